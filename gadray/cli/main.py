@@ -1,0 +1,46 @@
+"""The `gadray` command."""
+
+import importlib
+import sys
+from typing import Any
+
+import click
+
+from gadray.errors import GadrayError
+from gadray.version import __version__
+
+# Each is the function of that name in gadray/cli/<name>.py. Those files import little more than click until
+# their command runs, which keeps --help and shell completion instant.
+_COMMANDS = (
+    "init", "simulate", "check", "submit", "status", "logs", "cancel",
+    "results", "report", "export", "predict", "schema",
+)  # fmt: skip
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(_COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in _COMMANDS:
+            return None
+        return getattr(importlib.import_module(f"gadray.cli.{cmd_name}"), cmd_name)
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except GadrayError as error:
+            click.echo(f"Error: {error}", err=True)
+            sys.exit(error.exit_status)
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="gadray")
+def main() -> None:
+    """Tuned, honestly validated models from resting-state EEG. For research, not a medical device.
+
+    \b
+    Example:
+      gadray init window_sweep
+      gadray submit window_sweep.yaml
+    """

@@ -1,0 +1,46 @@
+"""A recording as it leaves its file."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """Samples `first` to `stop` (excluded) of a signal, recorded without a break."""
+
+    first: int
+    stop: int
+    onset_s: float
+    """Seconds from the start of the recording to sample `first`, gaps included."""
+
+
+@dataclass(frozen=True)
+class Acquisition:
+    """Facts about how a file was recorded. None of them identifies a patient."""
+
+    rate_hz: float
+    seconds: float
+    channel_count: int
+    channel_set: str
+    """A short hash of all the file's channel labels."""
+    year: int | None = None
+
+
+@dataclass(frozen=True)
+class Recording:
+    signal_uv: NDArray[np.float64]
+    """(channel, sample), in the order of `channels`. May hold NaN."""
+    rate_hz: float
+    channels: tuple[str, ...]
+    stretches: tuple[Stretch, ...]
+    """The usable parts, in order: split at gaps and boundaries, without what is annotated as BAD."""
+    acquisition: Acquisition
+    marked_bad: tuple[str, ...] = ()
+    """Those of `channels` that the file or its sidecar marks as bad."""
+    eog: NDArray[np.float64] | None = None
+    """(channel, sample) at `rate_hz`, in any unit."""
+    ecg: NDArray[np.float64] | None = None
+    flags: tuple[str, ...] = field(default=())
+    """What was odd about the file, in a few words each."""

@@ -1,0 +1,362 @@
+"""Every key of a job file, with its default and its limits."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
+
+from gadray.errors import suggest
+from gadray.job.space import Dimension
+from gadray.job.values import Band, Count, Label, Number, Positive, Scalar, distinct, listed
+
+BROADBAND = "broadband"
+BASELINE = "baseline"
+AUTO = "auto"
+DEFAULT_CHANNELS = (
+    "Fp1", "Fp2", "F3", "F4", "C3", "C4", "P3", "P4", "O1", "O2", "F7", "F8", "T7", "T8", "P7", "P8",
+)  # fmt: skip
+REGRESSION_METRICS = ("mae", "rmse", "r2", "pearson")
+CLASSIFICATION_METRICS = (
+    "accuracy", "balanced_accuracy", "precision", "recall", "specificity",
+    "f1", "f1_macro", "gmean_macro", "kappa", "auc",
+)  # fmt: skip
+LOG_LOSS = "log_loss"  # An objective only: on a small cohort it ranks trials that tie on counts of subjects.
+
+Split = Literal["subject", "segment"]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True, validate_default=True
+    )
+
+
+class Simulate(Section):
+    groups: dict[Label, Annotated[Count, Field(ge=1, le=100_000)]] = Field(
+        {"HC": 12, "GAD": 12}, min_length=1
+    )
+    """Subjects per group: HC, GAD or DD."""
+    seconds: Annotated[Positive, Field(le=86_400)] = 120
+    """Length of each recording."""
+    effect: Annotated[Number, Field(ge=0)] = 1.0
+    """Strength of the planted effect. With 0 the labels carry nothing."""
+    seed: Annotated[Count, Field(ge=0)] | None = None
+    """Draws another cohort. Default: the job's seed."""
+
+
+class Matrix(Section):
+    rate: Positive
+    """Sampling rate in Hz."""
+    channels: list[Label] = Field(min_length=2)
+    """The name of every channel in the file, in order."""
+    layout: Literal["samples_by_channels", "channels_by_samples", "concatenated"] = "samples_by_channels"
+    """How the numbers are arranged."""
+    variable: str | None = None
+    """The variable of a .mat file that holds several matrices."""
+
+
+class Data(Section):
+    path: str | None = None
+    """A BIDS root, or a folder of recordings with a table. A path or an s3:// URL."""
+    simulate: Simulate | None = None
+    """A simulated cohort, instead of path."""
+    table: str = "participants.tsv"
+    """The participants table, inside path."""
+    encoding: str | None = None
+    """The table's text encoding, when it cannot be detected."""
+    id_column: Label = "participant_id"
+    """The column that names the subjects."""
+    where: dict[Label, Annotated[list[Scalar], listed]] = {}
+    """Keeps the rows whose columns hold one of these values."""
+    task: Label | None = None
+    """The BIDS task to use."""
+    session: Annotated[list[Label], listed] | None = None
+    """The BIDS sessions to use."""
+    run: Annotated[list[Label], listed] | None = None
+    """The BIDS runs to use."""
+    channels: Annotated[list[Label], distinct] = Field(list(DEFAULT_CHANNELS), min_length=2, max_length=512)
+    """The electrodes to use."""
+    rename: dict[Label, Label] = {}
+    """Labels in the files, mapped to electrode names."""
+    scale: Positive = 1.0
+    """Multiplies the signal, for files whose unit is wrong."""
+    matrix: Matrix | None = None
+    """Describes bare matrices in .csv, .txt, .mat and .npy files."""
+    max_seconds: Positive | None = None
+    """Uses only the start of each recording."""
+    max_skipped: Annotated[Number, Field(ge=0, le=1)] = 0.2
+    """The run stops before it trains when a larger share of the recordings cannot be used."""
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if self.path is not None and self.simulate is not None:
+            raise ValueError("give path or simulate, not both")
+        if self.path is None and self.simulate is None:
+            raise ValueError("give path (or pass --data DIR), or simulate")
+        return self
+
+
+class Preprocess(Section):
+    rate: Annotated[Positive, Field(le=20_000)] = 125
+    """The rate in Hz that every recording is resampled to."""
+    band: Band = (4, 30)
+    """The band-pass in Hz."""
+    reference: Literal["keep", "average"] = "keep"
+    """Keeps the files' reference, or subtracts the mean of the chosen channels."""
+    artifacts: Literal["ica", "none"] = "ica"
+    """Removes eye, heart and muscle components with FastICA."""
+    reject_uv: Positive | None = 300
+    """Drops windows above this peak-to-peak amplitude. null keeps them."""
+    max_bad_channels: Annotated[Count, Field(ge=0)] = 2
+    """Interpolates up to this many bad channels. A recording with more is skipped."""
+
+
+class Windows(Section):
+    seconds: Annotated[list[Positive], listed, distinct] = Field([10], min_length=1)
+    """The window lengths to compare."""
+    overlap: Annotated[Number, Field(ge=0, le=0.95)] = 0.0
+    """The share of a window that the next one repeats."""
+    store_epochs: Annotated[bool, Field(strict=True)] | Annotated[list[Positive], listed] = True
+    """Stores band epochs for all lengths, none, or those listed. Those that a model needs are always stored."""
+    filter_each: bool = False
+    """Cuts first and filters each window into bands, as the papers do."""
+
+    @model_validator(mode="after")
+    def _stored_lengths_exist(self) -> Self:
+        if isinstance(self.store_epochs, list) and (unknown := set(self.store_epochs) - set(self.seconds)):
+            raise ValueError(f"store_epochs lists {min(unknown):g} s, which is not in seconds. Add it there")
+        return self
+
+
+class FeatureEntry(Section):
+    """A feature's name and, as further keys, its options."""
+
+    model_config = ConfigDict(extra="allow")
+    feature: str
+    """The feature's name."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_name(cls, value: Any) -> Any:
+        return {"feature": value} if isinstance(value, str) else value
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return dict(self.model_extra or {})
+
+
+class Target(Section):
+    column: Label
+    """The table's column to predict."""
+    task: Literal["regression", "classification"]
+    """A score, or classes."""
+    positive: Label | None = None
+    """Of two classes, the one that precision, recall and F1 are about."""
+    threshold: Number | None = None
+    """Makes two classes of a number: under it, and from it on."""
+
+    @model_validator(mode="after")
+    def _options_need_classes(self) -> Self:
+        for key in ("positive", "threshold"):
+            if self.task == "regression" and getattr(self, key) is not None:
+                raise ValueError(f"{key} needs task: classification. Change the task, or remove {key}")
+        return self
+
+
+class Select(Section):
+    method: Literal["none", "anova", "joint"]
+    """How features are selected, on training data only."""
+    repeats: Annotated[Count, Field(ge=1)] = 2
+    """joint: repeats of the k-fold in which the boosters rank the features."""
+    folds: Annotated[Count, Field(ge=2)] = 5
+    """joint: folds of that k-fold."""
+    sizes: Annotated[list[Annotated[Count, Field(ge=1)]], listed] = Field([30, 60, 120, 240], min_length=1)
+    """joint: the subset sizes to compare."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_name(cls, value: Any) -> Any:
+        return {"method": value} if isinstance(value, str) else value
+
+
+class Resources(Section):
+    cpu: Annotated[Count, Field(ge=1)] = 1
+    """Cores, and so threads, for each fit."""
+    gpu: Annotated[Number, Field(ge=0, le=1)] | None = None
+    """The share of a GPU for each fit. Default: nets take one where there is one."""
+
+
+class ModelEntry(Section):
+    model: str
+    """The model family."""
+    name: Label | None = None
+    """Its label in results. Default: the model."""
+    features: Annotated[list[FeatureEntry], listed] | None = Field(None, min_length=1)
+    """Its features. Default: the job's."""
+    bands: Annotated[list[Label], listed, distinct] | None = Field(None, min_length=1)
+    """Its bands. Default: all; for nets on the signal, broadband."""
+    select: Select | None = None
+    """Feature selection: anova or joint."""
+    trials: Annotated[Count, Field(ge=0)] | None = None
+    """Trials per search. Default: search.trials."""
+    params: dict[str, Any] = {}
+    """Fixed values, taken out of the search."""
+    space: dict[str, Dimension] = {}
+    """Ranges that replace or add to the model's search space."""
+    resources: Resources = Resources()
+    """What each fit is given."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_name(cls, value: Any) -> Any:
+        return {"model": value} if isinstance(value, str) else value
+
+    @field_validator("select")
+    @classmethod
+    def _none_is_absent(cls, select: Select | None) -> Select | None:
+        return None if select and select.method == "none" else select
+
+    @model_validator(mode="after")
+    def _fixed_or_searched(self) -> Self:
+        if both := sorted(set(self.params) & set(self.space)):
+            raise ValueError(f"'{both[0]}' is in both params and space. Keep one")
+        return self
+
+    @property
+    def label(self) -> str:
+        return self.name or self.model
+
+
+class Search(Section):
+    trials: Annotated[Count, Field(ge=0)] = 30
+    """TPE trials per outer fold. 0 fits the defaults."""
+    inner_folds: Annotated[Count, Field(ge=1)] = 3
+    """Folds that score a trial. 1 is a single 75/25 split."""
+    objective: str | None = None
+    """The metric that the search optimises. Default: mae, or f1_macro for classes."""
+
+
+class Evaluation(Section):
+    splits: Annotated[list[Split], listed, distinct] = Field(["subject"], min_length=1)
+    """subject keeps each person on one side. segment splits windows, as the papers do."""
+    scheme: Literal["kfold", "holdout", "leave_one_out"] = "kfold"
+    """How the outer test sets are drawn."""
+    folds: Annotated[Count, Field(ge=2)] = 5
+    """Outer folds of kfold."""
+    repeats: Annotated[Count, Field(ge=1)] = 3
+    """Times the split is drawn anew. Leaving one subject or site out has one possible split, and runs once."""
+    test_size: Annotated[Number, Field(gt=0, lt=1)] = 0.2
+    """The share that holdout tests on."""
+    group_by: Label | None = None
+    """A column such as site: the subject split leaves out each of its values in turn."""
+    covariates: Annotated[list[Label], listed, distinct] = []
+    """Columns such as age, sex and site, to check whether they predict the target by themselves."""
+    permutations: Annotated[Count, Field(ge=0)] = 0
+    """Label permutations by subject, for a p-value."""
+    shuffle_labels: bool = False
+    """A negative control: deals the labels out at random among the subjects."""
+
+    @model_validator(mode="after")
+    def _schemes_fit_splits(self) -> Self:
+        if self.scheme == "leave_one_out" and "segment" in self.splits:
+            raise ValueError(
+                "leave_one_out leaves out subjects, so it has no segment split. Set splits: [subject]"
+            )
+        if self.group_by and (self.scheme != "kfold" or "subject" not in self.splits):
+            raise ValueError(
+                "group_by replaces the folds of the subject split. List that split and remove scheme"
+            )
+        return self
+
+    @property
+    def headline_split(self) -> Split:
+        return "subject" if "subject" in self.splits else "segment"
+
+
+class Job(Section):
+    """A gadray job file."""
+
+    name: Label = Field("job", min_length=1, max_length=100)
+    """The run's name. Default: the file's stem."""
+    seed: Annotated[Count, Field(ge=0)] = 0
+    """Seeds every random choice."""
+    store: str = "gadray.zarr"
+    """A path or an s3:// URL. Default: gadray.zarr in the working directory."""
+    quick: bool = False
+    """Shrinks the job to a smoke test, as --quick does."""
+    data: Data
+    """The cohort."""
+    preprocess: Preprocess = Preprocess()
+    """Cleaning of each recording."""
+    bands: dict[Label, Band] = Field(
+        {"theta": (4, 8), "alpha1": (8, 10), "alpha2": (10, 13), "beta": (13, 30)}, min_length=1
+    )
+    """Frequency bands in Hz, inside preprocess.band."""
+    windows: Windows = Windows()
+    """How recordings are cut."""
+    features: Annotated[list[FeatureEntry], listed] = [FeatureEntry(feature="pli")]
+    """What is computed for each window."""
+    target: Target | None = None
+    """What the models predict."""
+    models: Annotated[list[ModelEntry], listed] = []
+    """The models to compare. baseline is always added."""
+    search: Search = Search()
+    """The search inside each outer fold."""
+    evaluation: Evaluation = Evaluation()
+    """The outer cross-validation and its checks."""
+
+    @property
+    def objective(self) -> str:
+        return self.search.objective or ("f1_macro" if self.classifies else "mae")
+
+    @property
+    def classifies(self) -> bool:
+        return self.target is not None and self.target.task == "classification"
+
+    @property
+    def band_edges(self) -> dict[str, tuple[float, float]]:
+        """The job's bands, then broadband."""
+        return {**self.bands, BROADBAND: self.preprocess.band}
+
+    @model_validator(mode="after")
+    def _bands_fit(self) -> Self:
+        if BROADBAND in self.bands:
+            raise ValueError("bands: the name broadband is reserved for preprocess.band. Choose another")
+        low, high = self.preprocess.band
+        if high >= self.preprocess.rate / 2:
+            raise ValueError(
+                f"preprocess.band reaches {high:g} Hz, but the Nyquist frequency at preprocess.rate is "
+                f"{self.preprocess.rate / 2:g} Hz. Lower the band or raise the rate"
+            )
+        for name, (start, stop) in self.bands.items():
+            if start < low or stop > high:
+                nyquist = ", and past the Nyquist frequency" if stop >= self.preprocess.rate / 2 else ""
+                raise ValueError(
+                    f"bands.{name} ({start:g}-{stop:g} Hz) reaches outside preprocess.band "
+                    f"({low:g}-{high:g} Hz){nyquist}. Narrow it, or widen preprocess.band"
+                )
+        return self
+
+    @model_validator(mode="after")
+    def _models_fit(self) -> Self:
+        if self.models and self.target is None:
+            raise ValueError(
+                "models need a target. Add one, such as target: {column: hama, task: regression}"
+            )
+        labels = [entry.label for entry in self.models]
+        for entry in self.models:
+            if labels.count(entry.label) > 1:
+                raise ValueError(f"models: two are called '{entry.label}'. Give each its own name")
+            if entry.label == AUTO or (entry.label == BASELINE and entry.model != BASELINE):
+                raise ValueError(f"models: the name '{entry.label}' is reserved. Choose another")
+            for band in entry.bands or []:
+                if band not in self.band_edges:
+                    raise ValueError(
+                        f"models: {entry.label} has no band '{band}'. {suggest(band, self.band_edges)}"
+                    )
+        objectives = (*CLASSIFICATION_METRICS, LOG_LOSS) if self.classifies else REGRESSION_METRICS
+        if self.target and self.objective not in objectives:
+            raise ValueError(
+                f"search.objective: '{self.objective}' is no metric for {self.target.task}. "
+                f"{suggest(self.objective, objectives)}"
+            )
+        return self

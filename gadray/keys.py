@@ -1,0 +1,16 @@
+"""Hashes that name units of work, and seeds derived from names."""
+
+import hashlib
+import json
+from typing import Any
+
+
+def digest(*parts: Any) -> str:
+    """A 96-bit hash of JSON values. The order of a mapping's keys does not count."""
+    text = json.dumps(parts, sort_keys=True, separators=(",", ":"))
+    return hashlib.sha256(text.encode()).hexdigest()[:24]
+
+
+def derive_seed(*parts: Any) -> int:
+    """A seed that every library accepts, the same on every machine."""
+    return int(digest(*parts), 16) % (2**31 - 1)

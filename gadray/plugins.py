@@ -1,0 +1,52 @@
+"""Finds models and features by name: the built-in ones, then those of other packages' entry points."""
+
+import hashlib
+import importlib.util
+import pkgutil
+from dataclasses import dataclass
+from importlib.metadata import entry_points
+from pathlib import Path
+from typing import Any
+
+from gadray.errors import InputError, suggest
+
+
+@dataclass(frozen=True)
+class Registry:
+    """Names mapped to `module:attribute`, so that nothing is imported before a job asks for it."""
+
+    kind: str
+    group: str
+    built_in: dict[str, str]
+
+    def names(self) -> list[str]:
+        return [*self.built_in, *sorted(entry_points(group=self.group).names - set(self.built_in))]
+
+    def load(self, name: str) -> Any:
+        if name in self.built_in:
+            return pkgutil.resolve_name(self.built_in[name])
+        point = self._entry_point(name)
+        try:
+            return point.load()
+        except Exception as error:
+            raise InputError(
+                f"The {self.kind} '{name}' ({point.value}) cannot be loaded: {error}. "
+                "Repair or reinstall its package."
+            ) from error
+
+    def revision(self, name: str) -> str:
+        """What a plug-in adds to the keys of its results, so that editing it recomputes them."""
+        if name in self.built_in:
+            return ""
+        point = self._entry_point(name)
+        try:
+            spec = importlib.util.find_spec(point.module)
+        except ImportError:
+            spec = None  # `load` reports it.
+        source = Path(spec.origin).read_bytes() if spec and spec.origin and spec.has_location else b""
+        return f"{point.dist.version if point.dist else ''}:{hashlib.sha256(source).hexdigest()[:16]}"
+
+    def _entry_point(self, name: str) -> Any:
+        for point in entry_points(group=self.group, name=name):
+            return point
+        raise InputError(f"There is no {self.kind} '{name}'. {suggest(name, self.names())}")

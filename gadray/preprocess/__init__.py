@@ -1,0 +1,3 @@
+"""Resample, filter, remove artifacts and cut windows: arrays in, arrays out."""
+
+__all__: list[str] = []  # Private: the public names are those of `gadray` itself.

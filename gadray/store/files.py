@@ -1,0 +1,133 @@
+"""Small whole files in a store, on a file system or in object storage."""
+
+import errno
+import os
+import shutil
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from gadray.errors import StoreError
+from gadray.job.locations import is_url, remote_file_system
+
+_PARTIAL = ".partial"
+
+
+class Files:
+    """Paths are relative to the store's root, with forward slashes. No reader ever sees half a file."""
+
+    def __init__(self, url: str) -> None:
+        self.url = url.rstrip("/") if is_url(url) else str(Path(url).absolute())
+        self._remote = remote_file_system(url) if is_url(url) else None
+
+    def locate(self, path: str) -> str:
+        return f"{self.url}/{path}".rstrip("/")
+
+    def read(self, path: str) -> bytes | None:
+        """The file's content, or None if there is no such file."""
+        try:
+            return (
+                self._remote.cat_file(self.locate(path)) if self._remote else self._local(path).read_bytes()
+            )
+        except (FileNotFoundError, NotADirectoryError):
+            return None
+
+    def names(self, path: str) -> list[str]:
+        """What is directly inside a folder, sorted. A missing folder is empty."""
+        try:
+            if self._remote:
+                found = [
+                    name.rstrip("/").rpartition("/")[2] for name in self._remote.ls(self.locate(path), False)
+                ]
+            else:
+                found = [child.name for child in self._local(path).iterdir()]
+        except (FileNotFoundError, NotADirectoryError):
+            return []
+        return sorted(name for name in found if not name.endswith(_PARTIAL))
+
+    def write(self, path: str, content: bytes) -> None:
+        """Creates or replaces a file."""
+        with self.writing():
+            if self._remote:
+                self._remote.pipe_file(self.locate(path), content)
+                return
+            with self._staged(path, content) as staged:
+                staged.replace(self._local(path))
+
+    def create(self, path: str, content: bytes) -> bool:
+        """Creates a file if it is absent, in one step. Of several writers, exactly one gets True."""
+        with self.writing():
+            try:
+                if self._remote:
+                    self._remote.pipe_file(self.locate(path), content, mode="create")
+                else:
+                    with self._staged(path, content) as staged:
+                        _link(staged, self._local(path))
+            except FileExistsError:
+                return False
+        return True
+
+    def remove(self, path: str) -> None:
+        """Removes a file or a whole folder, if it is there."""
+        with suppress(FileNotFoundError):
+            if self._remote:
+                self._remote.rm(self.locate(path), recursive=True)
+            elif self._local(path).is_dir():
+                shutil.rmtree(self._local(path), ignore_errors=True)
+            else:
+                self._local(path).unlink()
+
+    def sync(self, path: str) -> None:
+        """Puts a folder's files on the disk, so that a power cut cannot publish them empty."""
+        if self._remote or os.name != "posix":
+            return
+        for file in self._local(path).rglob("*"):
+            if file.is_file():
+                with file.open("rb") as handle:
+                    os.fsync(handle.fileno())
+
+    @contextmanager
+    def writing(self) -> Iterator[None]:
+        """Turns a failed write into a message that says what to do."""
+        try:
+            yield
+        except OSError as error:
+            if error.errno in (errno.ENOSPC, errno.EDQUOT):
+                raise StoreError(
+                    f"{self.url}: the disk is full, or its quota is used up. Finished work is kept: "
+                    "free some space and submit the job again to resume."
+                ) from error
+            raise StoreError(
+                f"{self.url}: cannot write to the store ({error.strerror or error}). "
+                "Check that you may write there, or choose another place with --store."
+            ) from error
+
+    def _local(self, path: str) -> Path:
+        return Path(self.url, path)
+
+    @contextmanager
+    def _staged(self, path: str, content: bytes) -> Iterator[Path]:
+        staged = self._local(f"{path}.{uuid.uuid4().hex}{_PARTIAL}")
+        staged.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            with staged.open("wb") as handle:
+                handle.write(content)
+                handle.flush()
+                os.fsync(handle.fileno())
+            yield staged
+        finally:
+            staged.unlink(missing_ok=True)
+
+
+def _link(staged: Path, target: Path) -> None:
+    try:
+        target.hardlink_to(staged)
+    except OSError as error:
+        if error.errno not in (errno.EPERM, errno.ENOTSUP, errno.ENOSYS):
+            raise
+        # exFAT drives and some network shares have no hard links. There the two steps are not atomic, which
+        # only matters to two runs that finish the same unit in the same instant.
+        if target.exists():
+            raise FileExistsError(target) from error
+        staged.replace(target)
