@@ -17,3 +17,12 @@ def real_data():
     if not folder.is_dir():
         pytest.fail(f"{folder} is missing: set GADRAY_TEST_DATA to the folder of real cohorts")
     return folder
+
+
+@pytest.fixture(scope="session")
+def ray_cluster():
+    """One local Ray for all tests, since starting it takes seconds."""
+    from gadray.launch.local import local_ray
+
+    with local_ray(cpus=2):
+        yield

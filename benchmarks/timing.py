@@ -1,0 +1,28 @@
+"""What every benchmark reports, and how it is timed."""
+
+import time
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Row:
+    work: str
+    peer: str
+    ours_s: float
+    peer_s: float
+    target: float
+
+    @property
+    def ratio(self):
+        return self.peer_s / self.ours_s
+
+
+def best_times(ours, peer, repeats=5):
+    """The shortest wall time of each. They take turns, so that a slow moment of the machine hits both."""
+    times = [[], []]
+    for _ in range(repeats):
+        for taken, work in zip(times, (ours, peer), strict=True):
+            started = time.perf_counter()
+            work()
+            taken.append(time.perf_counter() - started)
+    return min(times[0]), min(times[1])
