@@ -115,7 +115,7 @@ class Windows(Section):
     """The window lengths to compare."""
     overlap: Annotated[Number, Field(ge=0, le=0.95)] = 0.0
     """The share of a window that the next one repeats."""
-    store_epochs: Annotated[bool, Field(strict=True)] | Annotated[list[Positive], listed] = True
+    store_epochs: Annotated[list[Positive], listed] | bool = Field(True, union_mode="left_to_right")
     """Stores band epochs for all lengths, none, or those listed. Those that a model needs are always stored."""
     filter_each: bool = False
     """Cuts first and filters each window into bands, as the papers do."""

@@ -32,6 +32,12 @@ class Files:
             )
         except (FileNotFoundError, NotADirectoryError):
             return None
+        except PermissionError as error:
+            raise self._forbidden(path) from error
+
+    def is_file(self) -> bool:
+        """Whether the root itself is a file, and so cannot hold a store."""
+        return bool(self._remote.isfile(self.url)) if self._remote else Path(self.url).is_file()
 
     def names(self, path: str) -> list[str]:
         """What is directly inside a folder, sorted. A missing folder is empty."""
@@ -44,6 +50,8 @@ class Files:
                 found = [child.name for child in self._local(path).iterdir()]
         except (FileNotFoundError, NotADirectoryError):
             return []
+        except PermissionError as error:
+            raise self._forbidden(path) from error
         return sorted(name for name in found if not name.endswith(_PARTIAL))
 
     def write(self, path: str, content: bytes) -> None:
@@ -102,6 +110,9 @@ class Files:
                 f"{self.url}: cannot write to the store ({error.strerror or error}). "
                 "Check that you may write there, or choose another place with --store."
             ) from error
+
+    def _forbidden(self, path: str) -> StoreError:
+        return StoreError(f"{self.locate(path)}: you may not read it. Check its permissions, or your S3 credentials.")
 
     def _local(self, path: str) -> Path:
         return Path(self.url, path)

@@ -1,0 +1,57 @@
+"""HyperOpt's tree-structured Parzen estimator, asked for one trial at a time."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import hyperopt
+from hyperopt import hp
+
+from gadray.job.space import Dimension
+from gadray.keys import derive_seed
+
+
+class TPE:
+    """Each suggestion depends on the seed and the earlier losses alone, so a search can be replayed."""
+
+    def __init__(self, space: Mapping[str, Dimension], trials: int, seed: int) -> None:
+        self._space, self._seed = dict(sorted(space.items())), seed
+        # HyperOpt's default of 20 random trials would leave TPE a third of a 30-trial search.
+        self._random_trials = max(1, round(trials / 3))
+        expressions = {name: _expression(name, dimension) for name, dimension in self._space.items()}
+        self._domain = hyperopt.Domain(lambda params: None, expressions)
+        self._history = hyperopt.Trials()
+
+    def ask(self) -> dict[str, Any]:
+        ids = self._history.new_trial_ids(1)
+        seed = derive_seed(self._seed, "tpe", ids[0])
+        if ids[0] < self._random_trials:
+            documents = hyperopt.rand.suggest(ids, self._domain, self._history, seed)
+        else:
+            documents = hyperopt.tpe.suggest(ids, self._domain, self._history, seed, n_startup_jobs=0, verbose=False)
+        self._history.insert_trial_docs(documents)
+        self._history.refresh()
+        drawn = documents[0]["misc"]["vals"]
+        return {name: _value(dimension, drawn[name][0]) for name, dimension in self._space.items()}
+
+    def tell(self, loss: float) -> None:
+        """A failed trial has an infinite loss. It stays in the history, so that TPE avoids its neighbours."""
+        self._history.trials[-1].update(state=hyperopt.JOB_STATE_DONE, result={"loss": loss, "status": "ok"})
+
+
+def _expression(name: str, dimension: Dimension) -> Any:
+    if dimension.choice:
+        return hp.choice(name, list(range(len(dimension.choice))))
+    low, high = dimension.extremes
+    if dimension.loguniform:
+        return hp.loguniform(name, math.log(low), math.log(high))
+    if dimension.int:
+        return hp.quniform(name, low - 0.5, high + 0.5, 1)  # Both ends are as likely as the values between.
+    return hp.uniform(name, low, high)
+
+
+def _value(dimension: Dimension, drawn: float) -> Any:
+    if dimension.choice:
+        return dimension.choice[int(drawn)]
+    low, high = dimension.extremes
+    return min(max(round(float(drawn)) if dimension.int else float(drawn), low), high)

@@ -1,0 +1,34 @@
+"""Shrinks a job to a smoke test. The plan then takes fewer subjects, and each model its smallest size."""
+
+from typing import Any
+
+from gadray.job.schema import Job
+
+SUBJECTS_PER_CLASS = 8
+SUBJECTS_FOR_A_SCORE = 16
+_TRIALS = 2
+
+
+def shrink(job: Job) -> Job:
+    """Shrinking a quick job again changes nothing."""
+    content: dict[str, Any] = job.model_dump(mode="json") | {"quick": True}
+    data, windows, evaluation = content["data"], content["windows"], content["evaluation"]
+
+    lengths = windows["seconds"] = sorted({min(windows["seconds"]), max(windows["seconds"])})
+    if isinstance(windows["store_epochs"], list):
+        windows["store_epochs"] = [length for length in windows["store_epochs"] if length in lengths]
+    seconds = max(40, 4 * lengths[-1])
+    if data["simulate"]:
+        data["simulate"]["seconds"] = min(data["simulate"]["seconds"], seconds)
+    data["max_seconds"] = min(data["max_seconds"] or seconds, seconds)
+
+    content["search"].update(trials=min(job.search.trials, _TRIALS), inner_folds=1)
+    evaluation.update(folds=2, repeats=1, permutations=min(job.evaluation.permutations, 2))
+    if evaluation["scheme"] == "leave_one_out":
+        evaluation["scheme"] = "kfold"
+    for entry in content["models"]:
+        if entry["trials"]:
+            entry["trials"] = min(entry["trials"], _TRIALS)
+        if entry["select"]:
+            entry["select"].update(repeats=1, folds=2, sizes=sorted(entry["select"]["sizes"])[:2])
+    return Job.model_validate(content)

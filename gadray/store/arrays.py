@@ -1,0 +1,105 @@
+"""Zarr arrays that are written with checksums, and read with none of Zarr's silent fill values."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import zarr
+from numpy.typing import NDArray
+from zarr.codecs import Crc32cCodec, ZstdCodec
+from zarr.storage import FsspecStore, LocalStore, WrapperStore
+
+from gadray.job.locations import is_url
+from gadray.store.files import Files
+from gadray.store.units import damaged
+
+_SHARD_BYTES = 64 * 2**20
+_CHUNK_BYTES = 2**19
+
+
+def create_array(
+    files: Files,
+    path: str,
+    shape: tuple[int, ...],
+    dtype: Any,
+    dimensions: Sequence[str],
+    *,
+    split_second_axis: bool = False,
+    compress: bool = False,
+    attributes: dict[str, Any] | None = None,
+) -> Any:
+    """An array cut along its first axis into chunks, which share files of up to 64 MB.
+
+    With `split_second_axis` a chunk holds one index of that axis, so that one band can be read by itself.
+    """
+    item_bytes = 32 if dtype is str else np.dtype(dtype).itemsize
+    rest = tuple(max(1, size) for size in shape[1:])
+    chunk_rest = (1, *rest[1:]) if split_second_axis else rest
+    rows = max(1, shape[0])
+    chunks = math.ceil(rows / max(1, _CHUNK_BYTES // (item_bytes * math.prod(chunk_rest))))
+    chunk_rows = math.ceil(rows / chunks)
+    per_shard = min(chunks, max(1, _SHARD_BYTES // (item_bytes * chunk_rows * math.prod(rest))))
+    sharded = per_shard > 1 or chunk_rest != rest
+    return zarr.create_array(
+        _zarr_store(files, path, read_only=False),
+        shape=shape,
+        dtype=dtype,
+        chunks=(chunk_rows, *chunk_rest),
+        shards=(chunk_rows * per_shard, *rest) if sharded else None,
+        compressors=[ZstdCodec(level=1), Crc32cCodec()] if compress else [Crc32cCodec()],
+        fill_value=np.nan if np.dtype(dtype).kind == "f" else None,
+        chunk_key_encoding={"name": "default", "separator": "."},  # No folder per axis: inodes are rationed.
+        dimension_names=dimensions,
+        attributes=attributes,
+        config={"write_empty_chunks": True},  # So that a missing chunk always means damage.
+    )
+
+
+def write_array(files: Files, path: str, values: NDArray[Any], dimensions: Sequence[str], **options: Any) -> None:
+    dtype = str if values.dtype.kind in "OUT" else values.dtype
+    array = create_array(files, path, values.shape, dtype, dimensions, **options)
+    if values.size:
+        array[...] = values
+
+
+class StoredArray:
+    """Opens on first use, and can be sent to another process before that."""
+
+    def __init__(self, files: Files, path: str) -> None:
+        self._files, self._path = files, path
+
+    @property
+    def attributes(self) -> dict[str, Any]:
+        return dict(self._array.attrs)
+
+    def __getitem__(self, selection: Any) -> NDArray[Any]:
+        array = self._array
+        try:
+            return np.asarray(array.oindex[selection])
+        except (FileNotFoundError, ValueError, RuntimeError) as error:
+            raise damaged(self._files, self._path, f"cannot be read ({error})") from error
+
+    @cached_property
+    def _array(self) -> Any:
+        try:
+            store = _NoMissingChunks(_zarr_store(self._files, self._path, read_only=True))
+            return zarr.open_array(store, mode="r", zarr_format=3)
+        except (FileNotFoundError, ValueError, KeyError, TypeError) as error:
+            raise damaged(self._files, self._path, "is missing or has no valid zarr.json") from error
+
+
+class _NoMissingChunks(WrapperStore[Any]):
+    async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
+        content = await self._store.get(key, prototype, byte_range)
+        if key.startswith("c.") and (content is None or len(content) == 0):
+            raise FileNotFoundError(f"chunk {key} is missing or cut short")
+        return content
+
+
+def _zarr_store(files: Files, path: str, read_only: bool) -> Any:
+    if is_url(files.url):
+        options = {"use_listings_cache": False}
+        return FsspecStore.from_url(files.locate(path), storage_options=options, read_only=read_only)
+    return LocalStore(files.locate(path), read_only=read_only)

@@ -1,0 +1,134 @@
+"""What the store keeps for one recording: its clean signal, and packs of features or epochs cut from it.
+
+A pack holds one kind of value for all the window lengths that one task computed, one after another along
+`epoch`. An array per length would cost ten times the files.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gadray.cohort.recording import Acquisition, Stretch
+from gadray.keys import digest
+from gadray.preprocess.signal import CleanSignal, WindowSet
+from gadray.store.arrays import StoredArray, create_array, write_array
+from gadray.store.files import Files
+from gadray.store.units import Record, overwrite, read_record, write_unit
+
+EPOCHS = "epochs"
+
+
+@dataclass(frozen=True)
+class Span:
+    """Rows `first` to `stop` (excluded) of the pack at `path`: one recording's windows of one length."""
+
+    path: str
+    first: int
+    stop: int
+    dropped: int
+
+    def __len__(self) -> int:
+        return self.stop - self.first
+
+    def values(self, files: Files) -> NDArray[np.float32]:
+        return StoredArray(files, f"{self.path}/values")[self.first : self.stop]
+
+    def start_s(self, files: Files) -> NDArray[np.float64]:
+        return StoredArray(files, f"{self.path}/start")[self.first : self.stop]
+
+
+class StoredRecording:
+    def __init__(self, files: Files, key: str) -> None:
+        self._files, self.path = files, f"recordings/{key}"
+
+    def record(self) -> Record | None:
+        """The facts about the clean signal, or None if it is not there yet."""
+        return read_record(self._files, self.path)
+
+    def write_signal(
+        self, signal: CleanSignal, acquisition: Acquisition, signal_hash: str, fingerprint: NDArray[np.int64]
+    ) -> bool:
+        """False if another worker's signal was published first, and is the one to use."""
+        folders = []
+
+        def write(folder: str) -> Record:
+            folders.append(folder)
+            overwrite(self._files, folder, {})
+            write_array(self._files, f"{folder}/signal", signal.signal_uv, ["channel", "sample"])
+            write_array(self._files, f"{folder}/fingerprint", fingerprint, ["landmark", "part"])
+            facts = asdict(replace(signal, signal_uv=signal.signal_uv[:0]))
+            del facts["signal_uv"]
+            facts["stretches"] = [[int(s.first), int(s.stop), float(s.onset_s)] for s in signal.stretches]
+            facts["unusable"] = [[int(first), int(stop)] for first, stop in signal.unusable]
+            return {**facts, "acquisition": asdict(acquisition), "signal_hash": signal_hash}
+
+        standing = write_unit(self._files, self.path, write)
+        return folders == [f"{self.path}/{standing['data']}"]
+
+    def read_signal(self, record: Record) -> CleanSignal:
+        return CleanSignal(
+            signal_uv=StoredArray(self._files, f"{self.path}/{record['data']}/signal")[:],
+            rate_hz=record["rate_hz"],
+            channels=tuple(record["channels"]),
+            stretches=tuple(Stretch(*stretch) for stretch in record["stretches"]),
+            unusable=tuple((first, stop) for first, stop in record["unusable"]),
+        )
+
+    def read_fingerprint(self, record: Record) -> NDArray[np.int64]:
+        return StoredArray(self._files, f"{self.path}/{record['data']}/fingerprint")[:]
+
+    def spans(self, kinds: Sequence[str]) -> dict[tuple[str, float], Span]:
+        """The finished windows of these kinds of pack, by kind and window length."""
+        found: dict[tuple[str, float], Span] = {}
+        for name in self._files.names(self.path):
+            kind = name.partition("-")[0]
+            if kind in kinds and (record := read_record(self._files, f"{self.path}/{name}")):
+                for seconds, *rows in record["windows"]:
+                    found.setdefault((kind, seconds), Span(f"{self.path}/{name}/{record['data']}", *rows))
+        return found
+
+    def write_pack(
+        self,
+        kind: str,
+        name: str,
+        labels: Mapping[str, Sequence[str]],
+        windows: Mapping[float, WindowSet],
+        compute: Callable[[WindowSet], NDArray[np.float32]],
+    ) -> None:
+        """`labels` names the positions on each axis after `epoch`. Epochs have a last axis `sample` too."""
+        counts = [len(cut.first) for cut in windows.values()]
+        stops = np.cumsum(counts).tolist()
+        is_epochs = name == EPOCHS
+        axes = {axis: len(names) for axis, names in labels.items()}
+        if is_epochs:
+            axes["sample"] = next(iter(windows.values())).samples
+
+        def write(folder: str) -> Record:
+            overwrite(self._files, folder, {"name": name, "labels": {axis: list(v) for axis, v in labels.items()}})
+            start_s = np.concatenate([cut.start_s for cut in windows.values()])
+            write_array(self._files, f"{folder}/start", start_s, ["epoch"])
+            shape = (stops[-1], *axes.values())
+            values = create_array(
+                self._files, f"{folder}/values", shape, np.float32, ["epoch", *axes], split_second_axis=is_epochs
+            )
+            _fill(values, list(windows.values()), compute)
+            rows = zip(windows.items(), counts, stops, strict=True)
+            return {"windows": [[length, stop - n, stop, int(cut.dropped)] for (length, cut), n, stop in rows]}
+
+        write_unit(self._files, f"{self.path}/{kind}-{digest(sorted(windows))[:8]}", write)
+
+
+def _fill(array: Any, cuts: list[WindowSet], compute: Callable[[WindowSet], NDArray[np.float32]]) -> None:
+    """Computes and writes one file's rows at a time, so that long recordings need no more memory."""
+    step = (array.shards or array.chunks)[0]
+    for first in range(0, array.shape[0], step):
+        parts, offset = [], 0
+        for cut in cuts:
+            rows = slice(max(first - offset, 0), max(first + step - offset, 0))
+            if len(cut.first[rows]):
+                parts.append(compute(replace(cut, first=cut.first[rows], start_s=cut.start_s[rows])))
+            offset += len(cut.first)
+        array[first : first + step] = parts[0] if len(parts) == 1 else np.concatenate(parts)

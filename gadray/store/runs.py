@@ -1,0 +1,148 @@
+"""Runs: what was submitted, and the numbered snapshots of its tables."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from typing import TYPE_CHECKING, Any
+
+from gadray.errors import InputError, StoreError, suggest
+from gadray.job.schema import Job
+from gadray.store.files import Files
+from gadray.store.root import create_root
+from gadray.store.units import Record, overwrite, publish, read_record, write_unit
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True)
+class RunInfo:
+    """What a run was, as recorded when it was first submitted."""
+
+    id: str
+    name: str
+    job: Job
+    classes: tuple[str, ...]
+    """Empty for a score. Of two classes, the second is the positive one."""
+    channels: tuple[str, ...]
+    simulated: bool
+    quick: bool
+    complete: bool
+    created: str
+    packages: dict[str, str]
+    notes: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    number: int
+    tables: dict[str, str]
+    """Each table's path in the store."""
+    complete: bool
+    retry: bool
+    """A lost worker or lack of memory shaped it, so submitting again tries that work again."""
+    content: str
+    """A hash of the recordings and packs that it rests on."""
+
+
+def run_id(name: str, job_hash: str) -> str:
+    return f"{re.sub(r'[^A-Za-z0-9_-]+', '_', name).strip('-')[:60] or 'run'}-{job_hash[:10]}"
+
+
+def register(url: str, run: str, record: Record) -> Files:
+    """Records the run if it is new, and makes it the store's latest."""
+    files = create_root(url)
+    now = datetime.now(UTC).isoformat(timespec="microseconds")
+    overwrite(files, f"runs/{run}/submitted", {"time": now})
+    if read_record(files, f"runs/{run}") is None:
+        publish(files, f"runs/{run}", {**record, "created": now})
+    return files
+
+
+def list_runs(files: Files) -> dict[str, Record]:
+    """Each run's record, from the earliest submitted to the latest."""
+    runs = {}
+    for run in files.names("runs"):
+        if record := read_record(files, f"runs/{run}"):
+            submitted = read_record(files, f"runs/{run}/submitted") or {"time": record["created"]}
+            runs[run] = {**record, "submitted": submitted["time"]}
+    return dict(sorted(runs.items(), key=lambda item: item[1]["submitted"]))
+
+
+def resolve_run(files: Files, run: str | None) -> str:
+    """A run's id, from itself, from its name (the latest of that name) or from None (the latest)."""
+    if run is not None and re.fullmatch(r"[\w-]+", run) and read_record(files, f"runs/{run}"):
+        return run
+    runs = list_runs(files)
+    matches = [found for found, record in runs.items() if run in (None, record["name"])]
+    if matches:
+        return matches[-1]
+    if run is None:
+        raise InputError(f"{files.url}: holds no run yet. Submit a job first.")
+    names = dict.fromkeys([*(record["name"] for record in runs.values()), *runs])
+    raise InputError(f"{files.url}: has no run '{run}'. {suggest(run, names)}")
+
+
+def read_info(files: Files, run: str) -> RunInfo:
+    record: Any = read_record(files, f"runs/{run}")
+    job = Job.model_validate(record["job"])
+    return RunInfo(
+        id=run,
+        name=record["name"],
+        job=job,
+        classes=tuple(record["classes"]),
+        channels=tuple(record["channels"]),
+        simulated=record["simulated"],
+        quick=job.quick,
+        complete=is_complete(files, run),
+        created=record["created"],
+        packages=record["packages"],
+        notes=tuple(record["notes"]),
+    )
+
+
+def is_complete(files: Files, run: str) -> bool:
+    snapshot = latest_snapshot(files, run)
+    return snapshot is not None and snapshot.complete
+
+
+def latest_snapshot(files: Files, run: str) -> Snapshot | None:
+    for number in sorted((int(name) for name in files.names(f"runs/{run}") if name.isdecimal()), reverse=True):
+        if record := read_record(files, f"runs/{run}/{number}"):
+            return Snapshot(number, record["tables"], record["complete"], record["retry"], record["content"])
+    return None
+
+
+def publish_snapshot(
+    files: Files,
+    run: str,
+    tables: "Mapping[str, pd.DataFrame]",
+    *,
+    content: str,
+    complete: bool,
+    retry: bool = False,
+    inherited: Mapping[str, str] | None = None,
+    folds: Mapping[str, bytes] | None = None,
+) -> Snapshot:
+    """Adds the run's next snapshot: these tables, and those of an earlier snapshot that it inherits."""
+    from gadray.store.archive import ARCHIVE, write_archive  # These load Zarr, which `status` has no use for.
+    from gadray.store.tables import write_table
+
+    previous = latest_snapshot(files, run)
+    number = previous.number + 1 if previous else 1
+    paths = dict(inherited or {})
+
+    def write(folder: str) -> Record:
+        overwrite(files, folder, {})
+        for name, table in tables.items():
+            paths[name] = f"{folder}/{name}"
+            write_table(files, paths[name], table)
+        if folds:
+            paths[ARCHIVE] = f"{folder}/{ARCHIVE}"
+            write_archive(files, paths[ARCHIVE], folds)
+        return {"tables": paths, "complete": complete, "retry": retry, "content": content}
+
+    if write_unit(files, f"runs/{run}/{number}", write)["tables"] != paths:
+        raise StoreError(f"{files.url}: another process is writing the run {run}. Wait for it to end.")
+    return Snapshot(number, paths, complete, retry, content)

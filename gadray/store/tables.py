@@ -1,0 +1,42 @@
+"""A table is a Zarr group with one array per column, along the dimension `row`."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from gadray.store.arrays import StoredArray, write_array
+from gadray.store.files import Files
+from gadray.store.units import damaged, overwrite, read_record
+
+
+def write_table(files: Files, path: str, table: pd.DataFrame) -> None:
+    """Categorical columns are kept as codes. Missing text is kept as empty text."""
+    arrays = {}
+    for position, name in enumerate(table.columns):
+        # A user's class or column name is never used as a path unless it is a plain word.
+        arrays[name] = name if re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,60}", name) else f"column{position}"
+        column, attributes = table[name], {}
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            values, attributes = column.cat.codes.to_numpy(), {"categories": column.cat.categories.tolist()}
+        elif pd.api.types.is_numeric_dtype(column.infer_objects()):
+            values = column.infer_objects().to_numpy()
+        else:
+            values = column.fillna("").astype(str).to_numpy(dtype=np.dtypes.StringDType())
+        write_array(files, f"{path}/{arrays[name]}", values, ["row"], compress=True, attributes=attributes)
+    overwrite(files, path, {"columns": list(arrays), "arrays": list(arrays.values())})
+
+
+def read_table(files: Files, path: str) -> pd.DataFrame:
+    record = read_record(files, path)
+    if record is None:
+        raise damaged(files, path, "is missing")
+    columns = {}
+    for name, array_name in zip(record["columns"], record["arrays"], strict=True):
+        array = StoredArray(files, f"{path}/{array_name}")
+        values = array[:]
+        if "categories" in array.attributes:
+            columns[name] = pd.Categorical.from_codes(values, array.attributes["categories"])
+        else:
+            columns[name] = pd.array(values.tolist(), dtype="str") if values.dtype.kind in "OUT" else values
+    return pd.DataFrame(columns, copy=False)
