@@ -1,0 +1,63 @@
+"""Checks the types and ranges of a model's parameters, so that a mistake is refused before any fit."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Rule:
+    """The values that one parameter accepts. `first | second` accepts those of either."""
+
+    wanted: str
+    accepts: Callable[[Any], bool]
+
+    def __or__(self, other: "Rule") -> "Rule":
+        return Rule(
+            f"{self.wanted}, or {other.wanted}", lambda value: self.accepts(value) or other.accepts(value)
+        )
+
+
+def whole(low: int, high: int | None = None) -> Rule:
+    """An integer, both ends included. The libraries underneath hold them in 32 bits."""
+    top = 2**31 - 1 if high is None else high
+    return Rule(
+        f"a whole number from {low}" + ("" if high is None else f" to {high}"),
+        lambda value: _is_number(value) and isinstance(value, Integral) and low <= int(value) <= top,
+    )
+
+
+def number(low: float, high: float = math.inf) -> Rule:
+    """A finite number, both ends included."""
+    return Rule(
+        f"a number from {low:g}" + ("" if high == math.inf else f" to {high:g}"),
+        lambda value: _is_number(value) and low <= value <= high,
+    )
+
+
+def one_of(*choices: Any) -> Rule:
+    names = ["null" if choice is None else str(choice) for choice in choices]
+    return Rule(
+        names[0] if len(names) == 1 else f"one of {', '.join(names)}",
+        lambda value: any(type(value) is type(choice) and value == choice for choice in choices),
+    )
+
+
+POSITIVE = Rule("a number above 0", lambda value: _is_number(value) and value > 0)
+SHARE = Rule("a number above 0 and at most 1", lambda value: _is_number(value) and 0 < value <= 1)
+UNDER_ONE = Rule("a number from 0 and under 1", lambda value: _is_number(value) and 0 <= value < 1)
+FLAG = Rule("true or false", lambda value: isinstance(value, bool))
+
+
+def check_parameters(params: Mapping[str, Any], rules: Mapping[str, Rule]) -> None:
+    """Raises ValueError for the first parameter that breaks its rule."""
+    for name, rule in rules.items():
+        if not rule.accepts(params[name]):
+            raise ValueError(f"{name} must be {rule.wanted}, not {params[name]!r}")
+
+
+def _is_number(value: Any) -> bool:
+    # YAML reads `yes` as True, which Python would count as 1.
+    return isinstance(value, Real) and not isinstance(value, bool) and abs(float(value)) < math.inf
