@@ -1,0 +1,1 @@
+"""Neural nets: one file for each, and the training loop that they share."""

@@ -1,0 +1,137 @@
+"""What every net has in common as a model."""
+
+from abc import abstractmethod
+from collections.abc import Iterator, Mapping
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import safetensors.numpy
+import safetensors.torch
+import torch
+from numpy.typing import NDArray
+from safetensors import SafetensorError
+
+from gadray.job.space import Dimension
+from gadray.models.nets.progress import copy_to_cpu
+from gadray.models.nets.runtime import seed_torch, session
+from gadray.models.nets.scaling import Scaling, fit_scaling, in_order
+from gadray.models.nets.training import Network, Training
+from gadray.models.parameters import POSITIVE, Rule, check_parameters, number, whole
+from gadray.models.protocol import Context, Model, Rows, Samples
+
+TRAINING_DEFAULTS: Mapping[str, Any] = {
+    "batch_size": 32,
+    "learning_rate": 1e-3,
+    "weight_decay": 0.01,
+    "max_epochs": 200,
+    "patience": 10,
+    "min_steps": 50,
+}
+LUO_TRAINING_SPACE = {
+    "batch_size": Dimension.model_validate({"choice": [64, 96, 128, 160]}),
+    "learning_rate": Dimension.model_validate({"loguniform": (5e-5, 1e-3)}),
+}
+_TRAINING_RULES = {
+    "batch_size": whole(2),
+    "learning_rate": POSITIVE,
+    "weight_decay": number(0),
+    "max_epochs": whole(1),
+    "patience": whole(1),
+    "min_steps": whole(0),
+}
+
+
+def choice(*values: Any) -> Dimension:
+    return Dimension.model_validate({"choice": list(values)})
+
+
+class Net(Model):
+    """A family gives `build`, its parameters and their rules."""
+
+    gpu = "by_default"
+    gpu_share = 0.25
+    rules: ClassVar[Mapping[str, Rule]] = {}
+    """For the parameters beyond those of training."""
+
+    network: Network
+    _scaling: Scaling
+    _shape: tuple[int, ...]
+
+    @abstractmethod
+    def build(self, shape: tuple[int, ...], outputs: int) -> Network:
+        """An untrained network for windows of this shape."""
+
+    @classmethod
+    def fewest_samples(cls, params: Mapping[str, Any], rate_hz: float) -> int:
+        """The shortest window that a net on the signal can take."""
+        return 1
+
+    @classmethod
+    def check(cls, params: Mapping[str, Any], shape: tuple[int, ...], rate_hz: float) -> None:
+        check_parameters(params, {**_TRAINING_RULES, **cls.rules})
+        fewest = cls.fewest_samples(params, rate_hz)
+        if cls.input == "signal" and shape[-1] < fewest:
+            raise ValueError(
+                f"a window of {shape[-1]} samples is too short for this net, which needs {fewest} "
+                f"({np.ceil(100 * fewest / rate_hz) / 100:g} s at {rate_hz:g} Hz). "
+                "Raise windows.seconds or preprocess.rate"
+            )
+
+    def learning_rate(self, epochs_done: float) -> float:
+        """The schedule. It may not depend on `context.rounds`, since a refit retraces the search's fits."""
+        return float(self.params["learning_rate"])
+
+    def fit(self, samples: Samples) -> None:
+        self._shape = tuple(samples.x.shape[1:])
+        self.check(self.params, self._shape, self.context.rate_hz)
+        self._scaling = fit_scaling(samples, self.context)
+        with session(self.context):
+            self._start_network()
+            self.rounds = Training(
+                self.network, samples, self._scaling, self.params, self.context, self.learning_rate
+            ).run()
+
+    def predict(self, samples: Samples) -> NDArray[np.float64]:
+        outputs = torch.empty(len(samples), self.context.classes or 1, dtype=torch.float64)
+        with session(self.context), torch.no_grad():
+            for rows, x in self.batches(samples):
+                outputs[rows] = self.network(x).cpu().double()
+        if self.context.classes:
+            return outputs.softmax(dim=1).numpy()
+        return self._scaling.scores(outputs[:, 0].numpy())
+
+    def batches(self, samples: Samples) -> Iterator[tuple[Rows, torch.Tensor]]:
+        """Rows and their standardised windows, on the network's device."""
+        shape = tuple(samples.x.shape[1:])
+        if shape != self._shape:
+            raise ValueError(f"the net was fitted on windows of the shape {self._shape}, not {shape}")
+        for rows in in_order(len(samples), self.params["batch_size"]):
+            yield rows, self._scaling.inputs(samples, rows, torch.device(self.context.device))
+
+    def save(self) -> dict[str, bytes]:
+        fit = {**vars(self._scaling), "shape": np.array(self._shape), "rounds": np.array([self.rounds])}
+        return {
+            "weights.safetensors": safetensors.torch.save(copy_to_cpu(self.network.state_dict())),
+            "fit.safetensors": safetensors.numpy.save(fit),
+        }
+
+    @classmethod
+    def load(cls, params: Mapping[str, Any], context: Context, files: Mapping[str, bytes]) -> Self:
+        model = cls(params, context)
+        try:
+            fit = safetensors.numpy.load(files["fit.safetensors"])
+            model._shape, model.rounds = tuple(fit.pop("shape").tolist()), int(fit.pop("rounds")[0])
+            model._scaling = Scaling(**fit)
+            cls.check(model.params, model._shape, context.rate_hz)
+            with session(context):
+                model._start_network()
+                model.network.load_state_dict(safetensors.torch.load(files["weights.safetensors"]))
+        except (SafetensorError, LookupError, TypeError, RuntimeError) as error:
+            raise ValueError("the net's weights are damaged, or belong to other parameters") from error
+        model.network.eval()
+        return model
+
+    def _start_network(self) -> None:
+        """Built on the CPU, so that every device starts from the same weights."""
+        seed_torch(self.context, step=0)
+        self.network = self.build(self._shape, self.context.classes or 1).to(self.context.device)

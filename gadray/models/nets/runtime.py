@@ -1,0 +1,58 @@
+"""Torch's process-wide state: threads, random numbers, precision and memory."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+import torch
+
+from gadray.models.protocol import Context
+
+_OUT_OF_MEMORY = ("out of memory", "can't allocate memory", "not enough memory", "alloc_failed", "bad_alloc")
+
+
+@contextmanager
+def session(context: Context) -> Iterator[None]:
+    """Uses the context's threads, and leaves threads and random state as they were: workers are reused."""
+    device = torch.device(context.device)
+    threads = torch.get_num_threads()
+    torch.set_num_threads(context.threads)
+    try:
+        with torch.random.fork_rng([device] if device.type == "cuda" else [], device_type="cuda"):
+            yield
+    except RuntimeError as error:
+        # Only CUDA's caching allocator has an error class. The CPU's, cuDNN and cuBLAS have just words.
+        if not any(words in str(error).lower() for words in _OUT_OF_MEMORY):
+            raise
+        raise MemoryError(
+            f"the net does not fit in the memory of {device}. Use a smaller batch_size or a smaller net"
+            + (", or a larger share of the GPU in resources" if device.type == "cuda" else "")
+        ) from None
+    finally:
+        torch.set_num_threads(threads)
+
+
+def seed_torch(context: Context, step: int) -> None:
+    """Seeds from the step's number, so that a checkpoint needs no random state."""
+    seed = int(np.random.SeedSequence([context.seed, step]).generate_state(1)[0])
+    torch.default_generator.manual_seed(seed)
+    if torch.device(context.device).type == "cuda":
+        with torch.cuda.device(context.device):
+            torch.cuda.manual_seed(seed)
+
+
+def half_type(device: torch.device) -> torch.dtype | None:
+    """The 16-bit type to train in. None on the CPU, which trains in float32."""
+    if device.type != "cuda":
+        return None
+    return torch.bfloat16 if torch.cuda.is_bf16_supported(including_emulation=False) else torch.float16
+
+
+def full_precision(x: torch.Tensor) -> torch.autocast:
+    """Switches mixed precision off on the device of `x`."""
+    return torch.autocast(x.device.type, enabled=False)
+
+
+def widened(x: torch.Tensor) -> torch.Tensor:
+    """`x` in at least float32."""
+    return x.to(torch.promote_types(x.dtype, torch.float32))

@@ -1,0 +1,169 @@
+"""The training loop of every net."""
+
+import math
+import time
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import nn
+from torch.nn import functional
+
+from gadray.models.folds import early_stopping_split
+from gadray.models.nets.progress import Progress, copy_to_cpu
+from gadray.models.nets.runtime import half_type, seed_torch
+from gadray.models.nets.scaling import Scaling, in_order
+from gadray.models.protocol import Context, Rows, Samples
+
+_DIVERGED_LOSS = 1e8
+"""Guessing has a loss of about 1, since scores are standardised."""
+_WINDOWS_FOR_STATISTICS = 512
+
+
+class Network(nn.Module):
+    """Maps a batch of standardised windows to (window, output)."""
+
+    def constrain(self) -> None:
+        """Puts the weights back within their limits after a step."""
+
+
+class Layers(nn.Sequential, Network):
+    """A network that is one layer after another."""
+
+
+class Training:
+    """One fit. Each step depends only on the weights, the optimizer's moments and the step's number."""
+
+    def __init__(
+        self,
+        network: Network,
+        samples: Samples,
+        scaling: Scaling,
+        params: Mapping[str, Any],
+        context: Context,
+        learning_rate: Callable[[float], float],
+    ) -> None:
+        """`learning_rate` takes the epochs done so far, with their fraction."""
+        self._network, self._samples, self._scaling = network, samples, scaling
+        self._params, self._context, self._learning_rate = params, context, learning_rate
+        self._device = torch.device(context.device)
+        self._half = half_type(self._device)
+        self._targets = scaling.targets(samples, context)
+        if context.rounds is None:
+            self._rows, self._stopping_rows = early_stopping_split(samples, context)
+        else:
+            self._rows, self._stopping_rows = np.arange(len(samples)), np.arange(0)
+        # Batches are equal to within a window and never single: a small last one would upset batch norm.
+        count = len(self._rows)
+        self._steps_per_epoch = max(1, min(math.ceil(count / params["batch_size"]), count // 2))
+        self._progress = Progress(
+            network,
+            torch.optim.AdamW(network.parameters(), weight_decay=params["weight_decay"], fused=True),
+            torch.amp.GradScaler(self._device.type, enabled=self._half == torch.float16),
+            identity=repr((sorted(params.items()), context.seed, context.rounds, count, samples.x.shape)),
+        )
+
+    def run(self) -> int:
+        """Leaves the network at its best epoch, or at `context.rounds`, and returns that epoch's number."""
+        progress, checkpoint = self._progress, self._context.checkpoint
+        state = checkpoint.load() if checkpoint else None
+        has_saved = state is not None and progress.resume(state)
+        saved_at = time.monotonic()
+        while not progress.finished:
+            epoch, done = divmod(progress.step, self._steps_per_epoch)
+            batches = self._batches(epoch)
+            self._network.train()
+            for rows in batches[done:]:
+                self._step(rows)
+                if rows is batches[-1]:
+                    self._end_epoch(epoch + 1, batches)
+                # Saving the end spares a long fit's last stretch when the worker dies in the next fold.
+                if checkpoint and (
+                    time.monotonic() - saved_at >= checkpoint.interval_s or (has_saved and progress.finished)
+                ):
+                    checkpoint.save(progress.to_bytes())
+                    has_saved, saved_at = True, time.monotonic()
+        if progress.best_weights:
+            self._network.load_state_dict(progress.best_weights)
+        self._network.zero_grad()
+        self._network.eval()
+        return progress.best_epoch
+
+    def _batches(self, epoch: int) -> list[Rows]:
+        order = np.random.default_rng([self._context.seed, epoch, 1]).permutation(self._rows)
+        return np.array_split(order, self._steps_per_epoch)
+
+    def _step(self, rows: Rows) -> None:
+        progress = self._progress
+        progress.optimizer.param_groups[0]["lr"] = self._learning_rate(progress.step / self._steps_per_epoch)
+        progress.step += 1
+        seed_torch(self._context, progress.step)
+        progress.optimizer.zero_grad()
+        with torch.autocast(self._device.type, self._half, enabled=self._half is not None):
+            outputs = self._outputs(rows)
+        loss = self._loss(outputs.float(), rows)
+        self._refuse_divergence(loss.item())
+        progress.loss_scaler.scale(loss).backward()
+        progress.loss_scaler.step(progress.optimizer)
+        progress.loss_scaler.update()
+        with torch.no_grad():
+            self._network.constrain()
+
+    @torch.no_grad()
+    def _end_epoch(self, epoch: int, batches: list[Rows]) -> None:
+        progress, params = self._progress, self._params
+        if self._context.rounds is not None:
+            progress.best_epoch, progress.finished = epoch, epoch >= self._context.rounds
+            if progress.finished:
+                self._measure_batch_norms(batches)
+                self._refuse_divergence(self._mean_loss(batches[0]))
+            return
+        self._measure_batch_norms(batches)
+        loss = self._mean_loss(self._stopping_rows)
+        self._refuse_divergence(loss)
+        if loss < progress.best_loss:
+            progress.best_epoch, progress.best_loss = epoch, loss
+            progress.best_weights = copy_to_cpu(self._network.state_dict())
+        # On a small cohort `patience` epochs are a few dozen steps, in which a net has not begun to learn.
+        started = max(params["min_steps"] / self._steps_per_epoch, params.get("warmup_epochs", 0))
+        waited = epoch - max(progress.best_epoch, started)
+        progress.finished = waited >= params["patience"] or epoch >= params["max_epochs"]
+
+    def _measure_batch_norms(self, batches: list[Rows]) -> None:
+        """Sets batch norm's statistics to those of the present weights, without dropout.
+
+        The usual running average needs dozens of steps to forget its start, and then trails the weights.
+        """
+        self._network.eval()
+        norms = [m for m in self._network.modules() if isinstance(m, nn.BatchNorm1d | nn.BatchNorm2d)]
+        if not norms:
+            return
+        for norm in norms:
+            norm.reset_running_stats()
+            norm.train()
+        for seen, rows in enumerate(batches[: math.ceil(_WINDOWS_FOR_STATISTICS / len(batches[0]))], start=1):
+            for norm in norms:
+                norm.momentum = 1 / seen
+            self._outputs(rows)
+        self._network.eval()
+
+    def _mean_loss(self, rows: Rows) -> float:
+        parts = in_order(len(rows), self._params["batch_size"])
+        return self._loss(torch.cat([self._outputs(rows[part]) for part in parts]), rows).item()
+
+    def _outputs(self, rows: Rows) -> torch.Tensor:
+        return self._network(self._scaling.inputs(self._samples, rows, self._device))
+
+    def _loss(self, outputs: torch.Tensor, rows: Rows) -> torch.Tensor:
+        targets = self._targets[rows].to(self._device)
+        if self._context.classes:
+            return functional.cross_entropy(outputs, targets)
+        return functional.mse_loss(outputs[:, 0], targets)
+
+    def _refuse_divergence(self, loss: float) -> None:
+        if not loss < _DIVERGED_LOSS:
+            raise FloatingPointError(
+                f"training diverged at step {self._progress.step}, with a loss of {loss:.3g}. "
+                f"Use a learning_rate under {self._params['learning_rate']:g}"
+            )
