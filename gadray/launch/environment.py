@@ -1,0 +1,61 @@
+"""The variables that keep Ray quiet, off the network and on one thread per worker."""
+
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+
+# Ray sets only the first of these, and only when it is unset. Fits ask for more threads where they have them.
+_THREAD_POOLS = ("OMP", "OPENBLAS", "MKL", "BLIS", "NUMEXPR", "NUMBA")
+
+_NO_REPORTS = {
+    "RAY_USAGE_STATS_ENABLED": "0",
+    "RAY_USAGE_STATS_REPORT_URL": "disabled",
+    "RAY_DATA_USAGE_DISABLED": "1",
+}
+
+WORKER = {
+    **_NO_REPORTS,
+    **{f"{pool}_NUM_THREADS": "1" for pool in _THREAD_POOLS},
+    "VECLIB_MAXIMUM_THREADS": "1",
+    "RAY_ACCEL_ENV_VAR_OVERRIDE_ON_ZERO": "1",  # Or a task that was given no GPU sees them all.
+}
+
+DRIVER = {
+    **_NO_REPORTS,
+    "RAY_DATA_DISABLE_PROGRESS_BARS": "1",
+    "RAY_DATA_LOG_LEVEL": "CRITICAL",
+    "TUNE_DISABLE_SIGINT_HANDLER": "1",  # Tune would swallow Ctrl-C and SLURM's warning, and return as if done.
+}
+
+OWN_CLUSTER: dict[str, str | None] = {
+    "RAY_AUTH_MODE": "token",
+    # Despite its name, this is what stops Ray from replacing 127.0.0.1 with the machine's LAN address.
+    "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
+    "GADRAY_NODE_TYPES": "[]",  # It cannot grow.
+    # What a shell may hold for some other cluster.
+    "RAY_ADDRESS": None,
+    "RAY_AUTH_TOKEN": None,
+    "RAY_ENABLE_K8S_TOKEN_AUTH": None,
+    "RAY_GCS_SERVER_PORT": None,
+    "RAY_JOB_CONFIG_JSON_ENV_VAR": None,
+    "RAY_REDIS_ADDRESS": None,
+}
+
+
+def assign(variables: Mapping[str, str | None]) -> None:
+    """None removes a variable."""
+    for name, value in variables.items():
+        if value is None:
+            os.environ.pop(name, None)
+        else:
+            os.environ[name] = value
+
+
+@contextmanager
+def changed(variables: Mapping[str, str | None]) -> Iterator[None]:
+    before = {name: os.environ.get(name) for name in variables}
+    assign(variables)
+    try:
+        yield
+    finally:
+        assign(before)

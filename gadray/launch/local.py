@@ -1,0 +1,55 @@
+"""A Ray of gadray's own, which starts and stops by itself."""
+
+import os
+import shutil
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+
+from gadray.errors import InputError, RunError
+from gadray.launch import environment
+from gadray.launch.connection import connected, is_connected
+from gadray.launch.node import NodeProcess, NodeSettings, Started
+
+
+@contextmanager
+def local_ray(cpus: int | None = None, gpus: int | None = None) -> Iterator[None]:
+    """Ray on this machine: behind a token, listening on loopback only, and making no outbound request."""
+    with own_head(NodeSettings(cpus or usable_cpus(), asked_gpus() if gpus is None else gpus)):
+        yield
+
+
+@contextmanager
+def own_head(settings: NodeSettings) -> Iterator[Started]:
+    """Starts a head node here, and connects this process to it."""
+    if is_connected():
+        raise RunError("This process is already connected to a Ray cluster. Call ray.shutdown() first.")
+    with ExitStack() as undo:
+        head = NodeProcess(settings)
+        undo.callback(head.stop)
+        import ray  # noqa: F401  (it loads here while the node starts)
+
+        started = head.wait_until_started()
+        undo.callback(shutil.rmtree, started.folder, ignore_errors=True)  # In case the node was killed.
+        undo.callback(head.stop)
+        variables = {**environment.OWN_CLUSTER, "RAY_AUTH_TOKEN_PATH": str(started.token_file)}
+        with connected(started.address, variables, _temp_dir=started.folder):
+            yield started
+
+
+def usable_cpus() -> int:
+    """GADRAY_CPUS, or else the cores that this process's affinity and its container's quota allow."""
+    from joblib import cpu_count
+
+    return _count_from("GADRAY_CPUS", least=1) or cpu_count()
+
+
+def asked_gpus() -> int | None:
+    """GADRAY_GPUS. None leaves the counting to Ray."""
+    return _count_from("GADRAY_GPUS", least=0)
+
+
+def _count_from(variable: str, least: int) -> int | None:
+    text = os.environ.get(variable, "").strip()
+    if text and not (text.isdecimal() and int(text) >= least):
+        raise InputError(f"{variable} is {text!r}. Set it to a whole number from {least}, or unset it.")
+    return int(text) if text else None
