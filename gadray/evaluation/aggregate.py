@@ -1,0 +1,144 @@
+"""From a run's out-of-fold predictions to its results, and the checks on them."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gadray.evaluation.comparisons import Contender, compare
+from gadray.evaluation.confounds import Design, confound, subject_facts
+from gadray.evaluation.intervals import estimate, fold_scores, resample_subjects
+from gadray.evaluation.metrics import Floats
+from gadray.evaluation.outcomes import Outcome, as_labels, read_outcomes
+from gadray.evaluation.permutations import permutation_test, pooled_score
+from gadray.evaluation.sentences import checks
+from gadray.evaluation.splits import subject_folds
+from gadray.job.schema import BASELINE, CLASSIFICATION_METRICS, REGRESSION_METRICS, Job
+
+_COLUMNS = {
+    "results": "model window split level metric mean std ci_low ci_high",
+    "scores": "model window split level repeat fold metric value",
+    "comparisons": "split level metric model window other other_window difference ci_low ci_high p p_holm better",
+    "permutations": "model window split metric observed null_mean permutations p",
+    "confounds": "source predictors metric mean ci_low ci_high p better alone",
+}
+_COMPARED_LEVEL = {"subject": "subject", "segment": "epoch"}  # The papers score their split per window.
+
+
+def headline_metric(job: Job) -> str:
+    return "balanced_accuracy" if job.classifies else "mae"
+
+
+def aggregate(
+    job: Job,
+    classes: Sequence[str],
+    recordings: pd.DataFrame,
+    fits: pd.DataFrame,
+    predictions: pd.DataFrame,
+    permuted: pd.DataFrame,
+    overlaps: pd.DataFrame,
+) -> dict[str, pd.DataFrame]:
+    """The tables results, scores, comparisons, permutations, confounds and checks.
+
+    A run without models has no predictions, and gets only the checks on its recordings.
+    """
+    tables = {name: _table(name, []) for name in _COLUMNS}
+    if len(predictions):
+        used = recordings[recordings["status"] == "ok"]
+        subjects = sorted(set(used["subject"].astype(str)))
+        run = _Scored(job, fits)
+        for (model, window, split), outcome in read_outcomes(predictions, classes, subjects):
+            run.add(model, window, split, outcome)
+        tables = {
+            "results": _table("results", run.results),
+            "scores": pd.concat(run.scores, ignore_index=True)[_COLUMNS["scores"].split()],
+            "comparisons": _table("comparisons", run.comparisons()),
+            "permutations": _table("permutations", run.permutations(permuted, classes, subjects)),
+            "confounds": _table("confounds", _confounds(job, classes, used, run.contenders)),
+        }
+    return tables | {"checks": checks(job, classes, headline_metric(job), tables, recordings, fits, overlaps)}
+
+
+class _Scored:
+    """Takes each model's predictions in turn, and keeps only what is small."""
+
+    def __init__(self, job: Job, fits: pd.DataFrame) -> None:
+        self._job, self._metric = job, headline_metric(job)
+        self._metrics = list(CLASSIFICATION_METRICS if job.classifies else REGRESSION_METRICS)
+        sizes = fits.groupby("split", observed=True)[["n_test", "n_train"]].sum()
+        self._test_to_train = sizes["n_test"] / sizes["n_train"]
+        self._resamples: dict[str, Floats] = {}
+        self._observed: dict[str, float] = {}
+        self.results: list[dict[str, Any]] = []
+        self.scores: list[pd.DataFrame] = []
+        self.contenders: dict[str, list[Contender]] = defaultdict(list)
+
+    def add(self, model: str, window: float, split: str, windows: Outcome) -> None:
+        subjects, folds = windows.per_subject(), windows.per_subject(within_folds=True)
+        if split not in self._resamples:
+            self._resamples[split] = resample_subjects(subjects, self._job.seed)
+        if self._job.evaluation.permutations:
+            self._observed[repr((model, window, split))] = pooled_score(self._metric, folds)
+        for level, pooled, by_fold in (("epoch", windows, windows), ("subject", subjects, folds)):
+            names = {"model": model, "window": window, "split": split, "level": level}
+            estimates = estimate(pooled, self._metrics, self._resamples[split])
+            for metric, value in estimates.items():
+                low, high = value.interval
+                summary = {"mean": value.mean, "std": value.std, "ci_low": low, "ci_high": high}
+                self.results.append(names | {"metric": metric} | summary)
+            scores = fold_scores(by_fold, self._metrics)
+            self.scores.append(scores.assign(**names))
+            if level == _COMPARED_LEVEL[split]:
+                values = scores["value"].to_numpy()[scores["metric"] == self._metric]
+                if len(values) < len(np.unique(folds.fold_numbers())):
+                    values = values[:0]
+                ratio = float(self._test_to_train[split])
+                contender = Contender(model, window, subjects, estimates[self._metric], values, ratio)
+                self.contenders[split].append(contender)
+
+    def comparisons(self) -> list[dict[str, Any]]:
+        by_site = self._job.evaluation.group_by is not None
+        return [
+            {"split": split, "level": _COMPARED_LEVEL[split], "metric": self._metric} | row
+            for split, contenders in self.contenders.items()
+            for row in compare(contenders, split, by_site)
+        ]
+
+    def permutations(
+        self, permuted: pd.DataFrame, classes: Sequence[str], subjects: Sequence[str]
+    ) -> list[dict[str, Any]]:
+        if permuted.empty:
+            return []
+        names, null = {}, defaultdict(list)
+        for (model, window, split, _), folds in read_outcomes(permuted, classes, subjects, "permutation"):
+            if model != BASELINE:
+                key = repr((model, window, split))  # As text, since auto's window, NaN, equals nothing.
+                names[key] = {"model": model, "window": window, "split": split}
+                null[key].append(pooled_score(self._metric, folds))
+        return [names[key] | permutation_test(self._metric, self._observed[key], null[key]) for key in null]
+
+
+def _confounds(
+    job: Job, classes: Sequence[str], used: pd.DataFrame, contenders: dict[str, list[Contender]]
+) -> list[dict[str, Any]]:
+    labels = as_labels(used["target"].groupby(used["subject"].astype(str)).first(), classes)
+    if "subject" in contenders:
+        tested = contenders["subject"][0].subjects
+        rows = tested.repeat, tested.fold, tested.subject
+    else:
+        folds = subject_folds(labels, job.evaluation, job.classifies, job.seed)
+        number, subject = np.nonzero([fold.test for fold in folds])
+        repeat, fold = np.array([(fold.repeat, fold.fold) for fold in folds])[number].T
+        rows = repeat, fold, subject
+    design = Design(labels, len(classes), *rows)
+    return [
+        {"source": source} | confound(facts, design, headline_metric(job), job.seed)
+        for source, facts in subject_facts(job, used).items()
+        if not facts.empty
+    ]
+
+
+def _table(name: str, rows: list[dict[str, Any]]) -> pd.DataFrame:
+    return pd.DataFrame(rows, columns=_COLUMNS[name].split())
