@@ -1,0 +1,37 @@
+"""The score to beat: what can be predicted without looking at the EEG."""
+
+import json
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gadray.models.protocol import Context, Model, Samples
+
+
+class Baseline(Model):
+    """The training median, or the class prior. Under the subject split each subject counts once."""
+
+    cost = 0.0
+
+    def fit(self, samples: Samples) -> None:
+        labels = samples.labels
+        if self.context.by_subject:
+            labels = labels[np.unique(samples.subject, return_index=True)[1]]
+        if self.context.classes:
+            self._value = np.bincount(labels.astype(int), minlength=self.context.classes) / len(labels)
+        else:
+            self._value = np.array(np.median(labels), dtype=np.float64)
+
+    def predict(self, samples: Samples) -> NDArray[np.float64]:
+        return np.full((len(samples), *self._value.shape), self._value)
+
+    def save(self) -> dict[str, bytes]:
+        return {"baseline.json": json.dumps(self._value.tolist()).encode()}
+
+    @classmethod
+    def load(cls, params: Mapping[str, Any], context: Context, files: Mapping[str, bytes]) -> Self:
+        model = cls(params, context)
+        model._value = np.array(json.loads(files["baseline.json"]), dtype=np.float64)
+        return model

@@ -1,0 +1,1 @@
+"""Gradient-boosted trees, and Fang's stacked ensemble of them."""

@@ -1,0 +1,108 @@
+"""CatBoost, with the search space of Luo and Fang."""
+
+import tempfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, ClassVar
+
+import catboost
+import numpy as np
+from numpy.typing import NDArray
+
+from gadray.job.space import Dimension
+from gadray.models.boosters.booster import SHARED_DEFAULTS, SHARED_RULES, SHARED_SMALLEST, Booster, Stopping
+from gadray.models.parameters import SHARE, number, whole
+from gadray.models.protocol import Samples
+
+
+class CatBoost(Booster):
+    # A tree costs features x bins x leaves however few the windows are, hence the few bins and rsm.
+    defaults: ClassVar = SHARED_DEFAULTS | {
+        "depth": 6,
+        "l2_leaf_reg": 3.0,
+        "rsm": 0.25,
+        "subsample": 0.8,
+        "random_strength": 1.0,
+        "leaf_estimation_iterations": 1,
+        "max_bin": 32,
+    }
+    rules: ClassVar = SHARED_RULES | {
+        "depth": whole(1, 16),
+        "l2_leaf_reg": number(0),
+        "rsm": SHARE,
+        "subsample": SHARE,
+        "random_strength": number(0),
+        "leaf_estimation_iterations": whole(1),
+        "max_bin": whole(1, 65_535),
+    }
+    space: ClassVar = {
+        "depth": Dimension(int=(5, 8)),
+        "l2_leaf_reg": Dimension(uniform=(1, 5)),
+        "learning_rate": Dimension(loguniform=(5e-3, 0.1)),
+    }
+    smallest: ClassVar = SHARED_SMALLEST | {"depth": 2}
+    gpu = "if_asked"
+    cost = 2.0
+
+    def _settings(self, rounds: int) -> dict[str, Any]:
+        settings = self._library_params() | {
+            "loss_function": {0: "RMSE", 2: "Logloss"}.get(self._classes, "MultiClass"),
+            "iterations": rounds,
+            "boosting_type": "Plain",
+            "bootstrap_type": "Bernoulli",
+            "use_best_model": False,
+            "random_seed": self.context.seed,
+            "thread_count": self.context.threads,
+            "logging_level": "Silent",
+            "allow_writing_files": False,
+        }
+        del settings["max_bin"]  # The pool is binned already.
+        if self.context.device.startswith("cuda"):
+            del settings["rsm"]  # On a GPU CatBoost has it for ranking only.
+            settings |= {"task_type": "GPU", "devices": self.context.device.partition(":")[2] or "0"}
+        return settings
+
+    def _pool(self, x: NDArray[np.float32], **columns: Any) -> catboost.Pool:
+        # CatBoost marks an array that it is given as read-only.
+        return catboost.Pool(np.array(x, order="F"), thread_count=self.context.threads, **columns)
+
+    def _bin(self, samples: Samples, weights: NDArray[np.float64], like: Any) -> catboost.Pool:
+        pool = self._pool(samples.x, label=samples.labels, weight=weights)
+        if like is None:  # Training bins the held-out pool itself.
+            pool.quantize(border_count=self.params["max_bin"], random_seed=self.context.seed)
+        return pool
+
+    def _train(self, train: catboost.Pool, rounds: int) -> None:
+        self._booster = catboost.CatBoost(self._settings(rounds)).fit(train)
+
+    def _train_and_stop(self, train: catboost.Pool, held: catboost.Pool, stopping: Stopping) -> int:
+        """By CatBoost's own detector, since it allows no callback on a GPU."""
+        self._booster = catboost.CatBoost(self._settings(stopping.most))
+        self._booster.fit(train, eval_set=held, early_stopping_rounds=stopping.patience)
+        rounds = max(int(self._booster.get_best_iteration()) + 1, stopping.least)
+        if rounds > self._booster.tree_count_:
+            self._train(train, rounds)
+        else:
+            self._booster.shrink(rounds)
+        return rounds
+
+    def _predict(self, samples: Samples) -> NDArray[Any]:
+        kind = "Probability" if self._classes else "RawFormulaVal"
+        return np.asarray(
+            self._booster.predict(self._pool(samples.x), kind, thread_count=self.context.threads)
+        )
+
+    def _shap(self, x: NDArray[np.float32]) -> NDArray[Any]:
+        threads = self.context.threads
+        return np.asarray(
+            self._booster.get_feature_importance(self._pool(x), "ShapValues", thread_count=threads)
+        )
+
+    def _save(self) -> dict[str, bytes]:
+        with tempfile.TemporaryDirectory() as folder:
+            path = Path(folder) / "catboost.cbm"
+            self._booster.save_model(str(path))
+            return {path.name: path.read_bytes()}
+
+    def _load(self, files: Mapping[str, bytes]) -> None:
+        self._booster = catboost.CatBoost().load_model(blob=files["catboost.cbm"])

@@ -1,0 +1,168 @@
+"""Fang's ensemble: the three boosters bagged, stacked in two levels, and weighted by greedy selection."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gadray.errors import suggest
+from gadray.job.space import Dimension
+from gadray.keys import derive_seed
+from gadray.models.boosters.booster import SHARED_DEFAULTS, SHARED_RULES, Booster
+from gadray.models.boosters.catboost import CatBoost
+from gadray.models.boosters.lightgbm import LightGBM
+from gadray.models.boosters.xgboost import XGBoost
+from gadray.models.folds import k_fold
+from gadray.models.parameters import Rule, whole
+from gadray.models.protocol import Context, Samples
+from gadray.models.tabular import Tabular, class_weights, units
+
+BOOSTERS: dict[str, type[Booster]] = {"lightgbm": LightGBM, "xgboost": XGBoost, "catboost": CatBoost}
+_LEVELS = 2
+_OWN_PARAMETERS = Rule("a mapping of that booster's parameters", lambda value: isinstance(value, dict))
+
+
+class Ensemble(Tabular):
+    """A bag is one booster fitted in each fold. There are six: those of the first level, then the second."""
+
+    defaults: ClassVar = {
+        **SHARED_DEFAULTS,
+        "folds": 5,
+        "selection_rounds": 25,
+        **{name: {} for name in BOOSTERS},
+    }
+    rules: ClassVar = {
+        **SHARED_RULES,
+        "folds": whole(2),
+        "selection_rounds": whole(1),
+        **dict.fromkeys(BOOSTERS, _OWN_PARAMETERS),
+    }
+    space: ClassVar = {"learning_rate": Dimension(loguniform=(0.02, 0.1))}
+    smallest: ClassVar = {"folds": 2, **{name: dict(family.smallest) for name, family in BOOSTERS.items()}}
+    gpu = "if_asked"
+    cost = 40.0
+
+    @classmethod
+    def check(cls, params: Mapping[str, Any], shape: tuple[int, ...], rate_hz: float) -> None:
+        super().check(params, shape, rate_hz)
+        for name, family in BOOSTERS.items():
+            for key in params[name]:
+                if key not in family.defaults:
+                    raise ValueError(f"{name} has no parameter '{key}'. {suggest(str(key), family.defaults)}")
+            try:
+                family.check({**family.defaults, **params[name]}, shape, rate_hz)
+            except ValueError as error:
+                raise ValueError(f"{name}.{error}") from None
+
+    def _fit(self, samples: Samples) -> None:
+        folds = k_fold(samples, self.params["folds"], self.context)
+        self._bags: list[list[Booster]] = []
+        out_of_fold: list[NDArray[np.float64]] = []
+        for level in range(_LEVELS):
+            inputs = _joined(samples, out_of_fold)
+            for name, family in BOOSTERS.items():
+                bag = []
+                predicted = np.empty((len(samples), self._classes) if self._classes else len(samples))
+                for fold, (fit_rows, held_rows) in enumerate(folds):
+                    member = family(self._member_params(name), self._member_context(level, fold))
+                    member.fit(inputs.take(fit_rows))
+                    predicted[held_rows] = member.predict(inputs.take(held_rows).unlabelled())
+                    bag.append(member)
+                self._bags.append(bag)
+                out_of_fold.append(predicted)
+        unit = units(samples, self.context)
+        weights = class_weights(
+            samples, self.context, self.params["class_weight"], 1 / np.bincount(unit)[unit]
+        )
+        self._weights = greedy_weights(
+            np.stack(out_of_fold), samples.labels, weights, self.params["selection_rounds"]
+        )
+
+    def _member_params(self, name: str) -> dict[str, Any]:
+        return {key: self.params[key] for key in SHARED_DEFAULTS} | dict(self.params[name])
+
+    def _member_context(self, level: int, fold: int) -> Context:
+        # The second level's inputs change with the trial, so only the first can share its binning.
+        cache = (
+            self.context.cache.setdefault(f"fold {fold} of {self.params['folds']}", {}) if level == 0 else {}
+        )
+        seed = derive_seed(self.context.seed, "bag", level, fold)
+        return replace(self.context, classes=self._classes, seed=seed, rounds=None, cache=cache)
+
+    def _predict(self, samples: Samples) -> NDArray[Any]:
+        first = self._predict_level(0, samples)
+        second = self._predict_level(1, _joined(samples, first))
+        return np.tensordot(self._weights, np.stack(first + second), axes=1)
+
+    def _level(self, level: int) -> list[list[Booster]]:
+        return self._bags[level * len(BOOSTERS) : (level + 1) * len(BOOSTERS)]
+
+    def _predict_level(self, level: int, inputs: Samples) -> list[NDArray[np.float64]]:
+        return [np.mean([member.predict(inputs) for member in bag], axis=0) for bag in self._level(level)]
+
+    def _explain(self, samples: Samples) -> NDArray[np.float64]:
+        """The bags' shares of SHAP, weighted. What the second level owes to a first-level bag goes to its features."""
+        features = samples.x.shape[1]
+        stacked = _joined(samples, self._predict_level(0, samples))
+        first = np.stack([_shares(bag, samples) for bag in self._level(0)])
+        second = np.stack([_shares(bag, stacked) for bag in self._level(1)])
+        owed = second[:, features:].reshape(len(BOOSTERS), len(BOOSTERS), -1).sum(axis=2)
+        return np.asarray(self._weights @ np.concatenate([first, second[:, :features] + owed @ first]))
+
+    def _save(self) -> dict[str, bytes]:
+        layout = {"folds": len(self._bags[0]), "weights": self._weights.tolist()}
+        files = {"ensemble.json": json.dumps(layout).encode()}
+        for number, bag in enumerate(self._bags):
+            for fold, member in enumerate(bag):
+                files |= {f"{number}-{fold}-{name}": content for name, content in member.save().items()}
+        return files
+
+    def _load(self, files: Mapping[str, bytes]) -> None:
+        layout = json.loads(files["ensemble.json"])
+        self._weights = np.array(layout["weights"])
+        context = replace(self.context, classes=self._classes)
+        self._bags = [
+            [family.load({}, context, _under(f"{number}-{fold}-", files)) for fold in range(layout["folds"])]
+            for number, family in enumerate([*BOOSTERS.values()] * _LEVELS)
+        ]
+
+
+def greedy_weights(
+    predictions: NDArray[np.float64], labels: NDArray[Any], weights: NDArray[np.float64], rounds: int
+) -> NDArray[np.float64]:
+    """Caruana's selection with replacement, by squared error or log loss, kept up to its best round.
+
+    `predictions` is (candidate, window) or (candidate, window, class), and `weights` are the windows'.
+    """
+    classifies = predictions.ndim == 3
+    values = predictions[:, np.arange(len(labels)), labels] if classifies else predictions - labels
+    counts = np.zeros(len(values))
+    best_loss, best = np.inf, counts
+    for taken in range(1, rounds + 1):
+        blends = (counts @ values + values) / taken
+        losses = (-np.log(np.maximum(blends, 1e-15)) if classifies else blends**2) @ weights
+        counts[np.argmin(losses)] += 1
+        if losses.min() < best_loss:
+            best_loss, best = losses.min(), counts / taken
+    return best
+
+
+def _joined(samples: Samples, predictions: list[NDArray[np.float64]]) -> Samples:
+    columns = [values.reshape(len(samples), -1) for values in predictions]
+    return replace(samples, x=np.concatenate([samples.x, *columns], axis=1, dtype=np.float32))
+
+
+def _shares(bag: list[Booster], inputs: Samples) -> NDArray[np.float64]:
+    """The libraries' SHAP values differ in scale, so each bag's are made to sum to 1."""
+    total = np.zeros(inputs.x.shape[1])
+    for member in bag:
+        if (weights := member.explain(inputs)) is not None:
+            total += weights
+    return total / total.sum() if total.any() else total
+
+
+def _under(prefix: str, files: Mapping[str, bytes]) -> dict[str, bytes]:
+    return {name.removeprefix(prefix): content for name, content in files.items() if name.startswith(prefix)}

@@ -1,0 +1,67 @@
+"""Ridge or logistic regression."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import expit, softmax
+from sklearn.linear_model import LogisticRegression, Ridge
+
+from gadray.job.space import Dimension
+from gadray.models.classic.scaling import Scaling, ThreadBound
+from gadray.models.parameters import POSITIVE
+from gadray.models.protocol import Context, Samples
+from gadray.models.tabular import CLASS_WEIGHT, class_weights, pack, units, unpack
+
+
+@dataclass(frozen=True)
+class Hyperplanes:
+    """A fitted linear model on unscaled features: one row for a score or two classes, else one per class."""
+
+    coefficients: NDArray[np.float64]
+    intercepts: NDArray[np.float64]
+
+    @classmethod
+    def fit(cls, samples: Samples, context: Context, alpha: float, class_weight: str) -> Self:
+        """Each subject weighs 1 however many windows it has, and the penalty is `alpha` per feature.
+
+        One `alpha` then means the same for any window length, recording length and montage.
+        """
+        unit = units(samples, context)
+        weights = class_weights(samples, context, class_weight, 1 / np.bincount(unit)[unit])
+        scaling = Scaling.fit(samples.x)
+        penalty = alpha * samples.x.shape[1]
+        model = LogisticRegression(C=1 / penalty, max_iter=5000) if context.classes else Ridge(penalty)
+        model.fit(scaling.apply(samples.x), samples.labels, sample_weight=weights)
+        coefficients = np.atleast_2d(model.coef_) / scaling.scale
+        return cls(coefficients, model.intercept_ - coefficients @ scaling.mean)
+
+    def predict(self, x: NDArray[Any], classes: int) -> NDArray[np.float64]:
+        """Scores, the probability of the second of two classes, or that of each class."""
+        values = x @ self.coefficients.T + self.intercepts
+        if classes > 2:
+            return np.asarray(softmax(values, axis=1))
+        return np.asarray(expit(values[:, 0]) if classes else values[:, 0])
+
+
+class Linear(ThreadBound):
+    defaults: ClassVar = {"alpha": 0.1, "class_weight": "balanced"}
+    rules: ClassVar = {"alpha": POSITIVE, "class_weight": CLASS_WEIGHT}
+    space: ClassVar = {"alpha": Dimension(loguniform=(1e-3, 10))}
+    cost = 0.1
+
+    def _fit(self, samples: Samples) -> None:
+        self._planes = Hyperplanes.fit(
+            samples, self.context, self.params["alpha"], self.params["class_weight"]
+        )
+
+    def _predict(self, samples: Samples) -> NDArray[Any]:
+        return self._planes.predict(samples.x, self._classes)
+
+    def _save(self) -> dict[str, bytes]:
+        return {"linear.safetensors": pack(vars(self._planes))}
+
+    def _load(self, files: Mapping[str, bytes]) -> None:
+        self._planes = Hyperplanes(**unpack(files["linear.safetensors"]))
