@@ -1,0 +1,192 @@
+"""One simulated subject's EEG: sources at fixed places under the scalp, seen by whichever electrodes are asked for.
+
+Every source and every electrode draws from a random stream of its own, so an electrode's signal does not depend
+on which others are listed.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gadray.cohort.channels import positions
+from gadray.errors import InputError
+from gadray.job.schema import DEFAULT_CHANNELS
+from gadray.keys import digest
+
+RATE_HZ = 250.0
+
+# A link is a rhythm that reaches its second electrodes a quarter of a cycle after its first.
+ANXIETY_LINKS = ((("F3", "F7"), ("T7", "P7")), (("F4", "F8"), ("T8", "P8")))
+DEPRESSION_LINKS = ((("F3", "C3"), ("P3", "O1")), (("F4", "C4"), ("P4", "O2")))
+AGE_LINKS = ((("C3", "P3"), ("C4", "P4")),)
+
+_SITES = (*DEFAULT_CHANNELS, "Fz", "Cz", "Pz")
+_HIGHEST_LEVEL = 10.0
+_LEVEL_SCATTER = 0.2
+
+_Part = tuple[NDArray[np.float64], NDArray[np.float32]]
+"""Weights (channel, source) in microvolts, and time courses (source, sample)."""
+
+
+@dataclass(frozen=True)
+class Levels:
+    """How strongly each pattern is planted: 0 not at all, 1 as in a typical patient or the oldest subject."""
+
+    anxiety: float
+    depression: float
+    age: float
+
+
+def synthesise(subject: str, levels: Levels, channels: Sequence[str], samples: int) -> NDArray[np.float64]:
+    """(channel, sample) in microvolts. `subject` seeds everything that is random."""
+    head = _Head(subject, channels, samples)
+    # People with one score differ, which keeps every model short of perfect however long the recordings are.
+    scatter = head.stream("levels").normal(0, _LEVEL_SCATTER, 3)
+    planted = np.add([levels.anxiety, levels.depression, levels.age], scatter)
+    shown = Levels(*np.minimum(planted, _HIGHEST_LEVEL))
+    parts = [_background(head), *_rhythms(head, shown), *_links(head, shown), _blinks(head), _muscle(head)]
+    weights = np.hstack([weights for weights, _ in parts]).astype(np.float32)
+    courses = [course for _, part in parts for course in part]
+    signal_uv = np.empty((len(channels), samples))
+    for first in range(0, samples, 8192):
+        piece = slice(first, min(first + 8192, samples))
+        signal_uv[:, piece] = weights @ np.stack([course[piece] for course in courses])
+    sensor_spectrum = head.one_over_f(0.8)
+    for row, name in zip(signal_uv, channels, strict=True):
+        rng = head.stream("electrode", name)
+        row += 2.5 * head.noise(rng, sensor_spectrum)
+        row *= rng.lognormal(0, 0.1)
+    return signal_uv
+
+
+class _Head:
+    """One subject's electrodes, random streams and time axis."""
+
+    def __init__(self, subject: str, channels: Sequence[str], samples: int) -> None:
+        from scipy import fft
+
+        self._subject = subject
+        self.places_m = positions(list(dict.fromkeys([*_SITES, *channels])))
+        if unknown := [name for name in channels if name not in self.places_m]:
+            raise InputError(
+                f"The simulator does not know where these electrodes are: {', '.join(unknown)}. "
+                "Use names of the 10-5 system, such as Fp1 or FCz."
+            )
+        self.electrodes_m = np.array([self.places_m[name] for name in channels])
+        self.samples = fft.next_fast_len(max(samples, round(4 * RATE_HZ)), real=True)
+        self.hz = fft.rfftfreq(self.samples, 1 / RATE_HZ).astype(np.float32)
+
+    def stream(self, *name: object) -> np.random.Generator:
+        return np.random.default_rng(int(digest(self._subject, *name), 16))
+
+    def around(self, sites: Sequence[str], width_m: float) -> NDArray[np.float64]:
+        """Each electrode's weight: 1 at the sites, falling off with the distance to the nearest."""
+        squares = [((self.electrodes_m - self.places_m[site]) ** 2).sum(axis=1) for site in sites]
+        return np.exp(-np.min(squares, axis=0) / (2 * width_m**2))
+
+    def one_over_f(self, exponent: float) -> NDArray[np.float32]:
+        """An amplitude spectrum whose power falls as 1/f^exponent, above an amplifier's high-pass."""
+        return self.hz / (self.hz**2 + 1) ** np.float32(0.5 + exponent / 4)
+
+    def peak(self, centre_hz: float, width_hz: float) -> NDArray[np.float32]:
+        """An amplitude spectrum with one peak. It ends where the peak does."""
+        hz = self.hz[: np.searchsorted(self.hz, centre_hz + 5 * width_hz)]
+        return np.exp(-(((hz - float(centre_hz)) / (2 * float(width_hz))) ** 2))
+
+    def noise(self, rng: np.random.Generator, spectrum: NDArray[np.float32]) -> NDArray[np.float32]:
+        """Noise of variance 1 with this amplitude spectrum."""
+        from scipy import fft
+
+        return fft.irfft(self._coefficients(rng, spectrum), self.samples, norm="forward")
+
+    def rhythm(self, rng: np.random.Generator, centre_hz: float, width_hz: float) -> NDArray[np.float32]:
+        """(2, sample): a rhythm of variance 1 that waxes and wanes, and the same a quarter of a cycle later."""
+        from scipy import fft
+
+        coefficients = self._coefficients(rng, self.peak(centre_hz, width_hz))
+        both = fft.irfft([coefficients, coefficients * -1j], self.samples, norm="forward")
+        return both * self.envelope(rng, 0.3)
+
+    def envelope(self, rng: np.random.Generator, depth: float) -> NDArray[np.float32]:
+        """A slow gain of mean square about 1. It makes sources non-Gaussian, as ICA needs and real ones are."""
+        step = round(RATE_HZ / 2)
+        knots = rng.lognormal(-(depth**2), depth, (self.samples // step + 2, 1)).astype(np.float32)
+        ramps = knots[:-1] + np.diff(knots, axis=0) * np.linspace(
+            0, 1, step, endpoint=False, dtype=np.float32
+        )
+        return ramps.ravel()[: self.samples]
+
+    def events(self, rng: np.random.Generator, per_minute: float, seconds: float) -> NDArray[np.float32]:
+        """Smooth bumps of about height 1 and this length, at random times."""
+        course = np.zeros(self.samples, dtype=np.float32)
+        for _ in range(rng.poisson(per_minute * self.samples / RATE_HZ / 60)):
+            bump = rng.uniform(0.7, 1.3) * np.hanning(round(rng.uniform(0.7, 1.3) * seconds * RATE_HZ))
+            first = rng.integers(self.samples - len(bump))
+            piece = course[first : first + len(bump)]
+            np.maximum(piece, bump, out=piece, casting="same_kind")
+        return course
+
+    @staticmethod
+    def _coefficients(rng: np.random.Generator, spectrum: NDArray[np.float32]) -> NDArray[np.complex64]:
+        # Uniform draws are several times faster than normal ones, and their sum over frequencies is as Gaussian.
+        draws = (rng.random(2 * len(spectrum), dtype=np.float32) - 0.5).view(np.complex64)
+        return draws * (spectrum * float(np.sqrt(3 / np.square(spectrum, dtype=float).sum())))
+
+
+def _background(head: _Head) -> _Part:
+    """1/f activity under each 10-20 site, which reaches the neighbours without lag."""
+    rng = head.stream("background")
+    spectrum = head.one_over_f(rng.normal(1.3, 0.05))
+    weights = [rng.lognormal(np.log(9), 0.15) * head.around([site], 0.04) for site in _SITES]
+    courses = np.empty((len(_SITES), head.samples), dtype=np.float32)
+    for course in courses:
+        np.multiply(head.noise(rng, spectrum), head.envelope(rng, 0.5), out=course)
+    return np.transpose(weights), courses
+
+
+def _rhythms(head: _Head, levels: Levels) -> Iterator[_Part]:
+    """Travelling waves. Their strength, frequency, place and direction are most of a subject's fingerprint."""
+    alpha1_uv = 7 * np.exp(-0.4 * levels.anxiety)
+    for name, sites, centre_hz, width_hz, amplitude_uv in (
+        ("theta", ["Fz", "Cz"], 6.0, 0.8, 4.0),
+        ("alpha1", ["O1", "P3"], 9.0, 0.45, alpha1_uv),
+        ("alpha1", ["O2", "P4"], 9.0, 0.45, alpha1_uv),
+        ("alpha2", ["O1", "O2", "Pz"], 11.0, 0.6, 6.0),
+        ("beta", ["Cz", "Pz"], 19.0, 3.0, 2.5),
+    ):
+        rng = head.stream(name, sites)
+        tilt = np.exp(head.electrodes_m @ rng.normal(0, 2, 3))
+        strength = rng.lognormal(np.log(amplitude_uv), 0.2) * head.around(sites, 0.07) * tilt
+        lag = head.electrodes_m @ rng.normal(0, 7, 3)
+        weights = np.transpose([strength * np.cos(lag), strength * np.sin(lag)])
+        yield weights, head.rhythm(rng, centre_hz * rng.lognormal(0, 0.025), width_hz)
+
+
+def _links(head: _Head, levels: Levels) -> Iterator[_Part]:
+    for name, links, level, centre_hz, width_hz, amplitude_uv in (
+        ("anxiety", ANXIETY_LINKS, levels.anxiety, 20.0, 3.0, 4.0),
+        ("depression", DEPRESSION_LINKS, levels.depression, 6.0, 0.8, 5.5),
+        ("age", AGE_LINKS, levels.age, 11.7, 0.6, 6.0),
+    ):
+        # The power follows the level, and bends smoothly to nothing below 0.
+        power = np.logaddexp(0, 8 * level) / 8
+        for link in links:
+            weights = np.transpose([head.around(sites, 0.025) for sites in link])
+            course = head.rhythm(head.stream(name, link), centre_hz, width_hz)
+            yield amplitude_uv * np.sqrt(power) * weights, course
+
+
+def _blinks(head: _Head) -> _Part:
+    rng = head.stream("blinks")
+    weights = rng.uniform(80, 140) * head.around(["Fp1", "Fp2"], 0.04)
+    return weights[:, None], head.events(rng, rng.uniform(4, 12), 0.35)[None]
+
+
+def _muscle(head: _Head) -> _Part:
+    rng = head.stream("muscle")
+    sides = ("T7", "T8")
+    weights = [rng.uniform(10, 20) * head.around([site], 0.03) for site in sides]
+    bursts = [head.events(rng, 2, 1.0) * head.noise(rng, head.peak(60, 17)) for _ in sides]
+    return np.transpose(weights), np.array(bursts)

@@ -1,0 +1,56 @@
+"""The covariance between channels, for each band and window."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gadray.features.bands import BandSignals, Edges
+from gadray.features.protocol import Feature
+from gadray.preprocess.signal import WindowSet
+
+_LEAST_SHRINKAGE = 1e-5
+"""With less, rounding to single precision could make a matrix of low rank indefinite."""
+_SILENCE_UV2 = 1e-20
+_TABLE_BATCH = 256
+
+
+class Covariance(Feature):
+    """In uV^2, shrunk towards the mean variance, since ICA and the average reference lower the rank."""
+
+    defaults: ClassVar[Mapping[str, Any]] = {"shrinkage": 0.001}
+    axes = ("channel", "channel_2")
+
+    def __init__(self, options: Mapping[str, Any]) -> None:
+        super().__init__(options)
+        shrinkage = self.options["shrinkage"]
+        if not isinstance(shrinkage, float) or not _LEAST_SHRINKAGE <= shrinkage < 1:
+            raise ValueError(
+                f"shrinkage must be a number from {_LEAST_SHRINKAGE:.5f} to under 1, such as 0.01"
+            )
+
+    def check(self, windows_samples: Sequence[int], rate_hz: float, bands: Mapping[str, Edges]) -> None:
+        if min(windows_samples) < 2:
+            raise ValueError("a covariance needs windows of at least 2 samples. Use longer windows")
+
+    def compute(self, signal: BandSignals, windows: WindowSet) -> NDArray[np.float32]:
+        return signal.map_bands(windows, (len(signal.channels),) * 2, self._shrunk)
+
+    def table(self, values: NDArray[np.float32]) -> NDArray[np.float32]:
+        """The upper triangle of the matrix logarithm."""
+        channels = values.shape[-1]
+        table = np.empty((*values.shape[:-2], channels * (channels + 1) // 2), dtype=np.float32)
+        for first in range(0, len(values), _TABLE_BATCH):
+            rows = slice(first, first + _TABLE_BATCH)
+            eigenvalues, vectors = np.linalg.eigh(values[rows].astype(np.float64))
+            table[rows] = super().table((vectors * np.log(eigenvalues)[..., None, :]) @ vectors.mT)
+        return table
+
+    def _shrunk(self, epochs: NDArray[np.float32]) -> NDArray[np.float64]:
+        _, channels, samples = epochs.shape
+        centred = epochs - epochs.mean(axis=-1, keepdims=True, dtype=np.float64)
+        matrices = centred @ centred.mT / samples
+        variance = np.maximum(np.trace(matrices, axis1=1, axis2=2) / channels, _SILENCE_UV2)
+        shrinkage = self.options["shrinkage"]
+        return (1 - shrinkage) * matrices + shrinkage * variance[:, None, None] * np.eye(channels)

@@ -1,0 +1,91 @@
+"""The phase lag index of Stam et al. (2007, doi:10.1002/hbm.20346), within each window."""
+
+from collections.abc import Sequence
+from functools import partial
+from importlib import import_module
+from math import comb
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gadray.cohort.recording import Stretch
+from gadray.features.bands import BandSignals
+from gadray.features.protocol import Feature
+from gadray.preprocess.signal import WindowSet
+
+
+class PLI(Feature):
+    axes = ("pair",)
+
+    def warm_up(self) -> None:
+        import_module("gadray.features.pli_kernel")
+
+    def compute(self, signal: BandSignals, windows: WindowSet) -> NDArray[np.float32]:
+        pairs = comb(len(signal.channels), 2)
+        if signal.filter_each:
+            return signal.map_bands(windows, (pairs,), _pli_of_epochs)
+        values = np.empty((len(windows.first), len(signal.bands), pairs), dtype=np.float32)
+        for index, band in enumerate(signal.bands):
+            values[:, index] = signal.shared(("pli", band), partial(_count, signal, band)).pli(windows)
+        return values
+
+
+class RunningSigns:
+    """Each pair's running sum of signs, kept at every whole second of every stretch.
+
+    A window's sum is the difference between its ends, so further lengths and overlap cost almost nothing.
+    An end between two marks is counted on from the one before it. The sums are integers, so this is exact.
+    """
+
+    def __init__(
+        self,
+        real: NDArray[np.float32],
+        imaginary: NDArray[np.float32],
+        stretches: Sequence[Stretch],
+        rate_hz: float,
+    ) -> None:
+        self._parts = np.ascontiguousarray(real, np.float32), np.ascontiguousarray(imaginary, np.float32)
+        step = max(round(rate_hz), 1)
+        seconds = [np.arange(stretch.first, stretch.stop, step) for stretch in stretches]
+        self._marks = np.unique(np.concatenate([[0, real.shape[1]], *seconds])).astype(np.int64)
+        self._sums = np.zeros((len(self._marks), comb(len(real), 2)), dtype=np.int32)
+        _add_signs(*self._parts, self._marks[:-1], self._marks[1:], self._sums[1:])
+        np.cumsum(self._sums, axis=0, out=self._sums)
+
+    def pli(self, windows: WindowSet) -> NDArray[np.float32]:
+        """(window, pair)."""
+        sums = self._up_to(windows.first + windows.samples) - self._up_to(windows.first)
+        return np.divide(np.abs(sums), windows.samples, dtype=np.float32)
+
+    def _up_to(self, ends: NDArray[np.int64]) -> NDArray[np.int32]:
+        # The kernel checks no bounds.
+        if len(ends) and (ends.min() < 0 or ends.max() > self._marks[-1]):
+            raise IndexError("a window lies outside the signal")
+        before = np.searchsorted(self._marks, ends, side="right") - 1
+        sums = self._sums[before]
+        _add_signs(*self._parts, self._marks[before], ends.astype(np.int64), sums)
+        return sums
+
+
+def _count(signal: BandSignals, band: str) -> RunningSigns:
+    return RunningSigns(
+        signal.continuous(band), signal.quadrature(band), signal.clean.stretches, signal.rate_hz
+    )
+
+
+def _pli_of_epochs(epochs: NDArray[np.float32]) -> NDArray[np.float32]:
+    from gadray.features.hilbert import hilbert_transform
+
+    count, channels, samples = epochs.shape
+    real, imaginary = (np.hstack(list(part)) for part in (epochs, hilbert_transform(epochs)))
+    firsts = samples * np.arange(count, dtype=np.int64)
+    sums = np.zeros((count, comb(channels, 2)), dtype=np.int32)
+    _add_signs(real, imaginary, firsts, firsts + samples, sums)
+    return np.divide(np.abs(sums), samples, dtype=np.float32)
+
+
+def _add_signs(*arrays: NDArray[np.generic]) -> None:
+    # Imported here, since planning a run and naming columns need no Numba.
+    from gadray.features.pli_kernel import add_signs
+
+    add_signs(*arrays)

@@ -1,0 +1,48 @@
+"""The feature families by name."""
+
+from collections.abc import Iterable
+
+from gadray.errors import InputError, suggest
+from gadray.features.protocol import Feature
+from gadray.job.schema import FeatureEntry
+from gadray.plugins import Registry
+
+VERSION = 1
+"""Part of every stored feature's key. Raise it when a change to any built-in feature alters its values."""
+
+FEATURES = Registry(
+    kind="feature",
+    group="gadray.features",
+    built_in={
+        "pli": "gadray.features.pli:PLI",
+        "relative_power": "gadray.features.power:RelativePower",
+        "absolute_power": "gadray.features.power:AbsolutePower",
+        "fuzzy_entropy": "gadray.features.fuzzy_entropy:FuzzyEntropy",
+        "covariance": "gadray.features.covariance:Covariance",
+    },
+)
+
+_AXES = (("channel",), ("pair",), ("channel", "channel_2"))
+
+
+def make_feature(entry: FeatureEntry) -> Feature:
+    name = entry.feature
+    family = FEATURES.load(name)
+    if not (isinstance(family, type) and issubclass(family, Feature) and family.axes in _AXES):
+        raise InputError(
+            f"The feature '{name}' must be a subclass of gadray.features.protocol.Feature whose axes are "
+            f"one of {', '.join(map(str, _AXES))}. Repair its package."
+        )
+    for option in entry.options:
+        if option not in family.defaults:
+            raise InputError(f"features: {name} has no option '{option}'. {suggest(option, family.defaults)}")
+    try:
+        return family(entry.options)
+    except ValueError as error:
+        raise InputError(f"features: {name}: {error}") from error
+
+
+def warm_up(features: Iterable[FeatureEntry]) -> None:
+    """Compiles the kernels into Numba's cache on disk, so that workers only load them."""
+    for entry in features:
+        make_feature(entry).warm_up()

@@ -1,0 +1,85 @@
+"""A small simulated cohort as models see it, without Ray or ICA. Cached and read-only: copy before changing."""
+
+from dataclasses import dataclass
+from functools import cache, lru_cache
+
+import numpy as np
+import pandas as pd
+
+from gadray.cohort.simulator import PLANTED_EDGES, simulate_recording, simulated_source, simulated_table
+from gadray.features.bands import BandSignals
+from gadray.features.registry import make_feature
+from gadray.job.schema import BROADBAND, DEFAULT_CHANNELS, FeatureEntry, Preprocess, Simulate
+from gadray.models.protocol import Samples
+from gadray.preprocess.clean import clean
+from gadray.preprocess.windows import cut
+
+BANDS = {"theta": (4, 8), "alpha1": (8, 10), "alpha2": (10, 13), "beta": (13, 30)}
+_PREPROCESS = Preprocess(artifacts="none")
+
+
+@dataclass(frozen=True)
+class Simulated:
+    samples: Samples
+    classes: tuple[str, ...]
+    """Empty for a score."""
+    columns: tuple[tuple[str, str], ...]
+    """(band, item) for each column of a table of features."""
+    table: pd.DataFrame
+    """The participants table. `samples.subject` numbers its rows."""
+
+    @property
+    def planted(self):
+        """The columns of the planted beta edges."""
+        return np.flatnonzero([band == "beta" and item in PLANTED_EDGES for band, item in self.columns])
+
+
+@cache
+def simulated(
+    kind="pli",
+    *,
+    effect=1.0,
+    seed=0,
+    target="group",
+    groups=("HC", "GAD"),
+    per_group=12,
+    seconds=60,
+    window=4,
+    bands=None,
+):
+    """Another seed gives other people from the same population.
+
+    kind: a feature's name for its table, "matrices" for (window, band, channel, channel), or "signal" for
+    (window, channel, sample) at 125 Hz. bands: a tuple of names; default all four, for "signal" broadband.
+    target: "group" for class numbers in the order of `groups`, or "hama" or "age" for a score.
+    """
+    table, signals = _cohort(effect, seed, groups, per_group, seconds)
+    bands = bands or ((BROADBAND,) if kind == "signal" else tuple(BANDS))
+    edges = {name: BANDS.get(name, _PREPROCESS.band) for name in bands}
+    name = "covariance" if kind in ("matrices", "signal") else kind
+    feature = make_feature(FeatureEntry(feature=name))
+    parts = []
+    for signal in signals:
+        windows = cut(signal, window, 0.0, _PREPROCESS.reject_uv)
+        split = BandSignals(signal, edges, _PREPROCESS.band, filter_each=False)
+        parts.append(split.epochs(windows, *bands) if kind == "signal" else feature.compute(split, windows))
+    x, columns = np.concatenate(parts), ()
+    if kind == name:
+        x = feature.table(x).reshape(len(x), -1)
+        columns = tuple((band, item) for band in bands for item in feature.items(DEFAULT_CHANNELS))
+    subject = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
+    classes = groups if target == "group" else ()
+    y = (table.group.map(groups.index).to_numpy(int) if classes else table[target].to_numpy(float))[subject]
+    for array in (x, subject, y):
+        array.flags.writeable = False
+    return Simulated(Samples(x, subject, subject, y), classes, columns, table)
+
+
+@lru_cache(maxsize=16)
+def _cohort(effect, seed, groups, per_group, seconds):
+    spec = Simulate(groups=dict.fromkeys(groups, per_group), seconds=seconds, effect=effect)
+    table = simulated_table(spec, seed)
+    sources = (simulated_source(spec, seed, row).simulated for row in table.index)
+    return table, [
+        clean(simulate_recording(source, DEFAULT_CHANNELS), _PREPROCESS, seed) for source in sources
+    ]
