@@ -1,0 +1,86 @@
+"""What a column's cells mean: numbers, labels, or nothing."""
+
+import math
+import re
+from collections import Counter, defaultdict
+from collections.abc import Collection, Sequence
+
+from gadray.cohort.names import fold
+from gadray.cohort.table import Row, Table
+from gadray.errors import InputError
+
+_MISSING = {"", "n/a", "n.a.", "nan", "#n/a", "<na>"}
+_MAYBE_MISSING = {"na", "null", "missing", "-", "--", "\u2013", "\u2014", "?", ".", "/"}
+"""Missing among numbers, but each can be a class: NA for non-anxious, or - beside +."""
+
+_NUMBER = re.compile(r"[-+]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][-+]?[0-9]+)?")
+_MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+# Not NFKC, which would make 12 of a 1 with the footnote mark ².
+_TO_ASCII = {0x2212: "-", **{0xFF01 + offset: chr(0x21 + offset) for offset in range(94)}}
+
+
+def is_missing(cell: str) -> bool:
+    return fold(cell) in _MISSING
+
+
+def may_be_missing(cell: str) -> bool:
+    return fold(cell) in _MAYBE_MISSING
+
+
+def as_number(cell: str) -> float | None:
+    text = cell.translate(_TO_ASCII)
+    if len(text) > 50 or not _NUMBER.fullmatch(text):
+        return None
+    number = float(text.replace(",", ".")) + 0.0
+    return number if math.isfinite(number) else None
+
+
+def is_text(cell: str) -> bool:
+    """Whether the cell is neither a number nor a way to write that one is missing."""
+    return as_number(cell) is None and fold(cell) not in _MISSING | _MAYBE_MISSING | {"none"}
+
+
+def label_key(cell: str) -> str:
+    """Equal for the spellings of one label: GAD and gad, or 1 and 1.0."""
+    number = as_number(cell)
+    return fold(cell) if number is None or abs(number) >= 1e15 else f"{number:.15g}"
+
+
+def read_numbers(table: Table, rows: Sequence[Row], column: int) -> list[float | None]:
+    """A number for each row, or None where it is missing."""
+    cells = [row.cell(column).translate(_TO_ASCII) for row in table.rows]
+    certain = "".join(
+        cell for cell in cells if as_number(cell) is not None and not _MAYBE_THOUSANDS.fullmatch(cell)
+    )
+    comma = "," in certain or (table.decimal_comma and "." not in certain)
+    decimal_marks = {"."} if not comma else {","} if "." not in certain else set()
+    for row in rows:
+        cell = row.cell(column).translate(_TO_ASCII)
+        place = f"{table.name}, row {row.number}: '{cell[:40]}' in column '{table.header[column]}'"
+        if is_text(cell):
+            raise InputError(f"{place} is not a number. Correct it, or write n/a if it is missing.")
+        if _MAYBE_THOUSANDS.fullmatch(cell) and cell[-4] not in decimal_marks:
+            whole, part = cell[:-4], cell[-3:]
+            raise InputError(
+                f"{place} may be {whole}{part} or a little over {whole}. "
+                "Write the column with decimal points, and without thousands separators."
+            )
+    return [as_number(row.cell(column)) for row in rows]
+
+
+def read_labels(rows: Sequence[Row], column: int, named: Collection[str] = ()) -> list[str | None]:
+    """A label for each row in its commonest spelling, or None where it is missing.
+
+    NA and its like are a label when the job names them, or when the column has only one other label.
+    """
+    spellings: dict[str, Counter[str]] = defaultdict(Counter)
+    for row in rows:
+        if not is_missing(cell := row.cell(column)):
+            spellings[label_key(cell)][cell if as_number(cell) is None else label_key(cell)] += 1
+    doubtful = set(filter(may_be_missing, spellings)) - set(map(label_key, named))
+    labels = {
+        key: counts.most_common(1)[0][0]
+        for key, counts in spellings.items()
+        if key not in doubtful or (len(spellings) == 2 and len(doubtful) == 1)
+    }
+    return [labels.get(label_key(row.cell(column))) for row in rows]

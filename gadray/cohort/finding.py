@@ -1,0 +1,255 @@
+"""Joins the participants table to the recordings. Reads no signal."""
+
+import os
+import re
+import unicodedata
+from collections import defaultdict
+from dataclasses import dataclass, field, replace
+
+from gadray.cohort import bids
+from gadray.cohort.cells import is_missing
+from gadray.cohort.entries import Cohort, Entry, Source
+from gadray.cohort.file_column import FileIndex
+from gadray.cohort.folder import Folder, list_folder, open_table
+from gadray.cohort.formats import companions, is_recording
+from gadray.cohort.matching import Matches, match_labels, match_paths
+from gadray.cohort.names import counted, fold, natural, some
+from gadray.cohort.participants import Participant, read_participants
+from gadray.cohort.table import Row, Table
+from gadray.errors import InputError, RecordingError
+from gadray.job.locations import is_url
+from gadray.job.schema import Data, Job, Simulate
+
+_EXTENSION = re.compile(r"\.[A-Za-z][A-Za-z0-9]{0,7}(\.gz)?$", re.I)
+_PAPERWORK = re.compile(r"(participants|readme|license|licence|changes|dataset_description)(\.[^/]*)?")
+
+
+@dataclass
+class _Assignment:
+    owners: dict[str, Participant] = field(default_factory=dict)
+    fileless: list[tuple[Participant, str]] = field(default_factory=list)
+    """Rows without a file, with the reason."""
+    doubts: dict[str, str] = field(default_factory=dict)
+    """Files that could be given to no one, with the reason."""
+    strays: dict[str, str] = field(default_factory=dict)
+    """Files without a row, with the reason."""
+    notes: list[str] = field(default_factory=list)
+
+
+def find_cohort(job: Job) -> Cohort:
+    """Every row and every recording, each either usable or with the reason why not."""
+    if job.data.simulate is not None:
+        return _simulated_cohort(job, job.data.simulate)
+    folder = list_folder(str(job.data.path))
+    return join(folder, open_table(folder, job.data), job)
+
+
+def join(folder: Folder, table: Table, job: Job) -> Cohort:
+    participants = read_participants(table, job)
+    parts = _recordings(folder, table, job.data)
+    stems = {file: _EXTENSION.sub("", file) for file in parts}
+    in_bids = list(filter(bids.is_bids, parts))
+    if not in_bids and (job.data.task or job.data.session or job.data.run):
+        raise InputError(
+            f"{folder.root}: data.task, data.session and data.run choose among BIDS files, such as "
+            "sub-01/eeg/sub-01_task-rest_eeg.edf, and there are none. Remove them, and use a column 'file'."
+        )
+    column = table.find("file")
+    if column is not None and not all(is_missing(row.cell(column)) for row in table.rows):
+        assignment = _by_file_column(folder, table, column, participants.rows, stems, job.data)
+    elif not parts:
+        raise InputError(
+            f"{folder.root}: holds no recording in a format that gadray knows, such as .edf, .bdf, .vhdr, .set "
+            "or .fif. For bare matrices in .csv, .txt, .mat or .npy files, set data.matrix."
+        )
+    else:
+        assignment = _by_id(folder, table, participants.rows, stems, job.data)
+    entries = _entries(folder, assignment, parts)
+    return Cohort(
+        entries, participants.classes, notes=(*folder.notes, *participants.notes, *assignment.notes)
+    )
+
+
+def _simulated_cohort(job: Job, spec: Simulate) -> Cohort:
+    from gadray.cohort.simulator import simulated_source, simulated_table
+
+    seed = job.seed if spec.seed is None else spec.seed
+    frame = simulated_table(spec, seed)
+    rows = tuple(
+        Row(index, tuple(map(str, cells))) for index, cells in enumerate(frame.itertuples(index=False))
+    )
+    participants = read_participants(Table("The simulated table", tuple(frame.columns), rows), job)
+    entries = [
+        _entry(one.subject, one, simulated_source(spec, seed, one.row.number), one.reason)
+        for one in participants.rows
+        if one.kept
+    ]
+    return Cohort(_in_order(entries), participants.classes, simulated=True, notes=participants.notes)
+
+
+def _recordings(folder: Folder, table: Table, data: Data) -> dict[str, tuple[str, ...]]:
+    """Each recording's companions. A file that is part of another recording is not one itself."""
+    parts = {
+        file: _companions(folder.locate(file))
+        for file in folder.files
+        if is_recording(file.rpartition("/")[2], data)
+        and not _PAPERWORK.fullmatch(fold(file))
+        and folder.locate(file) != table.name
+    }
+    taken = {part for found in parts.values() for part in found}
+    return {file: found for file, found in parts.items() if folder.locate(file) not in taken}
+
+
+def _companions(location: str) -> tuple[str, ...]:
+    try:
+        return companions(location)
+    except RecordingError:
+        return ()  # Reading it fails in the same way, and skips this recording alone.
+
+
+def _by_file_column(
+    folder: Folder,
+    table: Table,
+    column: int,
+    rows: tuple[Participant, ...],
+    stems: dict[str, str],
+    data: Data,
+) -> _Assignment:
+    assignment, index = _Assignment(), FileIndex(folder, stems)
+    named = set()
+    for one in rows:
+        cell = one.row.cell(column)
+        files, all_meant = ([], False) if is_missing(cell) else index.find(cell)
+        named.update(files)
+        if not one.kept:
+            continue
+        if not files or (len(files) > 1 and not all_meant):
+            reason = f"its file '{cell}' is not in the folder. Correct row {one.row.number} of the table."
+            if is_missing(cell):
+                reason = "its 'file' is missing in the table. Fill it in, or remove the row."
+            elif files:
+                reason = (
+                    f"its file '{cell}' may be {some(files)}. Write the whole path in row {one.row.number}."
+                )
+            assignment.fileless.append((one, reason))
+            continue
+        for file in files:
+            owner = assignment.owners.setdefault(file, one)
+            if owner.subject != one.subject:
+                raise InputError(
+                    f"{table.name}, row {one.row.number}: gives {file} to {one.subject}, but row "
+                    f"{owner.row.number} gives it to {owner.subject}. A recording has one subject: correct one."
+                )
+            if owner.reason:
+                assignment.owners[file] = one
+    if data.task or data.session or data.run:
+        chosen = set(bids.choose(list(filter(bids.is_bids, stems)), data, folder.root))
+        named.update(file for file in stems if file not in chosen)
+        assignment.owners = {file: one for file, one in assignment.owners.items() if file in chosen}
+    reason = "no row of the table names it in the column 'file'. Add a row to use it."
+    assignment.strays = {file: reason for file in stems if file not in named}
+    return assignment
+
+
+def _by_id(
+    folder: Folder, table: Table, rows: tuple[Participant, ...], stems: dict[str, str], data: Data
+) -> _Assignment:
+    by_subject = defaultdict(list)
+    for one in rows:
+        by_subject[one.subject].append(one)
+    assignment = _Assignment()
+    no_row = "no id in the table matches its name. Add a row, or a column 'file', to use it."
+    no_file = "no recording has this id in its name. Add the file, or a column 'file', or remove the row."
+    if in_bids := list(filter(bids.is_bids, stems)):
+        chosen = bids.choose(in_bids, data, folder.root)
+        labels, misplaced = bids.subject_labels(chosen)
+        matches = match_labels(labels, by_subject)
+        matches = Matches(matches.owners, matches.doubts | misplaced)
+        outside = "it lies outside the BIDS layout. Name every file in a column 'file' to use it."
+        assignment.strays = {file: outside for file in stems if not bids.is_bids(file)}
+        no_file = "the BIDS folder has no recording of it in the chosen task, session and run."
+    else:
+        chosen, matches = list(stems), match_paths(stems, by_subject)
+    assignment.doubts = matches.doubts
+    assignment.strays |= {
+        file: no_row for file in chosen if file not in matches.owners and file not in matches.doubts
+    }
+
+    files = defaultdict(list)
+    for file, subject in matches.owners.items():
+        files[subject].append(file)
+    several = {}
+    for subject, own_rows in by_subject.items():
+        kept = [one for one in own_rows if one.kept]
+        if not kept:
+            continue
+        if len(files[subject]) > 1:
+            several[subject] = files[subject]
+            if len(kept) < len(own_rows) and not (data.session or data.run):
+                raise InputError(
+                    f"{table.name}, row {kept[0].row.number}: data.where keeps some rows of {subject}, but nothing "
+                    f"says which of its recordings ({some(files[subject])}) they describe. Add a column 'file'"
+                    + (", or set data.session." if in_bids else ".")
+                )
+        one = next((one for one in kept if one.reason is None), kept[0])
+        assignment.owners |= dict.fromkeys(files[subject], one)
+        if not files[subject]:
+            assignment.fileless.append((one, no_file))
+    if several:
+        subject, own = next(iter(several.items()))
+        assignment.notes.append(
+            f"Several recordings were found for {counted(len(several), 'subject')}, such as {subject}: "
+            f"{some(own, 3)}. All are used. To choose, "
+            + ("set data.session or data.run." if in_bids else "add a column 'file'.")
+        )
+    return assignment
+
+
+def _entries(folder: Folder, assignment: _Assignment, parts: dict[str, tuple[str, ...]]) -> tuple[Entry, ...]:
+    sidecars = bids.channel_tables(folder, filter(bids.is_bids, assignment.owners))
+    entries = []
+    for file, one in assignment.owners.items():
+        location = folder.locate(file)
+        if re.search("[\ud800-\udfff]", file):
+            entries.append(_entry(_name(file), one, None, "its name is not UTF-8 text. Rename it."))
+        elif not is_url(location) and not os.path.exists(location):  # noqa: PTH110 (Path.exists can raise)
+            reason = (
+                "it is a link to a file that is not there. In a DataLad or git-annex folder, get its content."
+            )
+            entries.append(_entry(_name(file), one, None, reason))
+        else:
+            found = parts[file] if file in parts else _companions(location)
+            sidecar = (folder.locate(sidecars[file]),) if file in sidecars else ()
+            source = Source(location, tuple(dict.fromkeys((*found, *sidecar))))
+            entries.append(_entry(_name(file), one, source, one.reason))
+    entries += [_entry(one.subject, one, None, reason) for one, reason in assignment.fileless]
+    entries += [Entry(_name(file), "", None, reason=reason) for file, reason in assignment.doubts.items()]
+    # A table often lists only some of a folder's recordings, on purpose.
+    entries += [
+        Entry(_name(file), "", None, reason=reason, expected=False)
+        for file, reason in assignment.strays.items()
+    ]
+
+    unique: dict[str, Entry] = {}
+    for entry in entries:
+        name, count = entry.recording, 1
+        while name in unique:
+            count += 1
+            name = f"{entry.recording} ({count})"
+        unique[name] = replace(entry, recording=name)
+    return _in_order(list(unique.values()))
+
+
+def _name(file: str) -> str:
+    """The same on macOS, which stores accents apart from their letters, and printable whatever its bytes."""
+    return unicodedata.normalize(
+        "NFC", file.encode(errors="surrogateescape").decode(errors="backslashreplace")
+    )
+
+
+def _entry(recording: str, one: Participant, source: Source | None, reason: str | None) -> Entry:
+    return Entry(recording, one.subject, source, one.target, one.columns, reason)
+
+
+def _in_order(entries: list[Entry]) -> tuple[Entry, ...]:
+    return tuple(sorted(entries, key=lambda entry: (natural(entry.subject), natural(entry.recording))))

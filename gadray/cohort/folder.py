@@ -1,0 +1,153 @@
+"""The files of a cohort's folder, on a disk or on S3."""
+
+import os
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from gadray.cohort.names import fold, natural, some
+from gadray.cohort.table import MAX_TABLE_BYTES, Table, read_table
+from gadray.errors import GadrayError, InputError
+from gadray.job.locations import is_url, remote_file_system
+from gadray.job.schema import Data
+
+_MAX_FILES = 500_000
+_LITTER = re.compile(
+    r"\..*|~\$.*|__MACOSX|Thumbs\.db|desktop\.ini|@eaDir|\$RECYCLE\.BIN|.*\.zarr", re.I | re.S
+)
+_COPIES = ("derivatives", "sourcedata")
+"""BIDS keeps other versions of the same recordings in these."""
+_TABLE_EXTENSIONS = ("tsv", "csv", "xlsx", "txt", "xls")
+
+
+@dataclass(frozen=True)
+class Folder:
+    root: str
+    files: tuple[str, ...]
+    """Relative to the root, with forward slashes."""
+    notes: tuple[str, ...] = ()
+
+    def locate(self, file: str) -> str:
+        if is_url(file):
+            return file
+        return f"{self.root}/{file}" if is_url(self.root) else os.path.normpath(Path(self.root, file))
+
+    def holds(self, file: str) -> bool:
+        """Also true of a file that the listing passes over."""
+        location = self.locate(file)
+        if is_url(location):
+            with _explained(location):
+                return bool(remote_file_system(location).isfile(location))
+        return os.path.isfile(location)  # noqa: PTH113 (Path.is_file raises on a name that is too long)
+
+
+def list_folder(root: str) -> Folder:
+    """Every file, except litter, Zarr stores, and BIDS's folders of copies."""
+    passed_over: set[str] = set()
+    files = []
+    with _explained(root):
+        for file in (_remote_files if is_url(root) else _local_files)(root, passed_over):
+            files.append(file)
+            if len(files) > _MAX_FILES:
+                raise InputError(f"{root}: holds over {_MAX_FILES:,} files. Name the cohort's own folder.")
+    notes = (
+        [f"These folders were not searched for recordings: {some(sorted(passed_over))}."]
+        if passed_over
+        else []
+    )
+    return Folder(root, tuple(sorted(files, key=natural)), tuple(notes))
+
+
+def open_table(folder: Folder, data: Data) -> Table:
+    location = folder.locate(_table_file(folder, data))
+    with _explained(location):
+        opened = (
+            remote_file_system(location).open(location) if is_url(location) else Path(location).open("rb")
+        )
+        with opened as file:
+            content = file.read(MAX_TABLE_BYTES + 1)
+    return read_table(content, location, data)
+
+
+def _table_file(folder: Folder, data: Data) -> str:
+    name = data.table.replace("\\", "/")
+    if folder.holds(name):
+        return name
+    accepted = {fold(name)}
+    if name == Data.model_fields["table"].default:
+        accepted = {f"participants.{extension}" for extension in _TABLE_EXTENSIONS}
+    found = [file for file in folder.files if fold(file) in accepted]
+    if len(found) > 1:
+        raise InputError(f"{folder.root}: holds several tables ({some(found)}). Choose one with data.table.")
+    if found:
+        return found[0]
+    others = [
+        file for file in folder.files if file.count("/") < 2 and re.search(r"\.(tsv|csv|xlsx)$", file, re.I)
+    ]
+    raise InputError(
+        f"{folder.root}: has no table {name}. Add one with a column {data.id_column} and a row for each "
+        "subject, or set data.table." + (f" The folder holds {some(others)}." if others else "")
+    )
+
+
+def _local_files(root: str, passed_over: set[str]) -> Iterator[str]:
+    if Path(root).is_file():
+        raise InputError(f"{root}: is a file. Name the folder that holds the recordings and their table.")
+    pending: list[tuple[str, frozenset[Path]]] = [("", frozenset())]
+    while pending:
+        prefix, above = pending.pop()
+        real = Path(root, prefix).resolve()
+        if any(parent.is_relative_to(real) for parent in above):  # A link back up would never end.
+            continue
+        try:
+            with os.scandir(real) as scan:
+                children = [child for child in scan if not _LITTER.fullmatch(child.name)]
+        except PermissionError:
+            if not prefix:
+                raise
+            passed_over.add(f"{prefix} (no permission)")
+            continue
+        if prefix and any(child.name == "zarr.json" for child in children):
+            continue
+        for child in children:
+            # A broken link is listed, so that its subject is told why it is skipped. A pipe would block.
+            if not os.path.exists(child) or child.is_file():  # noqa: PTH110 (Path.exists can raise)
+                yield prefix + child.name
+            elif child.name.casefold() in _COPIES:
+                passed_over.add(prefix + child.name)
+            elif child.is_dir():
+                pending.append((f"{prefix}{child.name}/", above | {real}))
+
+
+def _remote_files(root: str, passed_over: set[str]) -> Iterator[str]:
+    start = len(root.removeprefix("s3://")) + 1
+    files = [key[start:] for key in remote_file_system(root).find(root) if key[start:] and key[-1] != "/"]
+    if not files:
+        raise FileNotFoundError(root)
+    stores = {file.removesuffix("/zarr.json") for file in files if file.endswith("/zarr.json")}
+    for file in files:
+        parts = file.split("/")
+        folders = ["/".join(parts[:depth]) for depth in range(1, len(parts))]
+        if any(map(_LITTER.fullmatch, parts)) or not stores.isdisjoint(folders):
+            continue
+        if copies := [path for path, name in zip(folders, parts, strict=False) if name.casefold() in _COPIES]:
+            passed_over.add(copies[0])
+        else:
+            yield file
+
+
+@contextmanager
+def _explained(location: str) -> Iterator[None]:
+    try:
+        yield
+    except GadrayError:
+        raise
+    except FileNotFoundError as error:
+        raise InputError(
+            f"{location}: does not exist. Check data.path, or the folder that you named."
+        ) from error
+    except Exception as error:  # botocore's errors share no base with OSError.
+        fix = "Check the AWS credentials and endpoint" if is_url(location) else "Check its permissions"
+        raise InputError(f"{location}: cannot be read ({error}). {fix}.") from error

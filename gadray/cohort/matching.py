@@ -1,0 +1,142 @@
+"""Finds whose recording a file is, from the ids in its path. Where two readings are possible, it takes neither."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+from gadray.cohort.names import fold, some, subject_key, unpadded
+
+_WORD = re.compile(r"[^\s_.,;:+()\[\]{}#~/\\\u2013\u2014-]+")
+_SUBJECT_MARK = re.compile(r"(?:subject|subj|sub|participant|patient|id)(?=\d|$)")
+_COUNTER = re.compile(
+    r"(run|ses|sess|session|visit|task|block|trial|part|split|day|week|wave|batch|site|group|acq|take|v)\d*"
+)
+_DATE = re.compile(r"(?<!\d)((19|20)\d\d[-_.]\d\d?[-_.]\d\d?|\d\d?[-_.]\d\d?[-_.](19|20)\d\d)(?!\d)")
+_YEAR_OR_DAY = re.compile(r"(19|20)\d\d(\d{4})?")
+
+
+@dataclass(frozen=True)
+class Matches:
+    owners: dict[str, str]
+    """The subject of each file that plainly has one."""
+    doubts: dict[str, str]
+    """Why a file that may be a subject's was given to no one."""
+
+
+@dataclass(frozen=True)
+class _Mention:
+    subject: str
+    spelling: str
+    exact: bool
+    place: frozenset[tuple[int, int]] = frozenset()
+    """(part of the path, word) for each word of the id."""
+    bare: bool = False
+    """A number with nothing to show that it is an id, and not a visit or a take."""
+    leading: bool = True
+    """No other number that could be an id comes before it."""
+
+
+def match_paths(stems: Mapping[str, str], subjects: Iterable[str]) -> Matches:
+    """Matches ids to whole words of each file's folders and name. `stems` maps a file to its path without extension."""
+    index = _index(subjects)
+    longest = max(map(len, index), default=0)
+    return _settle({file: _likeliest(list(_mentions(stem, index, longest))) for file, stem in stems.items()})
+
+
+def match_labels(labels: Mapping[str, str], subjects: Iterable[str]) -> Matches:
+    """Matches ids to each file's subject label, as BIDS gives it."""
+    index = _index(subjects)
+    return _settle(
+        {
+            file: [_Mention(subject, fold(label), exact) for subject, exact in _spelt(fold(label), index)]
+            for file, label in labels.items()
+        }
+    )
+
+
+def _index(subjects: Iterable[str]) -> dict[tuple[str, ...], list[str]]:
+    index = defaultdict(list)
+    for subject in subjects:
+        if not re.search(r"[/\\]", subject):  # No file can be called so, and an id is never a path.
+            index[unpadded(subject)].append(subject)
+    return dict(index)
+
+
+def _spelt(text: str, index: Mapping[tuple[str, ...], list[str]]) -> list[tuple[str, bool]]:
+    """The subjects whose id is `text`, or failing that differs only in zeros and separators."""
+    alike = [subject for subject in index.get(unpadded(text), []) if _signs(subject) == _signs(text)]
+    exact = [subject for subject in alike if subject_key(subject) == text]
+    return [(subject, bool(exact)) for subject in exact or alike]
+
+
+def _signs(text: str) -> str:
+    """What is neither letter, digit nor separator, such as the vowel signs of Indic scripts."""
+    return re.sub(r"\w", "", "".join(_WORD.findall(fold(text))))
+
+
+def _mentions(stem: str, index: Mapping[tuple[str, ...], list[str]], longest: int) -> Iterator[_Mention]:
+    leading = True
+    for depth, part in enumerate(fold(stem).split("/")):
+        words = list(_WORD.finditer(part))
+        dates = [range(*date.span()) for date in _DATE.finditer(part)]
+        for first, word in enumerate(words):
+            before = words[first - 1][0] if first else ""
+            mark = _SUBJECT_MARK.match(word[0])
+            counts = bool(_COUNTER.fullmatch(before)) and before.isalpha()
+            counts = counts or any(word.start() in date for date in dates)
+            counts = counts or part[word.start() - 1 : word.end() + 1] == f"({word[0]})"  # A second copy.
+            starts = (
+                [word.start(), word.start() + mark.end()] if mark and mark[0] != word[0] else [word.start()]
+            )
+            for last in range(first, min(first + longest, len(words))):
+                place = frozenset((depth, number) for number in range(first, last + 1))
+                for start in starts:
+                    text = part[start : words[last].end()]
+                    bare = text.isdecimal() and start == word.start() and not _SUBJECT_MARK.fullmatch(before)
+                    if not (bare and counts):
+                        for subject, exact in _spelt(text, index):
+                            yield _Mention(subject, text, exact, place, bare, leading or not bare)
+            if re.search(r"\d", word[0]) and not (
+                counts or _COUNTER.fullmatch(word[0]) or _YEAR_OR_DAY.fullmatch(word[0])
+            ):
+                leading = False
+
+
+def _likeliest(mentions: list[_Mention]) -> list[_Mention]:
+    """Drops S1 inside the id S1_b, and the 2 of S1_2 or 001_2."""
+    mentions = [one for one in mentions if not any(one.place < other.place for other in mentions)]
+    if named := [mention for mention in mentions if not mention.bare]:
+        return named
+    if mentions and (first := mentions[0]).exact:
+        return [
+            first,
+            *(one for one in mentions[1:] if one.exact or len(one.spelling) >= len(first.spelling)),
+        ]
+    return mentions
+
+
+def _settle(mentions: Mapping[str, Sequence[_Mention]]) -> Matches:
+    chosen, doubts = {}, {}
+    for file, found in mentions.items():
+        subjects = list(dict.fromkeys(mention.subject for mention in found))
+        if len(subjects) > 1:
+            doubts[file] = f"its name fits more than one subject ({some(subjects)})"
+        elif found and not any(mention.leading for mention in found):
+            doubts[file] = (
+                f"its name holds the id {subjects[0]}, but after another number that may be the subject"
+            )
+        elif found:
+            chosen[file] = max(found, key=lambda mention: mention.exact)
+
+    digits = defaultdict(set)
+    for mention in chosen.values():
+        digits[mention.subject].add(tuple(re.findall(r"\d+", mention.spelling)))
+    for file, mention in chosen.items():
+        own = re.findall(r"\d+", subject_key(mention.subject))
+        if len(digits[mention.subject]) > 1 and re.findall(r"\d+", mention.spelling) != own:
+            doubts[file] = f"it may be {mention.subject}'s, but another file writes that id with other zeros"
+    return Matches(
+        {file: mention.subject for file, mention in chosen.items() if file not in doubts},
+        {file: f"{doubt}. Rename it, or add a column 'file' to the table." for file, doubt in doubts.items()},
+    )

@@ -1,0 +1,123 @@
+"""Whether what is left of a cohort is enough for the job."""
+
+import math
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+
+from gadray.cohort.entries import Entry
+from gadray.cohort.names import counted, some
+from gadray.errors import InputError
+from gadray.job.schema import Job
+
+
+def check_sufficient(job: Job, entries: Sequence[Entry], classes: Sequence[str]) -> None:
+    """Raises InputError if the job cannot run on the entries that have no reason against them."""
+    subjects = list({entry.subject: entry for entry in entries if entry.reason is None}.values())
+    problem = (
+        _too_many_skipped(job, entries)
+        or _nothing_to_learn(job, subjects, classes)
+        or _too_few_for_the_folds(job, subjects)
+    )
+    if problem:
+        raise InputError(f"{job.data.path or 'The simulated cohort'}: {problem}")
+
+
+def reason_without_name(entry: Entry) -> str:
+    """The reason without the file's name in front, so that recordings with the same fault can be grouped."""
+    reason = entry.reason or ""
+    head, found, rest = reason.partition(f"{entry.recording.rpartition('/')[2]}: ")
+    return rest if found and (not head or head.endswith(("/", "\\"))) else reason
+
+
+def _too_many_skipped(job: Job, entries: Sequence[Entry]) -> str | None:
+    expected = [entry for entry in entries if entry.expected]
+    skipped = [entry for entry in expected if entry.reason is not None]
+    if all(entry.reason is not None for entry in entries):
+        return "no recording can be used." + _commonest_reasons(entries)
+    if skipped and len(skipped) / len(expected) > job.data.max_skipped:
+        return (
+            f"{len(skipped)} of {len(expected)} recordings cannot be used, which is over data.max_skipped "
+            f"({job.data.max_skipped:g}). Fix them, leave them out with data.where, or raise data.max_skipped."
+            + _commonest_reasons(skipped)
+        )
+    return None
+
+
+def _commonest_reasons(entries: Sequence[Entry]) -> str:
+    recordings = defaultdict(list)
+    for entry in entries:
+        recordings[reason_without_name(entry)].append(entry.recording)
+    commonest = sorted(recordings, key=lambda reason: -len(recordings[reason]))[:3]
+    return "".join(f"\n  {some(recordings[reason], 3)}: {reason}" for reason in commonest)
+
+
+def _nothing_to_learn(job: Job, subjects: list[Entry], classes: Sequence[str]) -> str | None:
+    if job.target is None:
+        return None
+    column = job.target.column
+    counts = Counter(entry.target for entry in subjects)
+    if len(counts) == 1:
+        (value,) = counts
+        shown = f"in the class '{value}'" if job.classifies else f"at {value:g}"
+        keys = "data.where" if job.target.threshold is None else "target.threshold"
+        return (
+            f"every usable subject is {shown} in column '{column}', so there is nothing to predict. "
+            f"Check target.column and {keys}."
+        )
+    if small := [f"'{name}' has {counts[name]}" for name in classes if counts[name] < 2]:
+        fix = "Check the spelling in the table, or leave the class out with data.where"
+        if job.target.threshold is not None:
+            fix = "Move target.threshold"
+        elif len(small) > 2:
+            fix += ". For a score, set target.threshold or task: regression"
+        return f"each class of '{column}' needs at least 2 usable subjects, but {some(small)}. {fix}."
+    return None
+
+
+def _too_few_for_the_folds(job: Job, subjects: list[Entry]) -> str | None:
+    settings, count = job.evaluation, len(subjects)
+    if job.target is None or "subject" not in settings.splits:
+        return None
+    if settings.group_by:
+        if problem := _groups_unusable(settings.group_by, subjects):
+            return problem
+        tested = max(Counter(entry.columns[settings.group_by] for entry in subjects).values())
+    elif settings.scheme == "kfold":
+        if settings.folds > count:
+            return (
+                f"evaluation.folds is {settings.folds}, but only {count} subjects can be used. "
+                "Lower it, or add subjects."
+            )
+        tested = math.ceil(count / settings.folds)
+    else:
+        tested = (
+            min(max(round(settings.test_size * count), 1), count - 1) if settings.scheme == "holdout" else 1
+        )
+
+    training, inner = count - tested, job.search.inner_folds
+    # Each inner fit needs two subjects of its own: one to learn from and one to stop early on.
+    if training < inner or training - math.ceil(training / (inner if inner > 1 else 4)) < 2:
+        fix = "Lower search.inner_folds, or add subjects" if training >= 3 else "Add subjects"
+        return (
+            f"of {count} usable subjects, an outer fold leaves {counted(training, 'subject')} to train on: "
+            f"too few for search.inner_folds: {inner}. {fix}."
+        )
+    return None
+
+
+def _groups_unusable(column: str, subjects: list[Entry]) -> str | None:
+    targets = defaultdict(set)
+    for entry in subjects:
+        targets[entry.columns[column]].add(entry.target)
+    if len(targets) == 1:
+        return (
+            f"evaluation.group_by: every usable subject has the same {column}, '{next(iter(targets))}', "
+            "so none can be left out. Remove group_by."
+        )
+    for left_out in targets:
+        if len(set().union(*(values for group, values in targets.items() if group != left_out))) == 1:
+            return (
+                f"evaluation.group_by: without {column} '{left_out}', all training subjects have the same "
+                f"target, so {column} and target cannot be told apart. Remove group_by, or add subjects."
+            )
+    return None

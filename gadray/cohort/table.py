@@ -1,0 +1,212 @@
+"""The participants table as text cells, from TSV, CSV or xlsx."""
+
+import csv
+import io
+import re
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from itertools import islice
+
+from gadray.cohort.decoding import decode
+from gadray.cohort.names import counted, fold, some, tidy
+from gadray.cohort.workbook import read_sheets
+from gadray.errors import InputError, suggest
+from gadray.job.schema import Data
+
+MAX_TABLE_BYTES = 50_000_000
+_MAX_ROWS = 200_000
+_MAX_COLUMNS = 5_000
+_TITLE_ROWS = 100
+_DELIMITERS = "\t;,|"
+
+
+@dataclass(frozen=True)
+class Row:
+    number: int
+    """As a spreadsheet or an editor counts: from 1, with the title, the header and empty rows."""
+    cells: tuple[str, ...]
+
+    def cell(self, column: int) -> str:
+        return self.cells[column] if column < len(self.cells) else ""
+
+
+@dataclass(frozen=True)
+class Table:
+    name: str
+    header: tuple[str, ...]
+    rows: tuple[Row, ...]
+    decimal_comma: bool = False
+    """Whether the table shows that its numbers are written as 12,5."""
+    notes: tuple[str, ...] = ()
+
+    def find(self, name: str) -> int | None:
+        """The position of a column. Its exact name counts first, then any case and spacing."""
+        found = [index for index, title in enumerate(self.header) if title == name]
+        found = found or [index for index, title in enumerate(self.header) if _key(title) == _key(name)]
+        if any(row.cell(other) != row.cell(found[0]) for other in found[1:] for row in self.rows):
+            raise InputError(
+                f"{self.name}: columns {found[0] + 1} and {found[1] + 1} are both called '{name}', "
+                "and they differ. Rename one."
+            )
+        return found[0] if found else None
+
+    def column(self, name: str, job_key: str) -> int:
+        """The position of a column that the job names under `job_key`."""
+        index = self.find(name)
+        if index is None:
+            raise InputError(
+                f"{self.name}: has no column '{name}' ({job_key}). {suggest(name, filter(None, self.header))}"
+            )
+        return index
+
+
+def read_table(content: bytes, name: str, data: Data) -> Table:
+    """The content decides the format, since exports are often saved under another extension."""
+    if len(content) > MAX_TABLE_BYTES:
+        raise InputError(
+            f"{name}: is over {MAX_TABLE_BYTES:,} bytes, too large for a participants table. Check data.table."
+        )
+    if content.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(
+            f"{name}: is an old .xls workbook, or has a password. Save it as plain .xlsx or CSV."
+        )
+    if content.startswith(b"PK\x03\x04"):
+        return _from_workbook(content, name, data.id_column)
+    text, note = decode(content, name, data.encoding)
+    if "\0" in text:
+        raise InputError(f"{name}: is not a text table. Save it as TSV, CSV or xlsx.")
+    return _from_text(text.rstrip("\x1a"), name, data.id_column, [note] if note else [])
+
+
+def _from_workbook(content: bytes, name: str, id_column: str) -> Table:
+    sheets = {
+        title: _collect(enumerate(lines, 1), name)
+        for title, lines in read_sheets(content, name, _MAX_ROWS).items()
+    }
+    headers = {title: header for title, rows in sheets.items() if (header := _header(rows, id_column))}
+    if not headers:
+        raise _no_id_column(name, id_column, [row for rows in sheets.values() for row in rows[:_TITLE_ROWS]])
+    title, *others = headers
+    notes = [f"{name}: the sheet '{title}' was read, and not {some(map(repr, others))}."] if others else []
+    header = headers[title]
+    return Table(name, header.cells, _body(sheets[title], header), notes=tuple(notes))
+
+
+def _from_text(text: str, name: str, id_column: str, notes: list[str]) -> Table:
+    tops = {delimiter: _top(text, delimiter) for delimiter in _DELIMITERS}
+    headers = {delimiter: header for delimiter, top in tops.items() if (header := _header(top, id_column))}
+    if not headers:
+        raise _no_id_column(name, id_column, [row for top in tops.values() for row in top])
+    delimiter = max(headers, key=lambda candidate: len(headers[candidate].cells))
+    header = headers[delimiter]
+    try:
+        rows = _body(_collect(_split(text, delimiter, name), name), header)
+    except InputError:
+        if delimiter != "\t" or any(cell.startswith('"') for cell in _first_cells(text)):
+            raise
+        # BIDS tables are never quoted, so a quotation mark in a remark is only a character.
+        rows = _body(_collect(enumerate((line.split("\t") for line in _lines(text)), 1), name), header)
+    _check_widths(rows, header, delimiter, name)
+    if short := [row.number for row in rows if len(row.cells) < len(header.cells) and header.cells[-1]]:
+        notes.append(
+            f"{name}: the last cells of {counted(len(short), 'short row')} were taken as empty ({some(short)})."
+        )
+    decimal_comma = delimiter == ";" and any(
+        re.fullmatch(r"-?\d+,\d+", cell) for row in rows for cell in row.cells
+    )
+    return Table(name, header.cells, rows, decimal_comma, tuple(notes))
+
+
+def _lines(text: str) -> list[str]:
+    return re.split(r"\r\n|\r|\n", text)
+
+
+def _first_cells(text: str) -> Iterator[str]:
+    return (line.partition("\t")[0] for line in _lines(text))
+
+
+def _top(text: str, delimiter: str) -> list[Row]:
+    """The first rows, read leniently: enough to find the header."""
+    reader = csv.reader(io.StringIO(text[:1_000_000], newline=""), delimiter=delimiter, skipinitialspace=True)
+    rows, number = [], 1
+    try:
+        for cells in islice(reader, _TITLE_ROWS):
+            rows.append(Row(number, tuple(map(tidy, cells))))
+            number = reader.line_num + 1
+    except csv.Error:
+        pass  # A cell over the csv module's limit: this delimiter is wrong, or `_split` names the row.
+    return rows
+
+
+def _split(text: str, delimiter: str, name: str) -> Iterator[tuple[int, list[str]]]:
+    text = re.sub(rf'"[ \xa0]+(?=[{delimiter}\r\n]|\Z)', '"', text)
+    reader = csv.reader(
+        io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True, strict=True
+    )
+    number = 1
+    try:
+        for cells in reader:
+            # Two stray quotation marks are valid CSV, and would swallow the rows between them.
+            if any(
+                "\n" in cell.replace("\r", "\n") and cell.count(delimiter) >= len(cells) - 1 > 0
+                for cell in cells
+            ):
+                raise csv.Error
+            yield number, cells
+            number = reader.line_num + 1
+    except csv.Error:
+        raise InputError(
+            f"{name}, row {number}: a quotation mark is not closed, or a cell runs over other rows. "
+            "Remove the mark, or save the table as xlsx."
+        ) from None
+
+
+def _collect(lines: Iterable[tuple[int, list[str]]], name: str) -> list[Row]:
+    rows = []
+    for number, cells in lines:
+        if any(map(str.strip, cells[_MAX_COLUMNS:])):
+            raise InputError(f"{name}, row {number}: has over {_MAX_COLUMNS:,} columns. Keep those you need.")
+        if any(cells) and any(tidied := tuple(map(tidy, cells[:_MAX_COLUMNS]))):
+            rows.append(Row(number, tidied))
+        if len(rows) > _MAX_ROWS:
+            raise InputError(f"{name}: has over {_MAX_ROWS:,} rows. Check data.table.")
+    return rows
+
+
+def _key(title: str) -> str:
+    return re.sub(r"[ _]+", "_", fold(title))
+
+
+def _header(rows: list[Row], id_column: str) -> Row | None:
+    """The first row that names the id column. What is above it is a title."""
+    return next((row for row in rows[:_TITLE_ROWS] if _key(id_column) in map(_key, row.cells)), None)
+
+
+def _body(rows: list[Row], header: Row) -> tuple[Row, ...]:
+    """The rows under the header, without the repeats of it that joining two tables leaves."""
+    return tuple(row for row in rows if row.number > header.number and row.cells != header.cells)
+
+
+def _check_widths(rows: tuple[Row, ...], header: Row, delimiter: str, name: str) -> None:
+    width = len(header.cells)
+    ragged = len({len(row.cells) for row in rows}) > 1
+    for row in rows:
+        # An unquoted 12,5 pushes the other cells along, even when the one that falls off the end is empty.
+        if any(row.cells[width:]) or (delimiter == "," and ragged and len(row.cells) > width):
+            raise InputError(
+                f"{name}, row {row.number}: has {len(row.cells)} cells, but the header has {width}. "
+                f"Put quotation marks around a value that holds {delimiter!r}, or give every column a name."
+            )
+
+
+def _no_id_column(name: str, id_column: str, rows: list[Row]) -> InputError:
+    widest = max(rows, key=lambda row: sum(map(bool, row.cells)), default=None)
+    if widest is None or not any(widest.cells):
+        return InputError(
+            f"{name}: is empty. It needs a header with {id_column}, and a row for each subject."
+        )
+    titles = [cell[:40] for cell in widest.cells if cell][:30]
+    fix = "Set data.id_column to the column that names the subjects."
+    if len(titles) == 1:
+        fix += " Columns are separated by tabs, commas or semicolons."
+    return InputError(f"{name}: has no column '{id_column}'. {fix} {suggest(id_column, titles)}")

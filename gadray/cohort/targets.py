@@ -1,0 +1,82 @@
+"""The target column as scores or classes, and the order of the classes."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from gadray.cohort.cells import as_number, label_key, may_be_missing, read_labels, read_numbers
+from gadray.cohort.names import fold, natural, some
+from gadray.cohort.table import Row, Table
+from gadray.errors import InputError, suggest
+from gadray.job.schema import Job, Target
+
+_CONTROL = re.compile(
+    r"(healthy|normal|health)?[ _-]?(controls?|ctrl|ctl)?([ _-](group|subjects?|volunteers?))?"
+    r"|hcs?|nc|cn|c|con|hv|td|na|none|no|false|neg|negative|absent|low|unaffected|-|(non|not|no)[ _-].+"
+    r"|kontrollen?|gesund|contrôle|controle|témoin|sain|sano|(健康|正常|对照)+组?"
+)
+
+
+@dataclass(frozen=True)
+class Targets:
+    values: list[float | str | None]
+    """For each row: its score or class, or None if it has none."""
+    classes: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+
+
+def read_targets(table: Table, rows: Sequence[Row], job: Job) -> Targets:
+    target = job.target
+    if target is None:
+        return Targets([None] * len(rows))
+    column = table.column(target.column, "target.column")
+    if target.task == "regression":
+        return Targets(list(read_numbers(table, rows, column)))
+    if target.threshold is not None:
+        under, over = f"under {target.threshold:.15g}", f"{target.threshold:.15g} or more"
+        scores = read_numbers(table, rows, column)
+        values = [None if score is None else under if score < target.threshold else over for score in scores]
+        return Targets(list(values), *_ordered([under, over], target, table))
+
+    named = [target.positive or ""]
+    for name, kept in job.data.where.items():
+        named += map(str, kept) if table.find(name) == column else []
+    labels = read_labels(rows, column, named)
+    classes, notes = _ordered(sorted(set(filter(None, labels)), key=_class_order), target, table)
+    doubtful = {row.cell(column): label for row, label in zip(rows, labels, strict=True)}
+    notes += tuple(
+        f"'{cell}' in column '{target.column}' was read as a class. If it means missing, write n/a."
+        if label
+        else f"'{cell}' in column '{target.column}' was read as missing. "
+        "If it is a class, list all the classes in data.where."
+        for cell, label in doubtful.items()
+        if may_be_missing(cell) and label_key(cell) not in map(label_key, named)
+    )
+    return Targets(list(labels), classes, notes)
+
+
+def _class_order(name: str) -> tuple[object, ...]:
+    number = as_number(name)
+    return number is None, number or 0, natural(name)
+
+
+def _ordered(classes: list[str], target: Target, table: Table) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """The classes with the positive one of two last, and a note if that was not the job's choice."""
+    if target.positive is not None:
+        named = [name for name in classes if label_key(name) == label_key(target.positive)]
+        if not named:
+            raise InputError(
+                f"{table.name}: target.positive is '{target.positive}', which is no class of column "
+                f"'{target.column}'. {suggest(target.positive, classes[:30])}"
+            )
+        if len(classes) > 2:
+            raise InputError(
+                f"{table.name}: target.positive needs two classes, but column '{target.column}' has "
+                f"{len(classes)} ({some(classes)}). Keep two with data.where, or remove target.positive."
+            )
+        return tuple(sorted(classes, key=lambda name: name in named)), ()
+    if len(classes) != 2:
+        return tuple(classes), ()
+    negative, positive = sorted(classes, key=lambda name: not _CONTROL.fullmatch(fold(name)))
+    note = f"The positive class is '{positive}', against '{negative}'. Set target.positive to change that."
+    return (negative, positive), (note,)

@@ -1,0 +1,84 @@
+"""The cells of an xlsx workbook, as text."""
+
+import io
+import re
+import warnings
+import zipfile
+from typing import Any
+
+from gadray.errors import InputError
+
+_MAX_UNPACKED_BYTES = 200_000_000
+_MAX_CELLS = 20_000_000
+
+
+def read_sheets(content: bytes, name: str, max_rows: int) -> dict[str, list[list[str]]]:
+    """The rows of each visible sheet. A formula gives the value that was saved with it."""
+    import openpyxl
+
+    try:
+        with zipfile.ZipFile(io.BytesIO(content)) as archive, warnings.catch_warnings():
+            if sum(member.file_size for member in archive.infolist()) > _MAX_UNPACKED_BYTES:
+                raise InputError(
+                    f"{name}: unpacks to over {_MAX_UNPACKED_BYTES:,} bytes. Save the participants' sheet alone."
+                )
+            warnings.simplefilter("ignore")  # About styles and validation rules, which are not read.
+            book = openpyxl.load_workbook(
+                io.BytesIO(content), read_only=True, data_only=True, keep_links=False
+            )
+            sheets = {}
+            for sheet in book.worksheets:
+                if sheet.sheet_state == "visible":
+                    sheets[sheet.title] = rows = _rows(sheet, name, max_rows)
+                    # Only the mode that allocates every merged cell reports them, so they are looked up here.
+                    _fill_merged(rows, archive.read(sheet._worksheet_path))
+            return sheets
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:  # A damaged workbook fails in zipfile, zlib, the XML parser or openpyxl.
+        raise InputError(
+            f"{name}: is damaged, or is not an xlsx workbook. Save it again as xlsx or CSV."
+        ) from error
+
+
+def _rows(sheet: Any, name: str, max_rows: int) -> list[list[str]]:
+    sheet.reset_dimensions()  # Some programs state a size that is too small, and rows would be lost.
+    rows: list[list[str]] = []
+    cells = 0
+    for line in sheet.iter_rows():
+        cells += len(line) + 1
+        rows.append([_text(cell) for cell in line])
+        if cells > _MAX_CELLS or (len(rows) > max_rows and any(rows[-1])):
+            raise InputError(
+                f"{name}: the sheet '{sheet.title}' has over {max_rows:,} rows or {_MAX_CELLS:,} cells. "
+                "Copy the participants to a new workbook."
+            )
+    return rows
+
+
+def _text(cell: Any) -> str:
+    value = cell.value
+    if value is None:
+        return ""
+    if isinstance(value, bool):
+        return str(value).upper()
+    if not isinstance(value, int | float):
+        return str(value)
+    # Excel keeps 15 digits, and shows the id 7 as 007 through a format.
+    padded = re.fullmatch("0{2,20}", cell.number_format or "") and value == int(value)
+    return f"{value:.15g}".zfill(len(cell.number_format) if padded else 0)
+
+
+def _fill_merged(rows: list[list[str]], sheet_xml: bytes) -> None:
+    """A cell merged down a column, such as one diagnosis beside ten subjects, holds for each of its rows."""
+    from openpyxl.utils import column_index_from_string
+
+    filled: dict[int, int] = {}
+    ranges = re.findall(rb'mergeCell ref="([A-Z]+)([0-9]+):\1([0-9]+)"', sheet_xml)
+    for letters, first, last in sorted((letters, int(first), int(last)) for letters, first, last in ranges):
+        column = column_index_from_string(letters.decode()) - 1
+        if filled.get(column, 0) < first <= len(rows) and column < len(rows[first - 1]):
+            filled[column] = last
+            for row in filter(any, rows[first:last]):
+                row.extend([""] * (column + 1 - len(row)))
+                row[column] = rows[first - 1][column]
