@@ -1,0 +1,130 @@
+"""Which files are recordings, and which other files belong to each. No signal is read here."""
+
+import itertools
+import posixpath
+import re
+import shutil
+import tempfile
+from pathlib import Path
+
+from gadray.cohort.formats.folder import Folder, header_text, open_bytes
+from gadray.errors import RecordingError
+from gadray.job.locations import is_url
+from gadray.job.schema import Data
+
+RECORDING_SUFFIXES = frozenset(
+    ".edf .bdf .vhdr .ahdr .set .fif .fif.gz .data .eeg .e .gdf .cnt .cdt .dap .lay .nedf .nxe".split()
+)
+"""Nicolet's .e is among them so that it is reported, with what to do about it."""
+
+_NEVER_MATRICES = frozenset(
+    ".vmrk .amrk .fdt .head .21e .pnt .log .json .yaml .yml .toml .ini .xml .html .md .rst .pdf .doc .docx "
+    ".xls .xlsx .ods .png .jpg .jpeg .svg .zip .gz .tar .rar .7z .py .m .r .sh .ipynb .db .bak".split()
+)
+_ABOUT_THE_COHORT = re.compile(
+    r"(readme|licen[cs]e|changes|citation|participants|sha\d+sums?|md5sums?)\b"
+    r"|.*_(channels|events|electrodes|scans|sessions)\.tsv$"
+)
+# What MNE saves beside recordings, and the later parts of a recording that it split.
+_OTHER_FIF = re.compile(
+    r"([-_](ave|cov|ica|eve|proj|trans|fwd|inv|src|bem|sol|annot|fiducials)|(raw|eeg|meg|epo)-\d+"
+    r"|_split-0*([2-9]|[1-9]\d)_\w+)\.fif(\.gz)?$"
+)
+_SAME_STEM = {
+    ".data": (".head",),
+    ".eeg": (".21e", ".pnt", ".log"),
+    ".cdt": (".cdt.dpa", ".cdt.dpo", ".cdt.cef", ".cdt.ceo"),
+    ".dap": (".dat", ".rs3", ".cef", ".ceo"),
+    ".cnt": (".evt", ".seg", ".sen", ".trg"),
+}
+
+
+def suffix_of(name: str) -> str:
+    lower = name.lower()
+    return ".fif.gz" if lower.endswith(".fif.gz") else posixpath.splitext(lower)[1]
+
+
+def is_recording(name: str, data: Data) -> bool:
+    """Whether a file of this name may be a recording.
+
+    Nihon Kohden's recordings and BrainVision's samples both end in .eeg: the caller drops a file that is
+    among the companions of another.
+    """
+    lower = posixpath.basename(name).lower()
+    if lower.startswith((".", "~$")) or _OTHER_FIF.search(lower):
+        return False
+    if suffix_of(lower) in RECORDING_SUFFIXES:
+        return True
+    return data.matrix is not None and not (
+        suffix_of(lower) in _NEVER_MATRICES
+        or _ABOUT_THE_COHORT.match(lower)
+        or lower == posixpath.basename(data.table).lower()
+    )
+
+
+def companions(path: str) -> tuple[str, ...]:
+    """The other files that reading `path` opens. They are all in its folder, and all exist."""
+    suffix = suffix_of(path)
+    try:
+        if suffix in (".vhdr", ".ahdr"):
+            found = list(brainvision_files(path, header_text(path)))
+        elif suffix == ".set":
+            found = [_eeglab_samples(path)]
+        elif suffix in (".fif", ".fif.gz"):
+            found = list(_fif_parts(path))
+        elif suffix == ".lay":
+            found = [Folder(path).linked(setting(header_text(path), "File"), ".dat")]
+        elif suffix in _SAME_STEM:
+            folder = Folder(path)
+            found = [folder.sibling(other) for other in _SAME_STEM[suffix]]
+        else:
+            return ()
+    except (FileNotFoundError, PermissionError, IsADirectoryError, RecordingError):
+        return ()  # Reading the recording meets the same fault, and reports it.
+    return tuple(dict.fromkeys(other for other in found if other and other != path))
+
+
+def setting(header: str, key: str) -> str:
+    """The value of the first line 'key=value' in a header. Empty if there is none."""
+    match = re.search(rf"^[ \t]*{key}[ \t]*=([^\r\n]*)", header, re.IGNORECASE | re.MULTILINE)
+    return match[1].strip() if match else ""
+
+
+def brainvision_files(path: str, header: str) -> tuple[str | None, str | None]:
+    """The files of the samples and of the markers."""
+    folder = Folder(path)
+    return (
+        folder.linked(setting(header, "DataFile"), ".eeg"),
+        folder.linked(setting(header, "MarkerFile"), ".amrk" if suffix_of(path) == ".ahdr" else ".vmrk"),
+    )
+
+
+def eeglab_samples(folder: Folder, link: str) -> str | None:
+    """The file of samples that a .set names. EEGLAB's old .dat is in another order, and is not read."""
+    return folder.sibling(".fdt") or (folder.linked(link, ".fdt") if suffix_of(link) == ".fdt" else None)
+
+
+def _eeglab_samples(path: str) -> str | None:
+    folder = Folder(path)
+    # Parsing a .set is slow, so it is the last resort.
+    if folder.sibling(".fdt") or not any(suffix_of(name) == ".fdt" for name in folder.names):
+        return folder.sibling(".fdt")
+    from gadray.cohort.formats.eeglab import samples_link
+
+    if not is_url(path):
+        return eeglab_samples(folder, samples_link(path))
+    with open_bytes(path) as remote, tempfile.NamedTemporaryFile(suffix=".set") as local:
+        shutil.copyfileobj(remote, local)
+        local.flush()
+        return eeglab_samples(folder, samples_link(local.name))
+
+
+def _fif_parts(path: str) -> tuple[str | None, ...]:
+    folder = Folder(path)
+    if "_split-01_" in folder.name:
+        names = (folder.name.replace("_split-01_", f"_split-{part:02}_") for part in itertools.count(2))
+    elif _OTHER_FIF.search(f"{folder.stem}-1.fif".lower()):
+        names = (f"{folder.stem}-{part}{Path(folder.name).suffix}" for part in itertools.count(1))
+    else:
+        return ()
+    return tuple(itertools.takewhile(bool, map(folder.find, names)))
