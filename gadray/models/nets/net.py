@@ -31,6 +31,10 @@ LUO_TRAINING_SPACE = {
     "batch_size": Dimension.model_validate({"choice": [64, 96, 128, 160]}),
     "learning_rate": Dimension.model_validate({"loguniform": (5e-5, 1e-3)}),
 }
+SIGNAL_SPACE = {
+    "dropout": Dimension.model_validate({"choice": [0.25, 0.5]}),
+    "learning_rate": Dimension.model_validate({"loguniform": (3e-4, 3e-3)}),
+}
 _TRAINING_RULES = {
     "batch_size": whole(2),
     "learning_rate": POSITIVE,
@@ -52,6 +56,8 @@ class Net(Model):
     gpu_share = 0.25
     rules: ClassVar[Mapping[str, Rule]] = {}
     """For the parameters beyond those of training."""
+    fewest_samples: ClassVar[int] = 0
+    """The shortest window that a net on the signal can take."""
 
     network: Network
     _scaling: Scaling
@@ -62,15 +68,10 @@ class Net(Model):
         """An untrained network for windows of this shape."""
 
     @classmethod
-    def fewest_samples(cls, params: Mapping[str, Any], rate_hz: float) -> int:
-        """The shortest window that a net on the signal can take."""
-        return 1
-
-    @classmethod
     def check(cls, params: Mapping[str, Any], shape: tuple[int, ...], rate_hz: float) -> None:
         check_parameters(params, {**_TRAINING_RULES, **cls.rules})
-        fewest = cls.fewest_samples(params, rate_hz)
-        if cls.input == "signal" and shape[-1] < fewest:
+        fewest = cls.fewest_samples
+        if shape[-1] < fewest:
             raise ValueError(
                 f"a window of {shape[-1]} samples is too short for this net, which needs {fewest} "
                 f"({np.ceil(100 * fewest / rate_hz) / 100:g} s at {rate_hz:g} Hz). "
