@@ -13,7 +13,7 @@ from gadray.models.protocol import Context, Model, Samples
 class Baseline(Model):
     """The training median, or the class prior. Under the subject split each subject counts once."""
 
-    cost = 0.0
+    cost = 0.001
 
     def fit(self, samples: Samples) -> None:
         labels = samples.labels

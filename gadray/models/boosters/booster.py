@@ -58,6 +58,10 @@ class Stopping:
 class Booster(Tabular):
     """A library supplies the binning, the two ways to train, and its own SHAP values."""
 
+    @classmethod
+    def explanation(cls, classifies: bool) -> str:
+        return "shap"
+
     def _fit(self, samples: Samples) -> None:
         stopping = self._stopping()
         # The binned data depends on these and on the training rows, to which the cache belongs.

@@ -57,6 +57,10 @@ class Ensemble(Tabular):
             except ValueError as error:
                 raise ValueError(f"{name}.{error}") from None
 
+    @classmethod
+    def explanation(cls, classifies: bool) -> str:
+        return "shap"
+
     def _fit(self, samples: Samples) -> None:
         folds = k_fold(samples, self.params["folds"], self.context)
         self._bags: list[list[Booster]] = []

@@ -42,7 +42,7 @@ class XGBoost(Booster):
     }
     smallest: ClassVar = SHARED_SMALLEST | {"max_depth": 2, "min_child_weight": 0.5}
     gpu = "if_asked"
-    gpu_share = 0.25
+    cost = 2.0
 
     def _settings(self) -> dict[str, Any]:
         objective = {0: "reg:squarederror", 2: "binary:logistic"}.get(self._classes, "multi:softprob")

@@ -50,7 +50,7 @@ class Linear(ThreadBound):
     defaults: ClassVar = {"alpha": 0.1, "class_weight": "balanced"}
     rules: ClassVar = {"alpha": POSITIVE, "class_weight": CLASS_WEIGHT}
     space: ClassVar = {"alpha": Dimension(loguniform=(1e-3, 10))}
-    cost = 0.1
+    cost = 0.02
 
     def _fit(self, samples: Samples) -> None:
         self._planes = Hyperplanes.fit(

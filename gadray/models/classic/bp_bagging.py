@@ -1,0 +1,120 @@
+"""Shen's BP bagging: many small perceptrons, each on a share of the features and of the data."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import NDArray
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.neural_network import MLPClassifier, MLPRegressor
+
+from gadray.job.space import Dimension
+from gadray.keys import derive_seed
+from gadray.models.classic.linear import Hyperplanes
+from gadray.models.classic.scaling import Scaling, ThreadBound
+from gadray.models.folds import hold_out
+from gadray.models.parameters import POSITIVE, SHARE, number, whole
+from gadray.models.protocol import Rows, Samples
+from gadray.models.tabular import pack, unpack
+
+_BATCH_SIZE = 200
+
+
+class BPBagging(ThreadBound):
+    """Each perceptron trains until its training loss settles. They vote with their probabilities."""
+
+    defaults: ClassVar = {
+        "n_estimators": 100,
+        "num_layers": 6,
+        "width": 100,
+        "max_samples": 0.8,
+        "max_features": 0.8,
+        "learning_rate": 1e-3,
+        "alpha": 1e-4,
+        "max_epochs": 200,
+    }
+    rules: ClassVar = {
+        "n_estimators": whole(1),
+        "num_layers": whole(1),
+        "width": whole(1),
+        "max_samples": SHARE,
+        "max_features": SHARE,
+        "learning_rate": POSITIVE,
+        "alpha": number(0),
+        "max_epochs": whole(1),
+    }
+    space: ClassVar = {
+        "learning_rate": Dimension(loguniform=(3e-4, 3e-3)),
+        "alpha": Dimension(loguniform=(1e-5, 1)),
+    }
+    smallest: ClassVar = {"n_estimators": 3, "num_layers": 1, "width": 16, "max_epochs": 20}
+    cost = 30.0
+
+    def _fit(self, samples: Samples) -> None:
+        self._scaling = Scaling.fit(samples.x)
+        x = self._scaling.apply(samples.x).astype(np.float32)
+        self._members = [
+            self._fit_member(x, samples, number) for number in range(self.params["n_estimators"])
+        ]
+
+    def _fit_member(self, x: NDArray[np.float32], samples: Samples, number: int) -> dict[str, NDArray[Any]]:
+        params = self.params
+        seed = derive_seed(self.context.seed, "perceptron", number)
+        rows = self._draw_rows(samples, seed)
+        features = max(1, round(params["max_features"] * x.shape[1]))
+        columns = np.sort(np.random.default_rng(seed).choice(x.shape[1], features, replace=False))
+        perceptron = (MLPClassifier if self._classes else MLPRegressor)(
+            hidden_layer_sizes=(params["width"],) * params["num_layers"],
+            alpha=params["alpha"],
+            batch_size=min(_BATCH_SIZE, len(rows)),
+            learning_rate_init=params["learning_rate"],
+            max_iter=params["max_epochs"],
+            random_state=seed,
+        )
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ConvergenceWarning)
+            # scikit-learn turns Ctrl-C into this warning, and goes on with a half-trained perceptron.
+            warnings.filterwarnings("error", "Training interrupted")
+            try:
+                perceptron.fit(x[np.ix_(rows, columns)], samples.labels[rows])
+            except UserWarning as warning:
+                raise warning.__context__ or warning from None
+        member = {"columns": columns}
+        for layer, (weights, biases) in enumerate(
+            zip(perceptron.coefs_, perceptron.intercepts_, strict=True)
+        ):
+            member |= {f"weights{layer}": weights, f"biases{layer}": biases}
+        return member
+
+    def _draw_rows(self, samples: Samples, seed: int) -> Rows:
+        """Whole subjects under the subject split, in proportion from each class. No class is left out."""
+        everything = np.arange(len(samples))
+        if self.params["max_samples"] == 1:
+            return everything
+        rows, _ = hold_out(samples, 1 - self.params["max_samples"], replace(self.context, seed=seed))
+        if not self._classes:
+            return rows
+        return np.union1d(rows, everything[~np.isin(samples.labels, samples.labels[rows])])
+
+    def _predict(self, samples: Samples) -> NDArray[Any]:
+        x = self._scaling.apply(samples.x)
+        return np.asarray(np.mean([self._vote(member, x) for member in self._members], axis=0))
+
+    def _vote(self, member: Mapping[str, NDArray[Any]], x: NDArray[np.float64]) -> NDArray[np.float64]:
+        hidden, last = x[:, member["columns"]], self.params["num_layers"]
+        for layer in range(last):
+            hidden = np.maximum(hidden @ member[f"weights{layer}"] + member[f"biases{layer}"], 0)
+        return Hyperplanes(member[f"weights{last}"].T, member[f"biases{last}"]).predict(hidden, self._classes)
+
+    def _save(self) -> dict[str, bytes]:
+        stacked = {name: np.stack([member[name] for member in self._members]) for name in self._members[0]}
+        return {"scaling.safetensors": pack(self._scaling.arrays()), "perceptrons.safetensors": pack(stacked)}
+
+    def _load(self, files: Mapping[str, bytes]) -> None:
+        self._scaling = Scaling.from_arrays(unpack(files["scaling.safetensors"]))
+        stacked = unpack(files["perceptrons.safetensors"])
+        self._members = [
+            dict(zip(stacked, arrays, strict=True)) for arrays in zip(*stacked.values(), strict=True)
+        ]

@@ -1,0 +1,101 @@
+"""A random forest whose bootstrap follows the run's split."""
+
+from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import NDArray
+from sklearn.tree import DecisionTreeClassifier, DecisionTreeRegressor
+
+from gadray.job.space import Dimension
+from gadray.keys import derive_seed
+from gadray.models.parameters import SHARE, one_of, whole
+from gadray.models.protocol import Samples
+from gadray.models.tabular import CLASS_WEIGHT, Tabular, class_weights, pack, units, unpack
+
+_LEAF = -1
+
+
+class RandomForest(Tabular):
+    """scikit-learn grows the trees. Its own forest draws windows, so that every tree would see every subject.
+
+    A tree is kept as plain arrays, because scikit-learn follows a loaded tree's indices without checking them.
+    """
+
+    defaults: ClassVar = {
+        "n_estimators": 500,
+        "max_features": "sqrt",
+        "min_samples_leaf": 1,
+        "max_depth": None,
+        "class_weight": "none",
+    }
+    rules: ClassVar = {
+        "n_estimators": whole(1),
+        "max_features": one_of("sqrt", "log2") | SHARE,
+        "min_samples_leaf": whole(1),
+        "max_depth": whole(1) | one_of(None),
+        "class_weight": CLASS_WEIGHT,
+    }
+    space: ClassVar = {
+        "max_features": Dimension(choice=["log2", "sqrt", 0.2]),
+        "min_samples_leaf": Dimension(int=(1, 10)),
+    }
+    smallest: ClassVar = {"n_estimators": 10}
+    cost = 2.0
+
+    def _fit(self, samples: Samples) -> None:
+        params = self.params
+        x = np.asfortranarray(samples.x, dtype=np.float32)
+        unit = units(samples, self.context)
+        count = int(unit.max()) + 1
+        weights = class_weights(samples, self.context, params["class_weight"])
+        family = DecisionTreeClassifier if self._classes else DecisionTreeRegressor
+        # scikit-learn would read a share of 1 as one feature.
+        features = (
+            params["max_features"]
+            if isinstance(params["max_features"], str)
+            else float(params["max_features"])
+        )
+
+        def grow(number: int) -> dict[str, NDArray[Any]]:
+            seed = derive_seed(self.context.seed, "tree", number)
+            draws = np.bincount(np.random.default_rng(seed).integers(count, size=count), minlength=count)
+            model = family(
+                max_features=features,
+                min_samples_leaf=params["min_samples_leaf"],
+                max_depth=params["max_depth"],
+                random_state=seed,
+            )
+            tree = model.fit(x, samples.labels, sample_weight=weights * draws[unit], check_input=False).tree_
+            return {
+                "children": np.column_stack([tree.children_left, tree.children_right]),
+                "feature": tree.feature,
+                "threshold": tree.threshold,
+                "value": tree.value[:, 0],
+            }
+
+        with ThreadPoolExecutor(self.context.threads) as pool:
+            trees = list(pool.map(grow, range(params["n_estimators"])))
+        self._nodes = {name: np.concatenate([tree[name] for tree in trees]) for name in trees[0]}
+        self._nodes["roots"] = np.cumsum([0] + [len(tree["value"]) for tree in trees[:-1]])
+
+    def _predict(self, samples: Samples) -> NDArray[Any]:
+        nodes, x = self._nodes, samples.x.astype(np.float32, copy=False)
+        total = np.zeros((len(x), nodes["value"].shape[1]))
+        for root in nodes["roots"]:
+            at = np.full(len(x), root)
+            while len(rows := np.flatnonzero(nodes["children"][at, 0] != _LEAF)):
+                node = at[rows]
+                goes_right = x[rows, nodes["feature"][node]] > nodes["threshold"][node]
+                at[rows] = root + nodes["children"][node, goes_right.astype(int)]
+                if (at[rows] <= node).any():
+                    raise ValueError("the forest is damaged: a tree leads back to an earlier node")
+            total += nodes["value"][at]
+        return (total if self._classes else total[:, 0]) / len(nodes["roots"])
+
+    def _save(self) -> dict[str, bytes]:
+        return {"forest.safetensors": pack(self._nodes)}
+
+    def _load(self, files: Mapping[str, bytes]) -> None:
+        self._nodes = unpack(files["forest.safetensors"])

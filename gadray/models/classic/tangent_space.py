@@ -1,0 +1,111 @@
+"""Band covariances, projected into the tangent space at their training mean, then a linear model."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import NDArray
+from pyriemann.geometry.mean import mean_riemann
+from pyriemann.geometry.tangentspace import tangent_space
+
+from gadray.job.space import Dimension
+from gadray.models.classic.linear import Hyperplanes, Linear
+from gadray.models.classic.scaling import ThreadBound
+from gadray.models.parameters import number, one_of
+from gadray.models.protocol import Rows, Samples
+from gadray.models.tabular import pack, unpack
+
+_LEVELS = {"window": ("window",), "recording": ("recording",), "both": ("window", "recording")}
+_MOST_IN_MEAN = 128
+"""The mean is only where the projection touches, so evenly spaced matrices fix it well enough."""
+_MEAN_TOLERANCE = 1e-3
+_BATCH = 1024
+
+
+class TangentSpace(ThreadBound):
+    """`level` is window, recording (one mean matrix per band, freed of the recording's gain) or both, averaged.
+
+    ICA, repaired channels and the average reference leave eigenvalues near 0, whose logarithms would swamp the
+    rest. `shrinkage` puts a floor under them, as a share of the mean eigenvalue.
+    """
+
+    input = "covariance"
+    defaults: ClassVar = {**Linear.defaults, "level": "both", "shrinkage": 0.01}
+    rules: ClassVar = {**Linear.rules, "level": one_of(*_LEVELS), "shrinkage": number(1e-6, 0.99)}
+    space: ClassVar = {**Linear.space, "level": Dimension(choice=list(_LEVELS))}
+    cost = 0.2
+
+    def _fit(self, samples: Samples) -> None:
+        params = self.params
+        self._fits: dict[str, tuple[NDArray[np.float64], Hyperplanes]] = {}
+        for level in _LEVELS[params["level"]]:
+            references, vectors = self._training_vectors(samples, level)
+            planes = Hyperplanes.fit(vectors, self.context, params["alpha"], params["class_weight"])
+            self._fits[level] = references, planes
+
+    def _training_vectors(self, samples: Samples, level: str) -> tuple[NDArray[np.float64], Samples]:
+        """Each band's reference matrix, and the projected data. Trials share them while `shrinkage` stays."""
+        key, shrinkage = f"tangent_space {level}", self.params["shrinkage"]
+        if key not in self.context.cache or self.context.cache[key][0] != shrinkage:
+            rows, _ = _at_level(samples, level)
+            spaced = _shrunk(rows.x[:: math.ceil(len(rows) / _MOST_IN_MEAN)], shrinkage)
+            references = np.stack([mean_riemann(band, tol=_MEAN_TOLERANCE) for band in spaced.swapaxes(0, 1)])
+            self.context.cache[key] = (
+                shrinkage,
+                references,
+                replace(rows, x=_project(rows.x, references, shrinkage)),
+            )
+        _, references, vectors = self.context.cache[key]
+        return references, vectors
+
+    def _predict(self, samples: Samples) -> NDArray[Any]:
+        predictions = []
+        for level, (references, planes) in self._fits.items():
+            rows, row_of_window = _at_level(samples, level)
+            vectors = _project(rows.x, references, self.params["shrinkage"])
+            predictions.append(planes.predict(vectors, self._classes)[row_of_window])
+        return np.asarray(np.mean(predictions, axis=0))
+
+    def _save(self) -> dict[str, bytes]:
+        return {
+            f"{level}.safetensors": pack({"references": references, **vars(planes)})
+            for level, (references, planes) in self._fits.items()
+        }
+
+    def _load(self, files: Mapping[str, bytes]) -> None:
+        self._fits = {}
+        for level in _LEVELS[self.params["level"]]:
+            arrays = unpack(files[f"{level}.safetensors"])
+            self._fits[level] = arrays.pop("references"), Hyperplanes(**arrays)
+
+
+def _at_level(samples: Samples, level: str) -> tuple[Samples, Rows]:
+    """One row for each window or recording, and each window's row."""
+    if level == "window":
+        return samples, np.arange(len(samples))
+    _, first, row = np.unique(samples.recording, return_index=True, return_inverse=True)
+    means = np.stack([samples.x[row == index].mean(axis=0, dtype=np.float64) for index in range(len(first))])
+    # One gain for all bands keeps their relative power. The geometric mean lets no band dominate it.
+    gains = np.exp(np.log(np.trace(means, axis1=2, axis2=3)).mean(axis=1))
+    return replace(samples.take(first), x=means / gains[:, None, None, None]), row
+
+
+def _shrunk(matrices: NDArray[Any], shrinkage: float) -> NDArray[np.float64]:
+    channels = matrices.shape[-1]
+    matrices = matrices.astype(np.float64)
+    variances = np.trace(matrices, axis1=-2, axis2=-1)[..., None, None] / channels
+    return np.asarray((1 - shrinkage) * matrices + shrinkage * variances * np.eye(channels))
+
+
+def _project(
+    matrices: NDArray[Any], references: NDArray[np.float64], shrinkage: float
+) -> NDArray[np.float32]:
+    """(row, band, channel, channel) to (row, feature), in batches to bound the memory."""
+    batches = []
+    for start in range(0, len(matrices), _BATCH):
+        batch = _shrunk(matrices[start : start + _BATCH], shrinkage)
+        bands = [tangent_space(batch[:, band], reference) for band, reference in enumerate(references)]
+        batches.append(np.concatenate(bands, axis=1, dtype=np.float32))
+    return np.concatenate(batches)
