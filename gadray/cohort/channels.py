@@ -47,7 +47,9 @@ def split_label(label: str) -> tuple[str, str]:
     """The name and the reference in a label: 'EEG T3-LE' gives ('T3', 'LE'). The reference may be ''."""
     text = _without_prefix(label.strip("\0 \t\r\n'\"").rstrip(". "))
     match = _PARTS.fullmatch(text)
-    return (match[1], _without_prefix(match[2] or "")) if match else (text, "")
+    if match is None:
+        return text, ""
+    return (match[1], _without_prefix(match[2])) if match[2] else _run_together(match[1])
 
 
 def is_off_scalp(reference: str) -> bool:
@@ -77,6 +79,15 @@ def positions(names: Iterable[str]) -> "dict[str, NDArray[np.float64]]":
     """Head coordinates in metres (x right, y front, z up) of those names that are 10-5 electrodes."""
     known = _head_positions()
     return {name: known[standard_name(name)].copy() for name in names if standard_name(name) in known}
+
+
+def _run_together(text: str) -> tuple[str, str]:
+    """C3M2 and Fp1F7 are written without anything between the two names."""
+    for cut in range(2, min(len(text), 8)):
+        name, reference = text[:cut], text[cut:]
+        if electrode(name) and (electrode(reference) or is_off_scalp(reference)):
+            return name, reference
+    return text, ""
 
 
 def _without_prefix(text: str) -> str:

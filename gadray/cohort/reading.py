@@ -71,6 +71,7 @@ def read_recording(source: Source, data: Data) -> Recording:
         rate_hz = selection.slowest.rate_hz
         signal = _read(opened, selection.eeg, selection)
         flags = to_microvolts(signal, channels, selection.stretches, rate_hz, data.scale)
+        signal[np.isinf(signal)] = np.nan
         return Recording(
             signal_uv=signal,
             rate_hz=rate_hz,

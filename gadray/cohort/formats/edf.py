@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from gadray.cohort.formats.edf_annotations import timing
 from gadray.cohort.formats.folder import decoded
 from gadray.cohort.formats.limits import check_channel_count, check_claim
-from gadray.cohort.formats.opened import Channel, OpenFile, truncation_flags
+from gadray.cohort.formats.opened import Channel, OpenFile, damaged_header, truncation_flags
 from gadray.errors import RecordingError
 
 _FIELD_BYTES = {
@@ -60,18 +60,26 @@ def open_edf(path: str) -> OpenFile:
     if not waves:
         return OpenFile((), lambda indices, samples: np.empty((0, 0)))
     if not record_s > 0:
-        raise _damaged("record duration")
+        raise damaged_header("record duration")
     check_claim(max(promised, 1) * record_bytes, max(promised, 1) * record_s)
 
     size = Path(path).stat().st_size
     first_byte = _first_byte(head, len(signals), size - promised * record_bytes)
-    records = _Records(path, first_byte, record_bytes, (size - first_byte) // record_bytes, sample_bytes)
+    stored = size - first_byte
+    if (
+        promised > 1
+        and stored % promised == 0
+        and stored % record_bytes
+        and stored // record_bytes > promised
+    ):
+        raise damaged_header("size of a record")  # The promised records are there, but each is longer.
+    records = _Records(path, first_byte, record_bytes, stored // record_bytes, sample_bytes)
     breaks, bad = timing(
         [_annotation_bytes(records, signal) for signal in signals if signal.holds_annotations],
         record_s,
         sample_s=record_s / max(signal.samples for signal in waves),
         discontinuous=head[193:197].upper() == b"DF+D",
-        size_agrees=size == first_byte + promised * record_bytes,
+        size_agrees=stored == promised * record_bytes,
     )
     channels = tuple(
         Channel(
@@ -90,7 +98,7 @@ def open_edf(path: str) -> OpenFile:
 
 def _sample_bytes(head: bytes) -> int:
     """The content decides between EDF and BDF, since files get the other's extension."""
-    if len(head) == 256 and head.startswith(b"\xff"):
+    if len(head) == 256 and (head.startswith(b"\xff") or head[1:8] == b"BIOSEMI"):
         return 3
     if len(head) == 256 and head[:8].strip(b" \0") in (b"0", b""):
         return 2
@@ -107,7 +115,7 @@ def _signals(file: IO[bytes], count: int, sample_bytes: int) -> list[_Signal]:
     for index in range(count):
         samples = _whole(fields["samples"][index], "number of samples per record")
         if samples < 0:
-            raise _damaged("number of samples per record")
+            raise damaged_header("number of samples per record")
         low, high, digital_low, digital_high = (
             _number(fields[name][index])
             for name in ("physical_min", "physical_max", "digital_min", "digital_max")
@@ -131,12 +139,8 @@ def _number(field: bytes) -> float:
 def _whole(field: bytes, meaning: str) -> int:
     number = _number(field)
     if not number.is_integer():
-        raise _damaged(meaning)
+        raise damaged_header(meaning)
     return int(number)
-
-
-def _damaged(meaning: str) -> RecordingError:
-    return RecordingError(f"its header is damaged: the {meaning} is not valid. Copy or export it again.")
 
 
 def _first_byte(head: bytes, signals: int, by_file_size: int) -> int:
@@ -146,7 +150,7 @@ def _first_byte(head: bytes, signals: int, by_file_size: int) -> int:
         return implied
     if stated == by_file_size > implied:
         return by_file_size
-    raise _damaged("header's length")
+    raise damaged_header("header's length")
 
 
 def _length_flags(present: int, promised: int) -> tuple[str, ...]:

@@ -83,7 +83,7 @@ def _annotations(record: bytes) -> Iterator[tuple[float, float, str]]:
 def _stored(
     span: Span, clock_s: NDArray[np.float64], stored_s: NDArray[np.float64], lengths_s: NDArray[np.float64]
 ) -> list[Span]:
-    """Annotations are timed by the clock, which runs on through gaps. This is where they fall in each part."""
+    """Annotations are timed by the clock, which runs on through gaps. Finds where they fall in each part."""
     starts, stops = np.maximum(span[0] - clock_s, 0), np.minimum(span[1] - clock_s, lengths_s)
     return [
         (float(stored_s[part] + starts[part]), float(stored_s[part] + stops[part]))

@@ -8,19 +8,21 @@ import tempfile
 from pathlib import Path
 
 from gadray.cohort.formats.folder import Folder, header_text, open_bytes
-from gadray.errors import RecordingError
+from gadray.errors import GadrayError, RecordingError, RunError
 from gadray.job.locations import is_url
 from gadray.job.schema import Data
 
-RECORDING_SUFFIXES = frozenset(
-    ".edf .bdf .vhdr .ahdr .set .fif .fif.gz .data .eeg .e .gdf .cnt .cdt .dap .lay .nedf .nxe".split()
-)
+RECORDING_SUFFIXES = (
+    ".edf", ".bdf", ".vhdr", ".ahdr", ".set", ".fif", ".fif.gz", ".data", ".eeg", ".e",
+    ".gdf", ".cnt", ".cdt", ".dap", ".lay", ".nedf", ".nxe", ".mff",
+)  # fmt: skip
 """Nicolet's .e is among them so that it is reported, with what to do about it."""
 
-_NEVER_MATRICES = frozenset(
-    ".vmrk .amrk .fdt .head .21e .pnt .log .json .yaml .yml .toml .ini .xml .html .md .rst .pdf .doc .docx "
-    ".xls .xlsx .ods .png .jpg .jpeg .svg .zip .gz .tar .rar .7z .py .m .r .sh .ipynb .db .bak".split()
-)
+_NEVER_MATRICES = (
+    ".vmrk", ".amrk", ".fdt", ".head", ".21e", ".pnt", ".log", ".json", ".yaml", ".yml", ".toml", ".ini",
+    ".xml", ".html", ".md", ".rst", ".pdf", ".doc", ".docx", ".xls", ".xlsx", ".ods", ".png", ".jpg", ".jpeg",
+    ".svg", ".zip", ".gz", ".tar", ".rar", ".7z", ".py", ".m", ".r", ".sh", ".ipynb", ".db", ".bak",
+)  # fmt: skip
 _ABOUT_THE_COHORT = re.compile(
     r"(readme|licen[cs]e|changes|citation|participants|sha\d+sums?|md5sums?)\b"
     r"|.*_(channels|events|electrodes|scans|sessions)\.tsv$"
@@ -40,7 +42,10 @@ _SAME_STEM = {
 
 
 def suffix_of(name: str) -> str:
-    lower = name.lower()
+    """In lower case. EGI's .mff is a folder, for which the file of its samples stands."""
+    lower = posixpath.basename(name).lower()
+    if lower == "signal1.bin":
+        return ".mff"
     return ".fif.gz" if lower.endswith(".fif.gz") else posixpath.splitext(lower)[1]
 
 
@@ -74,6 +79,9 @@ def companions(path: str) -> tuple[str, ...]:
             found = list(_fif_parts(path))
         elif suffix == ".lay":
             found = [Folder(path).linked(setting(header_text(path), "File"), ".dat")]
+        elif suffix == ".mff":
+            folder = Folder(path)
+            found = [folder.find(name) for name in folder.names if re.fullmatch(r"\w.*\.(xml|bin)", name)]
         elif suffix in _SAME_STEM:
             folder = Folder(path)
             found = [folder.sibling(other) for other in _SAME_STEM[suffix]]
@@ -81,6 +89,10 @@ def companions(path: str) -> tuple[str, ...]:
             return ()
     except (FileNotFoundError, PermissionError, IsADirectoryError, RecordingError):
         return ()  # Reading the recording meets the same fault, and reports it.
+    except GadrayError:
+        raise
+    except Exception as error:  # botocore's errors share no base with OSError.
+        raise RunError(f"{path}: could not be read ({error}). Check the storage and try again.") from error
     return tuple(dict.fromkeys(other for other in found if other and other != path))
 
 

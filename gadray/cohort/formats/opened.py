@@ -8,6 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from gadray.errors import RecordingError
+
 Span = tuple[float, float]
 """Start and stop in seconds along the stored samples, so not counting gaps."""
 Reader = Callable[[Sequence[int], int], NDArray[np.float64]]
@@ -82,6 +84,11 @@ def epoch_breaks(epochs: int, epoch_samples: int, rate_hz: float) -> tuple[Break
 
 def truncation_flags(present: int, promised: int) -> tuple[str, ...]:
     return (f"truncated: {present / promised:.0%} of it is there",) if present < promised else ()
+
+
+def damaged_header(field: str) -> RecordingError:
+    """Names the field and never its content, which in a damaged header could be a patient's name."""
+    return RecordingError(f"its header is damaged: the {field} is not valid. Copy or export it again.")
 
 
 def shown(text: str, longest: int = 60) -> str:
