@@ -1,24 +1,147 @@
 """From a recording as it was read to the clean signal that windows are cut from."""
 
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
 import numpy as np
+from numpy.typing import NDArray
+from threadpoolctl import threadpool_limits
 
 from gadray.cohort.recording import Recording, Stretch
+from gadray.errors import RecordingError
 from gadray.job.schema import Preprocess
+from gadray.preprocess.damage import bridge, runs
 from gadray.preprocess.filters import band_pass, resample
+from gadray.preprocess.ica import FIT_BAND_HZ, Findings, find_artifacts
+from gadray.preprocess.quality import assess
+from gadray.preprocess.repair import described, repair_matrix
 from gadray.preprocess.signal import CleanSignal
 
 
 def clean(recording: Recording, settings: Preprocess, seed: int) -> CleanSignal:
-    parts, stretches, first = [], [], 0
-    for stretch in recording.stretches:
-        raw = np.nan_to_num(recording.signal_uv[:, stretch.first : stretch.stop])
-        part = band_pass(resample(raw, recording.rate_hz, settings.rate), settings.band, settings.rate)
-        parts.append(part)
-        stretches.append(Stretch(first, first + part.shape[1], stretch.onset_s))
-        first += part.shape[1]
-    signal = np.concatenate(parts, axis=1)
+    """Resamples, band-passes, removes artifacts, repairs and re-references. Raises RecordingError."""
+    check_rate(recording.rate_hz, settings)
+    recording = _usable_part(recording)
+    # FastICA magnifies rounding, which depends on how a product is split over threads.
+    with threadpool_limits(1, user_api="blas"):
+        quality = assess(recording)
+        repair = (
+            repair_matrix(recording.channels, quality.bad, settings.max_bad_channels) if quality.bad else None
+        )
+        good = np.array([name not in quality.bad for name in recording.channels])
+        rows = np.flatnonzero(good) if quality.bad else slice(None)  # A slice copies nothing.
+
+        parts = _resampled(recording.signal_uv[rows], quality.damaged[rows], recording, settings.rate)
+        stretches = _tile([part.shape[1] for part in parts], recording.stretches)
+        lost = _lost_after_resampling(quality.lost, recording, stretches, settings.rate)
+        findings = Findings()
+        if settings.artifacts == "ica":
+            findings = _find_artifacts(parts, good, lost, recording, settings.rate, seed)
+        signal_uv = _filtered(parts, settings.band, settings.rate)
+        if findings.artifacts:
+            signal_uv -= findings.in_signal(signal_uv, _spans(stretches))
+        if repair is not None:
+            signal_uv = repair @ signal_uv
     if settings.reference == "average":
-        signal -= signal.mean(axis=0)
+        signal_uv -= signal_uv.mean(axis=0)
+
     return CleanSignal(
-        signal.astype(np.float32), settings.rate, recording.channels, tuple(stretches), flags=recording.flags
+        signal_uv.astype(np.float32),
+        settings.rate,
+        recording.channels,
+        stretches,
+        unusable=tuple((first, stop) for first, stop in runs(lost).tolist()),
+        repaired=described(quality.bad),
+        components=tuple(artifact.reason for artifact in findings.artifacts),
+        flags=(*recording.flags, *quality.flags, *findings.flags),
+    )
+
+
+def check_rate(rate_hz: float, settings: Preprocess) -> None:
+    if settings.band[1] >= rate_hz / 2:
+        raise RecordingError(
+            f"sampled at {rate_hz:g} Hz, so it holds nothing above its Nyquist frequency of {rate_hz / 2:g} Hz, "
+            f"but preprocess.band reaches {settings.band[1]:g} Hz. Lower the band"
+        )
+
+
+def _tile(lengths: Sequence[int], like: Sequence[Stretch]) -> tuple[Stretch, ...]:
+    stops = np.cumsum(lengths).tolist()
+    return tuple(
+        Stretch(stop - length, stop, old.onset_s)
+        for stop, length, old in zip(stops, lengths, like, strict=True)
+    )
+
+
+def _spans(stretches: Sequence[Stretch]) -> list[slice]:
+    return [slice(stretch.first, stretch.stop) for stretch in stretches]
+
+
+def _usable_part(recording: Recording) -> Recording:
+    """The recording with only its stretches' samples, so that nothing is judged on what is marked as BAD."""
+    kept = [stretch for stretch in recording.stretches if stretch.stop - stretch.first > 1]
+    if not kept:
+        raise RecordingError(
+            "no usable signal: it is empty, or all of it is annotated as BAD. Check the file"
+        )
+    stretches = _tile([stretch.stop - stretch.first for stretch in kept], kept)
+    if stretches[-1].stop == recording.signal_uv.shape[1]:
+        return replace(recording, stretches=stretches)
+    samples = np.concatenate([np.arange(stretch.first, stretch.stop) for stretch in kept])
+    return replace(
+        recording,
+        stretches=stretches,
+        signal_uv=recording.signal_uv.take(samples, axis=1),
+        eog=None if recording.eog is None else recording.eog.take(samples, axis=1),
+        ecg=None if recording.ecg is None else recording.ecg.take(samples, axis=1),
+    )
+
+
+def _resampled(
+    signal: NDArray[np.float64], damaged: NDArray[np.bool_], recording: Recording, rate_hz: float
+) -> list[NDArray[np.float64]]:
+    return [
+        resample(bridge(signal[:, span], damaged[:, span]), recording.rate_hz, rate_hz)
+        for span in _spans(recording.stretches)
+    ]
+
+
+def _filtered(
+    parts: Sequence[NDArray[np.float64]], edges: tuple[float, float], rate_hz: float
+) -> NDArray[np.float64]:
+    return np.concatenate([band_pass(part, edges, rate_hz) for part in parts], axis=1)
+
+
+def _lost_after_resampling(
+    lost: NDArray[np.bool_], recording: Recording, stretches: Sequence[Stretch], rate_hz: float
+) -> NDArray[np.bool_]:
+    resampled = np.zeros(stretches[-1].stop, bool)
+    for old, new in zip(recording.stretches, stretches, strict=True):
+        for first, stop in runs(lost[old.first : old.stop]) * rate_hz / recording.rate_hz:
+            resampled[new.first : new.stop][math.floor(first) : math.ceil(stop)] = True
+    return resampled
+
+
+def _find_artifacts(
+    parts: Sequence[NDArray[np.float64]],
+    good: NDArray[np.bool_],
+    lost: NDArray[np.bool_],
+    recording: Recording,
+    rate_hz: float,
+    seed: int,
+) -> Findings:
+    edges = (FIT_BAND_HZ[0], min(FIT_BAND_HZ[1], 0.45 * rate_hz))
+    if edges[1] < 15:
+        return Findings(flags=("no ICA: preprocess.rate is too low to tell artifacts from alpha",))
+
+    def beside(signal: NDArray[np.float64] | None) -> NDArray[np.float64]:
+        if signal is None or not len(signal):
+            return np.empty((0, len(lost)))
+        return _filtered(_resampled(signal, ~np.isfinite(signal), recording, rate_hz), edges, rate_hz)
+
+    channels = tuple(name for name, kept in zip(recording.channels, good, strict=True) if kept)
+    signal_uv = _filtered(parts, edges, rate_hz)
+    return find_artifacts(
+        signal_uv, rate_hz, channels, lost, beside(recording.eog), beside(recording.ecg), seed
     )

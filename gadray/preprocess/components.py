@@ -1,0 +1,173 @@
+"""The rules that name an independent component as eye, heart or muscle. In doubt, it is brain and stays."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft
+from scipy.signal import find_peaks
+
+from gadray.cohort.channels import region
+from gadray.preprocess.damage import blocks
+
+Kind = Literal["eye", "heart", "muscle"]
+
+_NEAR_THE_EYES = ("Fp", "AF", "F7", "F8", "F9", "F10")
+_EYE_SLOW_SHARE = 0.6
+_EYE_ALPHA_SHARE = 0.15
+_EYE_FRONT_RATIO = 2.5
+_EYE_UV = 5
+_RESTLESS_EYE_UV = 25
+_BLINK_KURTOSIS = 2
+_EOG_CORRELATION = 0.6
+_BEAT_INTERVAL_S = (0.4, 1.5)
+_BEAT_REGULAR_SHARE = 0.7
+_BEAT_LOCKED_SHARE = 0.6
+_QRS_HALF_S = 0.05
+_MUSCLE_HZ = (30, 42)
+_MUSCLE_RATIO = 0.8
+_MUSCLE_FOCUS = 0.6
+_MUSCLE_UV = 4
+
+
+@dataclass(frozen=True)
+class Evidence:
+    sources: NDArray[np.float64]
+    """(component, sample), of unit variance."""
+    mixing: NDArray[np.float64]
+    """(channel, component), in uV."""
+    channels: tuple[str, ...]
+    rate_hz: float
+    eog: NDArray[np.float64]
+    ecg: NDArray[np.float64]
+
+    @cached_property
+    def topographies(self) -> NDArray[np.float64]:
+        """(component, channel): uV from the median channel, which does not depend on the reference."""
+        return np.abs(self.mixing - np.median(self.mixing, axis=0)).T
+
+    @cached_property
+    def _power(self) -> NDArray[np.float64]:
+        segments = blocks(self.sources.astype(np.float32), 2 * max(2, round(self.rate_hz)))
+        power = (np.abs(fft.rfft(segments * np.hanning(segments.shape[-1]).astype(np.float32))) ** 2).sum(
+            axis=1
+        )
+        return power / power.sum(axis=1, keepdims=True)
+
+    def spectrum(self, index: int, low_hz: float, high_hz: float) -> NDArray[np.float64]:
+        """A component's share of its power at each frequency from low_hz up to high_hz."""
+        power = self._power[index]
+        frequencies = np.linspace(0, self.rate_hz / 2, len(power))
+        return power[(frequencies >= low_hz) & (frequencies < high_hz)]
+
+    @cached_property
+    def ecg_beats(self) -> NDArray[np.intp] | None:
+        found = (_beats(channel, self.rate_hz) for channel in self.ecg)
+        return next((beats for beats in found if beats is not None), None)
+
+
+def name_artifacts(evidence: Evidence) -> dict[int, tuple[Kind, str]]:
+    """The artifact components with their reasons: eyes, then heart, then muscle, the largest of each first."""
+    rules: dict[Kind, Callable[[Evidence, int], str | None]] = {
+        "eye": _eye,
+        "heart": _heart,
+        "muscle": _muscle,
+    }
+    by_size = np.argsort(-np.linalg.norm(evidence.mixing, axis=0)).tolist()
+    found = {}
+    for kind, rule in rules.items():
+        for index in by_size:
+            if index not in found and (reason := rule(evidence, index)):
+                found[index] = (kind, reason)
+    return found
+
+
+def _eye(evidence: Evidence, index: int) -> str | None:
+    # Waxing and waning alpha can be frontal and peaked too: only the spectrum tells it from blinks.
+    if (
+        evidence.spectrum(index, 0, 6).sum() < _EYE_SLOW_SHARE
+        or evidence.spectrum(index, 7.5, 13).sum() > _EYE_ALPHA_SHARE
+    ):
+        return None
+    source, topography = evidence.sources[index], evidence.topographies[index]
+    correlation = max((_correlation(source, channel) for channel in evidence.eog), default=0)
+    if correlation > _EOG_CORRELATION:
+        return f"EOG correlation {correlation:.2f}"
+
+    front = np.array([name.startswith(_NEAR_THE_EYES) for name in evidence.channels])
+    behind = np.array([region(name) != "frontal" for name in evidence.channels])
+    peak = topography.argmax()
+    if not front[peak] or not behind.any() or topography[peak] < _EYE_UV:
+        return None
+    if topography[peak] < _EYE_FRONT_RATIO * np.sqrt(np.mean(topography[behind] ** 2)):
+        return None
+    # A moving reference electrode is slow and peaked too, but reaches every channel alike.
+    if topography[peak] < abs(np.median(evidence.mixing[:, index])):
+        return None
+    kurtosis = _kurtosis(source)
+    if kurtosis > _BLINK_KURTOSIS:
+        return f"frontal, kurtosis {kurtosis:.0f}"
+    # Eyes that never rest are not peaked, but no slow frontal brain rhythm of a waking person is so large.
+    return f"frontal, {topography[peak]:.0f} uV" if topography[peak] > _RESTLESS_EYE_UV else None
+
+
+def _heart(evidence: Evidence, index: int) -> str | None:
+    source = evidence.sources[index]
+    if evidence.ecg_beats is not None:
+        beats, reason = evidence.ecg_beats, "locked to the ECG"
+    elif (own := _beats(source, evidence.rate_hz)) is not None:
+        beats, reason = own, f"{60 * evidence.rate_hz / np.median(np.diff(own)):.0f} beats a minute"
+    else:
+        return None
+    half = max(1, round(_QRS_HALF_S * evidence.rate_hz))
+    complexes = source.take(beats[:, None] + np.arange(-half, half + 1), mode="clip")
+    locked = np.mean(complexes.mean(axis=0) ** 2) > _BEAT_LOCKED_SHARE * np.mean(complexes**2)
+    return reason if locked else None
+
+
+def _muscle(evidence: Evidence, index: int) -> str | None:
+    if evidence.rate_hz / 2 <= _MUSCLE_HZ[1]:
+        return None
+    # The brain's power falls with frequency and a muscle's does not. The median ignores a line.
+    ratio = np.median(evidence.spectrum(index, *_MUSCLE_HZ)) / evidence.spectrum(index, 7, 25).mean()
+    topography = evidence.topographies[index]
+    focus = np.sum(np.sort(topography)[-3:] ** 2) / max(np.sum(topography**2), 1e-12)
+    name = evidence.channels[topography.argmax()]
+    over_muscle = region(name) not in ("central", "parietal")
+    if ratio > _MUSCLE_RATIO and focus > _MUSCLE_FOCUS and over_muscle and topography.max() > _MUSCLE_UV:
+        return f"{name}, high-frequency ratio {ratio:.1f}"
+    return None
+
+
+def _beats(x: NDArray[np.float64], rate_hz: float) -> NDArray[np.intp] | None:
+    """The samples of sharp peaks that come at a heart's steady pace throughout, if there are such."""
+    # The curvature picks out QRS complexes from under slower waves, T waves included.
+    lag = max(1, round(0.02 * rate_hz))
+    sharp = 2 * x[lag:-lag] - x[: -2 * lag] - x[2 * lag :]
+    if _kurtosis(sharp) < 1:
+        return None
+    sharp *= np.sign(np.mean(sharp * sharp * sharp))
+    shortest_s, longest_s = _BEAT_INTERVAL_S
+    typical = np.median(blocks(sharp, round(longest_s * rate_hz) + 1).max(axis=-1))
+    beats, _ = find_peaks(sharp, height=0.6 * typical, distance=max(1, 0.6 * shortest_s * rate_hz))
+    intervals = np.diff(beats)
+    if len(intervals) < 2 or not shortest_s <= np.median(intervals) / rate_hz <= longest_s:
+        return None
+    regular = np.abs(intervals / np.median(intervals) - 1) < 0.2
+    return beats + lag if intervals[regular].sum() > _BEAT_REGULAR_SHARE * len(x) else None
+
+
+def _kurtosis(x: NDArray[np.float64]) -> float:
+    """Excess kurtosis of a signal without offset. 0 for a constant one."""
+    squares = x * x
+    power = squares.mean()
+    return float(np.mean(squares * squares) / power**2 - 3) if power**2 > 0 else 0.0
+
+
+def _correlation(x: NDArray[np.float64], y: NDArray[np.float64]) -> float:
+    """Unsigned, of signals without offset. 0 if one is constant."""
+    scale = np.linalg.norm(x) * np.linalg.norm(y)
+    return float(abs(x @ y) / scale) if scale > 0 else 0.0

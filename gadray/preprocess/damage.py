@@ -1,0 +1,82 @@
+"""Finds the samples that hold no signal. This is judged before filtering, which would hide it."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+MISSING, FLAT, CLIPPED = 1, 2, 3
+DAMAGE_NAMES = {MISSING: "missing", FLAT: "flat", CLIPPED: "clipped"}
+
+_FLAT_S = 0.5
+_FLAT_UV = 0.5  # Peak to peak over a second. An amplifier's own noise is more.
+_ALL_FLAT_S = 0.1
+_PADDING_SAMPLES = 4
+_FEWEST_AT_RAIL = 8
+_RAIL_EXCESS = 5  # The top step of a quantised sine holds at most 2.4 times the samples of the next.
+
+
+def find_damage(signal_uv: NDArray[np.float64], rate_hz: float) -> NDArray[np.uint8]:
+    """For each sample of (channel, sample): 0, MISSING, FLAT or CLIPPED."""
+    damage = np.zeros(signal_uv.shape, np.uint8)
+    all_still = np.ones(signal_uv.shape[1] - 1, bool)
+    second = max(2, round(rate_hz))
+    for channel, marks in zip(signal_uv, damage, strict=True):
+        missing = ~np.isfinite(channel)
+        values = np.where(missing, np.nan, channel) if missing.any() else channel
+        marks[_at_rail(values)] = CLIPPED
+        still = values[1:] == values[:-1]
+        all_still &= still
+        for first, stop in _longer_than(runs(still), _FLAT_S * rate_hz):
+            marks[first : stop + 1] = FLAT
+        quiet = np.ptp(blocks(values, second), axis=-1) < _FLAT_UV
+        blocks(marks, second)[quiet] = FLAT
+        marks[missing] = MISSING
+
+    # When every channel stands still, a far shorter time is telling: a dropout, or a padded last record.
+    stills = runs(all_still)
+    padding = _longer_than(stills[stills[:, 1] == len(all_still)], _PADDING_SAMPLES)
+    for first, stop in [*_longer_than(stills, _ALL_FLAT_S * rate_hz), *padding]:
+        damage[:, first : stop + 1] = FLAT
+    return damage
+
+
+def bridge(signal: NDArray[np.float64], damaged: NDArray[np.bool_]) -> NDArray[np.float64]:
+    """Draws straight lines across damaged samples, so that no step is left for a filter to ring on."""
+    if not damaged.any():
+        return signal
+    bridged = signal.copy()
+    for channel, lost in zip(bridged, damaged, strict=True):
+        if lost.all():
+            channel[:] = 0
+        elif lost.any():
+            channel[lost] = np.interp(np.flatnonzero(lost), np.flatnonzero(~lost), channel[~lost])
+    return bridged
+
+
+def runs(mask: NDArray[np.bool_]) -> NDArray[np.intp]:
+    """(run, 2): the first index and the stop of each run of True."""
+    return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
+
+
+def blocks(x: NDArray[Any], samples: int) -> NDArray[Any]:
+    """A view with the last axis cut into (block, sample). What is left over is left out."""
+    count = x.shape[-1] // samples
+    return x[..., : count * samples].reshape(*x.shape[:-1], count, samples)
+
+
+def _longer_than(found: NDArray[np.intp], samples: float) -> NDArray[np.intp]:
+    return found[found[:, 1] - found[:, 0] >= samples]
+
+
+def _at_rail(values: NDArray[np.float64]) -> NDArray[np.bool_]:
+    """Clipping piles samples up on the highest or the lowest value, far more than on the one next to it."""
+    clipped = np.zeros(len(values), bool)
+    for extreme in (np.fmax, np.fmin):
+        at_extreme = values == extreme.reduce(values)
+        count = np.count_nonzero(at_extreme)
+        if _FEWEST_AT_RAIL <= count < len(values) and (at_extreme[1:] & at_extreme[:-1]).any():
+            neighbour = extreme.reduce(values[~at_extreme])
+            if count > _RAIL_EXCESS * np.count_nonzero(values == neighbour):
+                clipped |= at_extreme
+    return clipped

@@ -1,0 +1,145 @@
+"""Fits FastICA to the calm part of a signal, and finds the artifacts among its components."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gadray.preprocess.components import Evidence, name_artifacts
+from gadray.preprocess.damage import blocks
+from gadray.preprocess.targeting import Target, aim
+
+FIT_BAND_HZ = (1.0, 45.0)
+"""Blinks lie mostly under the usual band and muscle above it. Mains would only use up components."""
+
+_FEWEST_SECONDS = 15
+_FEWEST_DIMENSIONS = 4
+_MOST_SECONDS = 240
+_PASSAGE_S = 10  # Long enough to show a heart's rhythm.
+_HUGE_UV = 500  # Peak to peak. Above any blink.
+_MOST_SAMPLES = 15_000
+_SAMPLES_PER_WEIGHT = 10
+_MOST_COMPONENTS = 32
+_RANK_TOLERANCE = 1e-6
+_NOISE_FLOOR_UV = 0.1
+_MOST_ITERATIONS = 60
+_TOLERANCE = 1e-3
+
+
+@dataclass(frozen=True)
+class Artifact:
+    mixing: NDArray[np.float64]
+    unmixing: NDArray[np.float64]
+    """Both (channel,)."""
+    target: Target
+    reason: str
+
+
+@dataclass(frozen=True)
+class Findings:
+    artifacts: tuple[Artifact, ...] = ()
+    flags: tuple[str, ...] = ()
+
+    def in_signal(self, signal_uv: NDArray[np.float64], spans: Sequence[slice]) -> NDArray[np.float64]:
+        """What the artifacts add to the channels they were found in. `spans` are the signal's stretches."""
+        sources = np.array([artifact.unmixing for artifact in self.artifacts]) @ signal_uv
+        for artifact, source in zip(self.artifacts, sources, strict=True):
+            for span in spans:
+                source[span] = artifact.target.artifact(source, span)
+        return np.transpose([artifact.mixing for artifact in self.artifacts]) @ sources
+
+
+def find_artifacts(
+    signal_uv: NDArray[np.float64],
+    rate_hz: float,
+    channels: tuple[str, ...],
+    lost: NDArray[np.bool_],
+    eog: NDArray[np.float64],
+    ecg: NDArray[np.float64],
+    seed: int,
+) -> Findings:
+    """All signals are (channel, sample), filtered to FIT_BAND_HZ. `eog` and `ecg` may have no channels."""
+    second = round(rate_hz)
+    chosen = _calm_seconds(signal_uv, lost, second)
+    if len(chosen) < _FEWEST_SECONDS:
+        return Findings(flags=(f"no ICA: under {_FEWEST_SECONDS} s of calm signal",))
+    calm_uv, eog, ecg = (
+        blocks(x, second)[:, chosen].reshape(len(x), len(chosen) * second) for x in (signal_uv, eog, ecg)
+    )
+    # ICA ignores the order of samples, so thinning them needs no filter.
+    thinned = calm_uv[:, :: math.ceil(calm_uv.shape[1] / _MOST_SAMPLES)]
+    mixing, unmixing = decompose(thinned, seed)
+    if len(unmixing) < _FEWEST_DIMENSIONS:
+        return Findings(flags=(f"no ICA: under {_FEWEST_DIMENSIONS} independent channels",))
+
+    found = name_artifacts(Evidence(unmixing @ calm_uv, mixing, channels, rate_hz, eog, ecg))
+    artifacts = []
+    # With over a third gone throughout, too little would be left of the relations between channels.
+    allowance = len(unmixing) // 3
+    for index, (kind, reason) in found.items():
+        target = aim(kind, unmixing[index] @ signal_uv, chosen, rate_hz)
+        if target.gate is None:
+            if not allowance:
+                continue
+            allowance -= 1
+        artifacts.append(Artifact(mixing[:, index], unmixing[index], target, f"{kind} ({reason})"))
+    left = len(found) - len(artifacts)
+    return Findings(
+        tuple(artifacts), (f"ICA left in {left} of {len(found)} artifact components",) if left else ()
+    )
+
+
+def _calm_seconds(signal_uv: NDArray[np.float64], lost: NDArray[np.bool_], second: int) -> NDArray[np.intp]:
+    """Passages from all over the recording, without the seconds that are lost or would dominate the fit."""
+    peak_to_peak = np.ptp(blocks(signal_uv, second), axis=-1).max(axis=0)
+    calm = np.flatnonzero(~blocks(lost, second).any(axis=-1))
+    if not len(calm):
+        return calm
+    huge = peak_to_peak > max(_HUGE_UV, 4 * np.median(peak_to_peak[calm]))
+    # The high-pass spreads a huge transient into the seconds on either side.
+    calm = calm[np.convolve(huge, np.ones(3))[1:-1][calm] == 0]
+    if len(calm) <= _MOST_SECONDS:
+        return calm
+    begins = np.linspace(0, len(calm) - _PASSAGE_S, _MOST_SECONDS // _PASSAGE_S).astype(int)
+    return calm[(begins[:, None] + np.arange(_PASSAGE_S)).ravel()]
+
+
+def decompose(signal_uv: NDArray[np.float64], seed: int) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """Mixing (channel, component) and unmixing (component, channel). The sources have unit variance."""
+    from sklearn.decomposition import fastica  # Slow to import, and not needed without ICA.
+    from sklearn.exceptions import ConvergenceWarning
+
+    centred = signal_uv - signal_uv.mean(axis=1, keepdims=True)
+    variances, axes = np.linalg.eigh(centred @ centred.T / centred.shape[1])
+    # An average reference or a bridge leaves a direction with only rounding in it, which whitening would
+    # blow up. What is cut off here stays in the signal untouched.
+    rank = np.count_nonzero(variances > max(_RANK_TOLERANCE * variances[-1], _NOISE_FLOOR_UV**2))
+    count = min(rank, _MOST_COMPONENTS, math.isqrt(centred.shape[1] // _SAMPLES_PER_WEIGHT))
+    deviations, axes = np.sqrt(variances[::-1][:count]), axes[:, ::-1][:, :count]
+    whitening = (axes / deviations).T
+    if count < 2:
+        return axes * deviations, whitening
+
+    with warnings.catch_warnings():
+        # Near-Gaussian brain sources have no best rotation and never settle. Artifacts settle early.
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        _, rotation, _ = fastica(
+            (whitening @ centred).astype(np.float32).T,
+            whiten=False,
+            fun=_log_cosh,
+            max_iter=_MOST_ITERATIONS,
+            tol=_TOLERANCE,
+            w_init=np.random.default_rng(seed).standard_normal((count, count), np.float32),
+            compute_sources=False,
+        )
+    return (axes * deviations) @ np.linalg.inv(rotation.astype(np.float64)), rotation @ whitening
+
+
+def _log_cosh(x: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
+    """The contrast's derivative, and the mean of its second. As scikit-learn's, without its loop over rows."""
+    np.tanh(x, out=x)
+    return x, 1 - np.einsum("ij,ij->i", x, x) / x.shape[1]

@@ -1,0 +1,102 @@
+"""Judges a raw signal: which channels are bad throughout, which moments are lost, and what is odd."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft
+
+from gadray.cohort.recording import Recording
+from gadray.preprocess.damage import DAMAGE_NAMES, blocks, find_damage
+
+_MOST_DAMAGED_SHARE = 0.5
+_NOISY_RATIO = 5
+_NOISY_UV = 25
+_SHARED_CORRELATION = 0.9
+_FEWEST_TO_JUDGE_REFERENCE = 8  # A few neighbouring electrodes are alike under any reference.
+_MOST_SECONDS_JUDGED = 120
+
+
+@dataclass(frozen=True)
+class Quality:
+    bad: dict[str, str]
+    """The channels that are of no use throughout, with the reason."""
+    damaged: NDArray[np.bool_]
+    """(channel, sample): what holds no signal."""
+    lost: NDArray[np.bool_]
+    """(sample,): where any of the other channels is damaged."""
+    flags: tuple[str, ...]
+
+
+def assess(recording: Recording) -> Quality:
+    """Judges every sample, so the recording's stretches must tile its signal."""
+    signal_uv, channels = recording.signal_uv, np.array(recording.channels)
+    second = min(max(2, round(recording.rate_hz)), signal_uv.shape[1])
+    damage = find_damage(signal_uv, recording.rate_hz)
+    hit = blocks(damage, second).any(axis=-1)
+
+    bad = dict.fromkeys(recording.marked_bad, "marked bad")
+    # Seconds that all channels lost, such as a flat ending, say nothing against any one of them.
+    alive = ~hit.all(axis=0)
+    for name, marks, seconds in zip(recording.channels, damage, hit, strict=True):
+        if not alive.any() or seconds[alive].mean() > _MOST_DAMAGED_SHARE:
+            bad.setdefault(name, DAMAGE_NAMES[int(np.bincount(marks[marks > 0]).argmax())])
+
+    flags = []
+    good = np.flatnonzero(~np.isin(channels, list(bad)))
+    intact = np.flatnonzero(~hit[good].any(axis=0))
+    if len(good) > 1 and len(intact):
+        judged = intact[:: -(-len(intact) // _MOST_SECONDS_JUDGED)]
+        spectra = _spectra(blocks(signal_uv, second)[np.ix_(good, judged)])
+        frequencies = fft.rfftfreq(second, 1 / recording.rate_hz)
+        noisy = _noisy(spectra, frequencies)
+        bad |= dict.fromkeys(channels[good[noisy]].tolist(), "noisy")
+        good = good[~noisy]
+        flags += _reference_flags(spectra[~noisy][..., (frequencies >= 1) & (frequencies <= 30)])
+
+    lost = damage[good].any(axis=0)
+    flags = _damage_flags(damage[good][:, lost], channels[good], recording.rate_hz) + flags
+    return Quality(
+        {name: bad[name] for name in recording.channels if name in bad}, damage > 0, lost, tuple(flags)
+    )
+
+
+def _spectra(seconds_uv: NDArray[np.float64]) -> NDArray[np.complex128]:
+    """Scaled so that the squares over a band sum to its power in uV^2."""
+    samples = seconds_uv.shape[-1]
+    taper = np.hanning(samples + 2)[1:-1]
+    taper *= np.sqrt(2 / (samples * np.sum(taper**2)))
+    return fft.rfft((seconds_uv - seconds_uv.mean(axis=-1, keepdims=True)) * taper)
+
+
+def _noisy(spectra: NDArray[np.complex128], frequencies: NDArray[np.floating]) -> NDArray[np.bool_]:
+    # Leaves out what makes a sound channel large: eyes under 4 Hz, alpha, and mains, which is filtered out.
+    # The median over seconds leaves out whatever comes and goes.
+    counted = ((frequencies >= 4) & (frequencies < 6.5)) | ((frequencies > 14.5) & (frequencies <= 30))
+    amplitude_uv = np.sqrt(np.median(np.sum(np.abs(spectra[..., counted]) ** 2, axis=-1), axis=-1))
+    typical_uv = np.quantile(amplitude_uv, 0.5, method="lower")
+    return amplitude_uv > max(_NOISY_UV, _NOISY_RATIO * typical_uv)
+
+
+def _reference_flags(spectra: NDArray[np.complex128]) -> list[str]:
+    if len(spectra) < _FEWEST_TO_JUDGE_REFERENCE:
+        return []
+    # Each second counts alike, so that a few movements do not decide.
+    unit = spectra / np.maximum(np.linalg.norm(spectra, axis=-1, keepdims=True), 1e-12)
+    rows = unit.reshape(len(unit), -1)
+    correlations = (rows @ rows.conj().T).real / unit.shape[1]
+    typical = np.median(correlations[np.triu_indices(len(rows), 1)])
+    return (
+        [f"bad reference likely (channels correlate {typical:.2f})"] if typical > _SHARED_CORRELATION else []
+    )
+
+
+def _damage_flags(damage: NDArray[np.uint8], channels: NDArray[np.str_], rate_hz: float) -> list[str]:
+    flags = []
+    for kind, name in DAMAGE_NAMES.items():
+        found = damage == kind
+        if found.any():
+            touched = channels[found.any(axis=1)]
+            where = ", ".join(touched) if len(touched) <= 3 else f"{len(touched)} channels"
+            flags.append(f"{name} for {round(found.any(axis=0).sum() / rate_hz, 3):g} s in {where}")
+    return flags
