@@ -12,15 +12,16 @@ from gadray.evaluation.confounds import Design, confound, subject_facts
 from gadray.evaluation.intervals import estimate, fold_scores, resample_subjects
 from gadray.evaluation.metrics import Floats
 from gadray.evaluation.outcomes import Outcome, as_labels, read_outcomes
-from gadray.evaluation.permutations import permutation_test, pooled_score
-from gadray.evaluation.sentences import checks
+from gadray.evaluation.permutations import outcome_name, permutation_tests
+from gadray.evaluation.sentences import RunFacts, checks
 from gadray.evaluation.splits import subject_folds
-from gadray.job.schema import BASELINE, CLASSIFICATION_METRICS, REGRESSION_METRICS, Job
+from gadray.job.schema import CLASSIFICATION_METRICS, REGRESSION_METRICS, Job
 
 _COLUMNS = {
     "results": "model window split level metric mean std ci_low ci_high",
     "scores": "model window split level repeat fold metric value",
-    "comparisons": "split level metric model window other other_window difference ci_low ci_high p p_holm better",
+    "comparisons": "split level metric model window other other_window "
+    "difference ci_low ci_high p p_holm better",
     "permutations": "model window split metric observed null_mean permutations p",
     "confounds": "source predictors metric mean ci_low ci_high p better alone",
 }
@@ -39,11 +40,15 @@ def aggregate(
     predictions: pd.DataFrame,
     permuted: pd.DataFrame,
     overlaps: pd.DataFrame,
+    *,
+    simulated: bool = False,
 ) -> dict[str, pd.DataFrame]:
     """The tables results, scores, comparisons, permutations, confounds and checks.
 
-    A run without models has no predictions, and gets only the checks on its recordings.
+    A run without models has no predictions, and gets only the checks on its recordings. `simulated` is
+    for files that the simulator wrote, which the job does not show.
     """
+    metric = headline_metric(job)
     tables = {name: _table(name, []) for name in _COLUMNS}
     if len(predictions):
         used = recordings[recordings["status"] == "ok"]
@@ -55,10 +60,15 @@ def aggregate(
             "results": _table("results", run.results),
             "scores": pd.concat(run.scores, ignore_index=True)[_COLUMNS["scores"].split()],
             "comparisons": _table("comparisons", run.comparisons()),
-            "permutations": _table("permutations", run.permutations(permuted, classes, subjects)),
+            "permutations": _table(
+                "permutations", permutation_tests(metric, run.by_fold, permuted, classes, subjects)
+            ),
             "confounds": _table("confounds", _confounds(job, classes, used, run.contenders)),
         }
-    return tables | {"checks": checks(job, classes, headline_metric(job), tables, recordings, fits, overlaps)}
+    run_facts = RunFacts(
+        job, classes, metric, simulated or bool(job.data.simulate), recordings, fits, overlaps
+    )
+    return tables | {"checks": checks(run_facts, tables)}
 
 
 class _Scored:
@@ -70,7 +80,7 @@ class _Scored:
         sizes = fits.groupby("split", observed=True)[["n_test", "n_train"]].sum()
         self._test_to_train = sizes["n_test"] / sizes["n_train"]
         self._resamples: dict[str, Floats] = {}
-        self._observed: dict[str, float] = {}
+        self.by_fold: dict[str, Outcome] = {}
         self.results: list[dict[str, Any]] = []
         self.scores: list[pd.DataFrame] = []
         self.contenders: dict[str, list[Contender]] = defaultdict(list)
@@ -79,8 +89,7 @@ class _Scored:
         subjects, folds = windows.per_subject(), windows.per_subject(within_folds=True)
         if split not in self._resamples:
             self._resamples[split] = resample_subjects(subjects, self._job.seed)
-        if self._job.evaluation.permutations:
-            self._observed[repr((model, window, split))] = pooled_score(self._metric, folds)
+        self.by_fold[outcome_name(model, window, split)] = folds
         for level, pooled, by_fold in (("epoch", windows, windows), ("subject", subjects, folds)):
             names = {"model": model, "window": window, "split": split, "level": level}
             estimates = estimate(pooled, self._metrics, self._resamples[split])
@@ -105,19 +114,6 @@ class _Scored:
             for split, contenders in self.contenders.items()
             for row in compare(contenders, split, by_site)
         ]
-
-    def permutations(
-        self, permuted: pd.DataFrame, classes: Sequence[str], subjects: Sequence[str]
-    ) -> list[dict[str, Any]]:
-        if permuted.empty:
-            return []
-        names, null = {}, defaultdict(list)
-        for (model, window, split, _), folds in read_outcomes(permuted, classes, subjects, "permutation"):
-            if model != BASELINE:
-                key = repr((model, window, split))  # As text, since auto's window, NaN, equals nothing.
-                names[key] = {"model": model, "window": window, "split": split}
-                null[key].append(pooled_score(self._metric, folds))
-        return [names[key] | permutation_test(self._metric, self._observed[key], null[key]) for key in null]
 
 
 def _confounds(

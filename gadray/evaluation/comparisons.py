@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from gadray.evaluation.intervals import Estimate
-from gadray.evaluation.metrics import Floats
+from gadray.evaluation.metrics import Floats, predicted_class
 from gadray.evaluation.outcomes import Outcome
 from gadray.evaluation.verdict import ALPHA, Difference, against_baseline, gain, t_test
 from gadray.job.schema import AUTO, BASELINE
@@ -87,12 +87,13 @@ def _baseline_for(row: Contender, baselines: Sequence[Contender]) -> Contender:
 
 def _pairs(models: Sequence[Contender]) -> Iterator[tuple[Contender, Contender]]:
     """Chosen without looking at the scores, which would bias the tests."""
-    shortest = min((row.window for row in models), default=None)
+    shortest = {row.model: row for row in sorted(models, key=lambda row: -row.window)}
     for first, second in itertools.combinations(models, 2):
+        at_shortest = sum(row is shortest[row.model] for row in (first, second))
         if (
             len(models) <= _ALL_PAIRS_UP_TO
             or first.window == second.window
-            or (first.model == second.model and shortest in (first.window, second.window))
+            or at_shortest == (1 if first.model == second.model else 2)
         ):
             yield first, second
 
@@ -113,7 +114,7 @@ def _fold_values(row: Contender) -> Floats:
     shares = []
     for part in outcome.repeats():
         sizes = np.bincount(part.true)
-        earned = (part.predicted.argmax(axis=1) == part.true) / sizes[part.true] / np.count_nonzero(sizes)
+        earned = (predicted_class(part.predicted) == part.true) / sizes[part.true] / np.count_nonzero(sizes)
         folds, fold = np.unique(part.fold, return_inverse=True)
         shares.append(np.bincount(fold, earned) * len(folds))
     return np.concatenate(shares)

@@ -12,6 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
+# A model that has learnt nothing gives equal probabilities, up to rounding that depends on the training
+# classes. Under leave-one-out those give the test subject's class away, so rounding must not break ties.
+_TIE = 1e-6
 
 
 def score(metric: str, true: NDArray[Any], predicted: NDArray[Any]) -> float:
@@ -22,6 +25,11 @@ def score(metric: str, true: NDArray[Any], predicted: NDArray[Any]) -> float:
 
 def higher_is_better(metric: str) -> bool:
     return metric not in ("mae", "rmse", "log_loss")
+
+
+def predicted_class(probabilities: NDArray[Any]) -> NDArray[np.intp]:
+    """The most probable class of each row. Of classes that tie, the first."""
+    return np.argmax(probabilities >= probabilities.max(axis=1, keepdims=True) - _TIE, axis=1)
 
 
 def by_subject(
@@ -73,9 +81,9 @@ class Tally:
 
     @cached_property
     def _confusion(self) -> Floats:
-        """(unit, true class x predicted class). Of equally probable classes, the first is predicted."""
+        """(unit, true class x predicted class)."""
         classes = self._classes
-        cell = (self._unit * classes + self._true) * classes + self._predicted.argmax(axis=1)
+        cell = (self._unit * classes + self._true) * classes + predicted_class(self._predicted)
         return np.bincount(cell, minlength=self._units * classes**2).reshape(self._units, -1).astype(float)
 
     def _log_loss(self, weights: Floats) -> Floats:
@@ -92,6 +100,8 @@ class Tally:
         """The share of (member, other) pairs that the class's probability puts in order. Ties count half."""
         order = np.argsort(self._predicted[:, label], kind="stable")
         chance, unit, member = self._predicted[order, label], self._unit[order], self._true[order] == label
+        if len(chance) and chance[-1] - chance[0] < _TIE * chance[-1]:
+            chance = np.zeros(len(chance))
         members, member_of, member_counts = np.unique(unit[member], return_inverse=True, return_counts=True)
         others, other_counts = np.unique(unit[~member], return_counts=True)
         member_chance, other_chance, other_unit = chance[member], chance[~member], unit[~member]

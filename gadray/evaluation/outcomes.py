@@ -10,9 +10,6 @@ from numpy.typing import NDArray
 
 from gadray.evaluation.metrics import Floats, by_subject
 
-Key = tuple[str, float, str]
-"""Model, window and split. The window of `auto` is NaN."""
-
 
 @dataclass(frozen=True)
 class Outcome:
@@ -34,7 +31,7 @@ class Outcome:
         return type(self)(*(column[rows] for column in columns))
 
     def repeats(self) -> list[Self]:
-        return [self.take(self.repeat == repeat) for repeat in np.unique(self.repeat)]
+        return [self.take(rows) for rows in _rows_of_each(self.repeat)]
 
     def fold_numbers(self) -> NDArray[np.int64]:
         """A number for each row's fold, distinct across repeats."""
@@ -49,16 +46,13 @@ class Outcome:
 
 
 def read_outcomes(
-    table: pd.DataFrame, classes: Sequence[str], subjects: Sequence[str], *also_by: str
-) -> Iterator[tuple[tuple[Any, ...], Outcome]]:
-    """Each `Key`, extended by the columns `also_by`, with its outcome. Only one is in memory at a time."""
-    groups = table.groupby(["model", "window", "split", *also_by], observed=True, dropna=False, sort=False)
-    group = groups.ngroup().to_numpy()
-    order = np.argsort(group, kind="stable")
-    for rows in np.split(order, np.cumsum(np.bincount(group))[:-1]):
+    table: pd.DataFrame, classes: Sequence[str], subjects: Sequence[str]
+) -> Iterator[tuple[tuple[str, float, str], Outcome]]:
+    """Each model, window and split with its outcome. Only one is in memory at a time."""
+    groups = table.groupby(["model", "window", "split"], observed=True, dropna=False, sort=False)
+    for rows in _rows_of_each(groups.ngroup().to_numpy()):
         part = table.iloc[rows]
-        first = part.iloc[0]
-        key = (str(first["model"]), float(first["window"]), str(first["split"]), *first[list(also_by)])
+        key = str(part["model"].iloc[0]), float(part["window"].iloc[0]), str(part["split"].iloc[0])
         predicted = part[[f"proba_{name}" for name in classes] or "predicted"].to_numpy(np.float64)
         repeat, fold = part["repeat"].to_numpy(np.int64), part["fold"].to_numpy(np.int64)
         subject = numbers(part["subject"], subjects)
@@ -75,3 +69,8 @@ def numbers(column: pd.Series, names: Sequence[str]) -> NDArray[np.int64]:
     codes, values = pd.factorize(column, use_na_sentinel=False)
     position = {name: number for number, name in enumerate(names)}
     return np.array([position[value] for value in values], dtype=np.int64)[codes]
+
+
+def _rows_of_each(group: NDArray[Any]) -> list[NDArray[np.intp]]:
+    order = np.argsort(group, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(group[order])) + 1)

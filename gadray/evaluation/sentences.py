@@ -1,6 +1,7 @@
 """The checks on a run, as a few plain sentences in reading order."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 
 import pandas as pd
 
@@ -18,33 +19,35 @@ _Check = tuple[str, str, str]
 """check, severity, message"""
 
 
-def checks(
-    job: Job,
-    classes: Sequence[str],
-    metric: str,
-    tables: Mapping[str, pd.DataFrame],
-    recordings: pd.DataFrame,
-    fits: pd.DataFrame,
-    overlaps: pd.DataFrame,
-) -> pd.DataFrame:
-    rows: list[_Check] = []
-    results = tables["results"][tables["results"]["metric"] == metric]
+@dataclass(frozen=True)
+class RunFacts:
+    job: Job
+    classes: Sequence[str]
+    metric: str
+    simulated: bool
+    recordings: pd.DataFrame
+    fits: pd.DataFrame
+    overlaps: pd.DataFrame
+
+
+def checks(run: RunFacts, tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
+    rows = list(_kind_of_run(run))
+    results = tables["results"][tables["results"]["metric"] == run.metric]
     if len(results):
-        subjects = recordings.loc[recordings["status"] == "ok", "subject"].nunique()
-        rows += _answer(job, classes, results, tables["comparisons"], subjects)
-    rows += _kind_of_run(job)
-    if len(results):
-        rows += _models(tables["comparisons"], fits)
-        rows += _splits(job, results)
-        rows += _permutation(job, tables["permutations"])
-        rows += _confounds(job, tables["confounds"])
-    rows += _recordings(recordings, overlaps)
+        rows = [
+            *_answer(run, results, tables["comparisons"]),
+            *rows,
+            *_models(tables["comparisons"], run.fits),
+            *_splits(run.job, results),
+            *_permutation(run.job, tables["permutations"]),
+            *_confounds(run.job, tables["confounds"]),
+        ]
+    rows += [*_overlaps(run.overlaps), *_left_out(run.recordings)]
     return pd.DataFrame(rows, columns=["check", "severity", "message"])
 
 
-def _answer(
-    job: Job, classes: Sequence[str], results: pd.DataFrame, comparisons: pd.DataFrame, subjects: int
-) -> Iterator[_Check]:
+def _answer(run: RunFacts, results: pd.DataFrame, comparisons: pd.DataFrame) -> Iterator[_Check]:
+    job, classes = run.job, run.classes
     split = job.evaluation.headline_split
     level = "subject" if split == "subject" else "epoch"
     rows = results[(results["split"] == split) & (results["level"] == level)]
@@ -56,21 +59,17 @@ def _answer(
     baseline = auto["mean"] + test["difference"] * (-1 if classes else 1)
     site = job.evaluation.group_by
     if split == "segment":
-        setting = f"Split by segment ({subjects} subjects)"
         verdict = f". {SEGMENT_CAVEAT} For a verdict, add subject to evaluation.splits."
     else:
-        setting = f"On held-out subjects ({subjects} in all{f', one {site} at a time' if site else ''})"
         outcome = "beats the baseline" if test["better"] else "is not shown to beat the baseline"
         verdict = f": it {outcome} ({_p(test['p_holm'])})."
     message = (
-        f"{setting}, auto has {_figure(auto)} per {'subject' if level == 'subject' else 'window'}, "
+        f"{_setting(run)}, auto has {_figure(auto)} per {'subject' if level == 'subject' else 'window'}, "
         f"against the baseline's {_number(baseline, auto['metric'])}{verdict}"
     )
     if split == "subject" and not test["better"] and test["ci_low"] > 0:
-        within = f"Within each {site}, the" if site else "The"
-        message += (
-            f" {within} match with the labels could be chance, and pooled folds understate the baseline."
-        )
+        within = f" within each {site}" if site else ""
+        message += f" Pooling folds understates the baseline, and the match{within} could be chance."
     if auto["ci_low"] == auto["ci_high"]:
         message += " Every resample scores the same, so the interval understates the uncertainty."
     if len(classes) == 2:
@@ -78,8 +77,22 @@ def _answer(
     yield "answer", "answer", message
 
 
-def _kind_of_run(job: Job) -> Iterator[_Check]:
-    if job.data.simulate:
+def _setting(run: RunFacts) -> str:
+    settings = run.job.evaluation
+    subjects = run.recordings.loc[run.recordings["status"] == "ok", "subject"].nunique()
+    if settings.headline_split == "segment":
+        return f"On {subjects} subjects split by segment"
+    if settings.group_by:
+        return f"On {subjects} subjects, held out one {settings.group_by} at a time"
+    if settings.scheme == "holdout":
+        tested = run.fits.loc[run.fits["split"] == "subject", "n_test"].max()
+        return f"On {_count(settings.repeats, 'held-out set')} of {tested} of the {subjects} subjects"
+    return f"On {subjects} held-out subjects"
+
+
+def _kind_of_run(run: RunFacts) -> Iterator[_Check]:
+    job = run.job
+    if run.simulated:
         yield "simulated", "warning", "The data is simulated: these figures say nothing about real EEG."
     if job.quick:
         yield "quick", "warning", "This is a quick run, a smoke test on part of the data. Do not report it."
@@ -99,10 +112,10 @@ def _models(comparisons: pd.DataFrame, fits: pd.DataFrame) -> Iterator[_Check]:
     message = (
         f"auto picks a model and window length in each fold from the training data alone: most often "
         f"{model} at {window:g} s ({chosen.max()} of {_count(len(auto), 'fold')}). After Holm's correction, "
-        f"{tests['better'].sum()} of the {len(tests)} candidates beat the baseline"
+        f"the baseline is beaten by {tests['better'].sum()} of the {len(tests)} candidates"
     )
     if made := pairs["p"].notna().sum():
-        message += f", and {pairs['better'].sum()} of {_count(made, 'pair')} compared differ"
+        message += f", and a difference is shown in {pairs['better'].sum()} of {_count(made, 'pair')}"
     yield "models", "info", f"{message}."
 
 
@@ -112,9 +125,10 @@ def _splits(job: Job, results: pd.DataFrame) -> Iterator[_Check]:
     auto = results[(results["model"] == AUTO) & (results["level"] == "epoch")].set_index("split")
     if len(auto) == 2:
         metric, segment, subject = auto["metric"].iloc[0], *auto.loc[["segment", "subject"], "mean"]
+        gap = _number(abs(segment - subject), metric)
         message = (
             f"Per window, auto's {_METRIC_NAMES[metric]} is {_number(segment, metric)} split by segment and "
-            f"{_number(subject, metric)} split by subject: a gap of {_number(abs(segment - subject), metric)}."
+            f"{_number(subject, metric)} split by subject: a gap of {gap}."
         )
         yield "gap", "info", message
     yield "segment", "warning", SEGMENT_CAVEAT
@@ -128,9 +142,11 @@ def _permutation(job: Job, permutations: pd.DataFrame) -> Iterator[_Check]:
             f"averaged {_number(row['null_mean'], metric)}, against {_number(row['observed'], metric)} with "
             f"the run's labels: {_p(row['p'])}."
         )
-        if 1 / (count + 1) > ALPHA:
-            message += f" With so few, p cannot reach {ALPHA}: set evaluation.permutations to 99 or more."
-        elif row["p"] * (count + 1) < 1.5:
+        if 1 / (count + 1) >= ALPHA:
+            message += (
+                f" With so few, p cannot fall under {ALPHA}: set evaluation.permutations to 99 or more."
+            )
+        elif row["p"] == 1 / (count + 1):
             message += " That is the smallest p that this many can give."
         if job.evaluation.headline_split == "segment":
             message += " All were split by segment, where a model can score by recognising people."
@@ -160,25 +176,27 @@ def _confounds(job: Job, confounds: pd.DataFrame) -> Iterator[_Check]:
         yield "covariates", "info", f"The covariates ({', '.join(others)}) are the same for every subject."
 
 
-def _recordings(recordings: pd.DataFrame, overlaps: pd.DataFrame) -> Iterator[_Check]:
-    def pairs(rows: pd.DataFrame) -> str:
-        return _some(
-            [f"{row['first']} and {row['second']}, {row['seconds']:.0f} s" for _, row in rows.iterrows()]
+def _overlaps(overlaps: pd.DataFrame) -> Iterator[_Check]:
+    across: list[str] = []
+    within: list[str] = []
+    for _, row in overlaps.iterrows():
+        pairs = within if row["first_subject"] == row["second_subject"] else across
+        pairs.append(f"{row['first']} and {row['second']}, {row['seconds']:.0f} s")
+    if across:
+        message = (
+            f"Recordings of different subjects share signal ({_some(across)}). One person may be on both "
+            "sides of the subject split, which inflates the scores. Remove one of each pair."
+        )
+        yield "overlaps", "warning", message
+    if within:
+        yield (
+            "overlaps",
+            "info",
+            f"Recordings of one subject share signal ({_some(within)}): it counts twice.",
         )
 
-    if len(overlaps):
-        same = overlaps["first_subject"].astype(str) == overlaps["second_subject"].astype(str)
-        if (~same).any():
-            message = (
-                f"Recordings of different subjects share signal ({pairs(overlaps[~same])}). One person may be "
-                "on both sides of the subject split, which inflates the scores. Remove one of each pair."
-            )
-            yield "overlaps", "warning", message
-        if same.any():
-            message = (
-                f"Recordings of the same subject share signal ({pairs(overlaps[same])}), which counts twice."
-            )
-            yield "overlaps", "info", message
+
+def _left_out(recordings: pd.DataFrame) -> Iterator[_Check]:
     for status, check, what in (
         ("duplicate", "duplicates", "Left out as copies of others"),
         ("skipped", "skipped", "Skipped"),

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from scipy import special
 
 from gadray.evaluation.intervals import Estimate
-from gadray.evaluation.metrics import Floats
+from gadray.evaluation.metrics import Floats, predicted_class
 from gadray.evaluation.outcomes import Outcome
 
 ALPHA = 0.05
@@ -35,10 +35,7 @@ class Difference:
 def t_test(difference: float, error: float, degrees: int) -> Difference:
     """The 95% interval and the two-sided p-value of a difference with this standard error."""
     margin = float(special.stdtrit(degrees, 1 - ALPHA / 2)) * error
-    if error > 0:
-        p = 2 * float(special.stdtr(degrees, -abs(difference) / error))
-    else:
-        p = float(difference == 0)
+    p = 2 * float(special.stdtr(degrees, -abs(difference) / error)) if error > 0 else float(difference == 0)
     return Difference(difference, difference - margin, difference + margin, p)
 
 
@@ -91,7 +88,7 @@ def _chance_p(outcome: Outcome, by_site: bool) -> float:
 
 
 def _credit(outcome: Outcome, chosen: NDArray[np.bool_]) -> tuple[Floats, NDArray[np.intp]]:
-    """What each chosen subject would add to the metric with each label (subject, label), and its own label."""
+    """What each chosen subject would add to the metric under each label, and the label that it has."""
     subjects, first = np.unique(outcome.subject[chosen], return_index=True)
     labels, label = np.unique(outcome.true[chosen][first], return_inverse=True)
     credit = np.zeros((len(subjects), len(labels)))
@@ -100,7 +97,8 @@ def _credit(outcome: Outcome, chosen: NDArray[np.bool_]) -> tuple[Floats, NDArra
         part = outcome.take(chosen & (outcome.repeat == repeat))
         if outcome.classes:
             sizes = np.bincount(tested, minlength=outcome.classes)[labels]
-            earned = (part.predicted.argmax(axis=1)[:, None] == labels) / np.maximum(sizes, 1) * (sizes > 0)
+            called = predicted_class(part.predicted)[:, None] == labels
+            earned = called / np.where(sizes > 0, sizes, np.inf)
         else:
             earned = -abs(part.predicted[:, None] - labels) / len(tested) / (np.ptp(outcome.true) or 1)
         # Relative to the repeat's mean, so that under holdout being tested often is no merit.

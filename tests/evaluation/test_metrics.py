@@ -104,6 +104,12 @@ def test_a_tie_goes_to_the_first_class_and_a_class_never_predicted_has_precision
     assert [score(metric, true, tied) for metric in ("specificity", "precision", "auc")] == [1, 0, 0.5]
 
 
+def test_rounding_that_follows_the_labels_earns_nothing():
+    true = np.array([0, 1] * 5)
+    predicted = 0.5 + (np.eye(2)[true] - 0.5) * 1e-7
+    assert [score(metric, true, predicted) for metric in ("balanced_accuracy", "auc")] == [0.5, 0.5]
+
+
 def test_by_subject_averages_each_subjects_rows():
     subjects, true, mean = by_subject(np.array([9, 4, 9]), np.array([1.0, 2.0, 1.0]), np.array([1, 5, 2]))
     assert (subjects.tolist(), true.tolist(), mean.tolist()) == ([4, 9], [2, 1], [5, 1.5])
