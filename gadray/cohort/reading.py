@@ -8,7 +8,6 @@ import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -61,7 +60,7 @@ class _Selection:
 
 
 def read_recording(source: Source, data: Data) -> Recording:
-    """The signal of data.channels. Raises RecordingError, as '<file name>: <cause and fix>'."""
+    """The signal of data.channels. A RecordingError gives cause and fix; the caller names the file."""
     names = wanted_names(data.channels)
     if source.simulated is not None:
         return _simulated(source.simulated, names, data)
@@ -100,20 +99,17 @@ def inspect_recording(source: Source, data: Data) -> Header:
 
 @contextlib.contextmanager
 def _opened(source: Source, data: Data) -> Iterator[OpenFile]:
-    """Opens the file, and turns all that goes wrong with it into a RecordingError that names it."""
-    name = shown(Path(str(source.path)).name, 255)
+    """Opens the file, and turns all that goes wrong with it into a RecordingError."""
     with local_copy(source) as local, warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
         try:
             with open_file(str(local.path), data.matrix) as opened:
                 yield with_sidecar(opened, local.companions)
-        except RecordingError as error:
-            raise RecordingError(f"{name}: {error}") from None
         except (GadrayError, MemoryError):
             raise  # Lack of memory is the machine's fault, and must not be kept as a fact about the file.
         except (FileNotFoundError, PermissionError, IsADirectoryError) as error:
             cause = error.strerror or "a file is missing"
             raise RecordingError(
-                f"{name}: it or a file that belongs to it cannot be opened ({cause.lower()}). "
+                f"it or a file that belongs to it cannot be opened ({cause.lower()}). "
                 "Check the files and their permissions."
             ) from None
         except Exception as error:
@@ -121,7 +117,7 @@ def _opened(source: Source, data: Data) -> Iterator[OpenFile]:
                 raise
             # A library's own message, and so its traceback, may quote the header with the patient's name.
             raise RecordingError(
-                f"{name}: it is damaged, or not in the format that its name says ({type(error).__name__}). "
+                f"it is damaged, or not in the format that its name says ({type(error).__name__}). "
                 "Copy or export it again."
             ) from None
 

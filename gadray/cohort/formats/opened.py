@@ -18,6 +18,7 @@ Reader = Callable[[Sequence[int], int], NDArray[np.float64]]
 # MNE writes annotations to BrainVision files as comments, and they keep that prefix when converted further.
 _BAD = re.compile(r"\s*(?:comment/)?bad", re.IGNORECASE)
 _BOUNDARY = re.compile(r"\s*(?:comment/)?(?:boundary|edge|new segment|dc correction)(?![a-z])", re.IGNORECASE)
+_LONGEST_SHOWN = 60
 
 
 @dataclass(frozen=True)
@@ -91,7 +92,7 @@ def damaged_header(field: str) -> RecordingError:
     return RecordingError(f"its header is damaged: the {field} is not valid. Copy or export it again.")
 
 
-def shown(text: str, longest: int = 60) -> str:
+def shown(text: str) -> str:
     """Text from a file, made safe for a message."""
-    printable = "".join(character if character.isprintable() else "?" for character in text[:longest])
-    return printable + ("..." if len(text) > longest else "")
+    printable = "".join(character if character.isprintable() else "?" for character in text[:_LONGEST_SHOWN])
+    return printable + ("..." if len(text) > _LONGEST_SHOWN else "")
