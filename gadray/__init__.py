@@ -1,5 +1,54 @@
-"""Tuned, honestly validated models of diagnosis and severity from resting-state EEG."""
+"""Tuned, honestly validated models of diagnosis and severity from resting-state EEG.
 
+The names in `__all__` are the public interface, and later releases keep them working. Every submodule is private.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from gadray.errors import GadrayError, InputError, RunError, StoreError
 from gadray.version import __version__
 
-__all__ = ["__version__"]
+if TYPE_CHECKING:
+    from gadray.api import submit
+    from gadray.export.fitting import export_model
+    from gadray.export.predicting import predict
+    from gadray.features.bands import BandSignals
+    from gadray.features.protocol import Feature
+    from gadray.models.protocol import Context, Model, Samples
+    from gadray.preprocess.signal import WindowSet
+    from gadray.report.page import write_report
+    from gadray.store.reader import Store, open_store
+    from gadray.store.runs import RunInfo
+
+__all__ = [
+    "BandSignals", "Context", "Feature", "GadrayError", "InputError", "Model", "RunError", "RunInfo", "Samples",
+    "Store", "StoreError", "WindowSet", "__version__", "export_model", "open_store", "predict", "submit", "write_report",
+]  # fmt: skip
+
+# Loaded on first use, so that `import gadray` and `gadray --help` are instant.
+_HOMES = {
+    "submit": "api",
+    "open_store": "store.reader",
+    "export_model": "export.fitting",
+    "predict": "export.predicting",
+    "write_report": "report.page",
+    "Store": "store.reader",
+    "RunInfo": "store.runs",
+    "Model": "models.protocol",
+    "Samples": "models.protocol",
+    "Context": "models.protocol",
+    "Feature": "features.protocol",
+    "BandSignals": "features.bands",
+    "WindowSet": "preprocess.signal",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'gadray' has no attribute '{name}'")
+    return getattr(importlib.import_module(f"gadray.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

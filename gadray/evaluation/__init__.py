@@ -1,3 +1,6 @@
 """Splits, search, selection, metrics, statistics and attribution."""
 
 __all__: list[str] = []  # Private: the public names are those of `gadray` itself.
+
+VERSION = 1
+"""Part of every fit's key. Raise it when a change to splits, search or selection alters results."""

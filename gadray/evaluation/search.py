@@ -50,7 +50,7 @@ class Journal:
     def finish(self, name: str, trial: Trial) -> None:
         pass
 
-    def checkpoint(self, name: str) -> Checkpoint | None:
+    def checkpoint(self, name: str, part: int) -> Checkpoint | None:
         return None
 
 
@@ -104,7 +104,9 @@ class NestedSearch:
         succeeded = [trial for trial in self.trials if not trial.error]
         if not succeeded:
             raise RunError(f"every trial failed, the last with {self.trials[-1].error}")
-        return min(succeeded, key=lambda trial: (as_loss(self._recipe.objective, trial.score), trial.tiebreak))
+        return min(
+            succeeded, key=lambda trial: (as_loss(self._recipe.objective, trial.score), trial.tiebreak)
+        )
 
     def refit(self) -> Fitted:
         """The winner on all the training data, for the median of the rounds at which it stopped."""
@@ -114,7 +116,7 @@ class NestedSearch:
         context = replace(
             self._context,
             rounds=winner.rounds if self._recipe.trials else None,
-            checkpoint=self._journal.checkpoint(f"{digest(winner.params)}-refit"),
+            checkpoint=self._journal.checkpoint(digest(winner.params), len(self._splits)),
             cache={},
         )
         model = self._recipe.family(winner.params, context)
@@ -132,14 +134,9 @@ class NestedSearch:
         return folds
 
     def _select(self, samples: Samples, part: int) -> Rows | None:
-        recipe = self._recipe
-        if recipe.select is None:
-            return None
-        if self._selected is not None:
-            return self._selected[part]
-        if recipe.select.method == "anova":
-            return anova(samples, self._context)
-        return JointSelection(recipe, samples, self._context).run()
+        return (
+            self._selected[part] if self._selected else select_columns(self._recipe, samples, self._context)
+        )
 
     def _try(self, name: str, params: dict[str, Any]) -> Trial:
         started = time.perf_counter()
@@ -158,7 +155,7 @@ class NestedSearch:
     def _cross_validate(self, name: str, params: dict[str, Any]) -> Trial:
         predictions, rounds = [], []
         for part, (fit, scored, cache) in enumerate(self._inner_folds):
-            checkpoint = self._journal.checkpoint(f"{name}-{part}")
+            checkpoint = self._journal.checkpoint(name, part)
             model = self._recipe.family(params, replace(self._context, checkpoint=checkpoint, cache=cache))
             model.fit(fit)
             predictions.append(_predict(model, scored))
@@ -176,6 +173,14 @@ class NestedSearch:
             subjects=subjects,
             predicted=predicted,
         )
+
+
+def select_columns(recipe: Recipe, samples: Samples, context: Context) -> Rows | None:
+    if recipe.select is None:
+        return None
+    if recipe.select.method == "anova":
+        return anova(samples, context)
+    return JointSelection(recipe, samples, context).run()
 
 
 def narrow(samples: Samples, columns: Rows | None) -> Samples:

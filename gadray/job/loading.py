@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 from pydantic import BaseModel, ValidationError
 
 from gadray.errors import InputError, suggest
+from gadray.job.lengths import follow_lengths
 from gadray.job.locations import absolute
 from gadray.job.quick import shrink
 from gadray.job.schema import Job
@@ -19,7 +20,7 @@ Location = str | os.PathLike[str]
 
 
 def load_job(
-    path: Location,
+    path: Location | None,
     *,
     data: Location | None = None,
     store: Location | None = None,
@@ -27,9 +28,10 @@ def load_job(
     quick: bool = False,
 ) -> Job:
     """Paths in the file are relative to the file, and those in the arguments to the working directory."""
-    content = read_yaml(path)
-    content.setdefault("name", Path(path).stem)
-    _anchor_paths(content, Path(path).absolute().parent)
+    content: dict[str, Any] = {}
+    if path is not None:
+        content = {"name": Path(path).stem} | read_yaml(path)
+        _anchor_paths(content, Path(path).absolute().parent)
     changes = [_parse_override(text) for text in overrides]
     if data is not None:
         changes.append((["data", "path"], os.fspath(data)))
@@ -39,10 +41,25 @@ def load_job(
         _assign(content, keys, value)
         if keys == ["data", "path"]:
             content["data"].pop("simulate", None)
+        elif keys == ["windows", "seconds"]:
+            follow_lengths(content)
     content.setdefault("store", Job.model_fields["store"].default)
     _anchor_paths(content, Path.cwd())
-    job = validate(Job, content, str(path))
+    job = validate(Job, content, "--set" if path is None else str(path))
     return shrink(job) if quick or job.quick else job
+
+
+def with_reading_overrides(job: Job, overrides: Iterable[str]) -> Job:
+    """Changes how files are read, for recordings from another device, and refuses any other change."""
+    content = job.model_dump(mode="json")
+    for keys, value in map(_parse_override, overrides):
+        if keys[:2] not in (["data", "rename"], ["data", "scale"], ["data", "matrix"]):
+            raise InputError(
+                f"--set {'.'.join(keys)}: a model needs the settings it was trained with. "
+                "Only data.rename, data.scale and data.matrix can change."
+            )
+        _assign(content, keys, value)
+    return validate(Job, content, "--set")
 
 
 def freeze(job: Job) -> str:

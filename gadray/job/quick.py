@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from gadray.job.lengths import follow_lengths
 from gadray.job.schema import Job
 
 SUBJECTS_PER_CLASS = 8
@@ -15,8 +16,7 @@ def shrink(job: Job) -> Job:
     data, windows, evaluation = content["data"], content["windows"], content["evaluation"]
 
     lengths = windows["seconds"] = sorted({min(windows["seconds"]), max(windows["seconds"])})
-    if isinstance(windows["store_epochs"], list):
-        windows["store_epochs"] = [length for length in windows["store_epochs"] if length in lengths]
+    follow_lengths(content)
     seconds = max(40, 4 * lengths[-1])
     if data["simulate"]:
         data["simulate"]["seconds"] = min(data["simulate"]["seconds"], seconds)

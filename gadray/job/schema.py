@@ -194,6 +194,8 @@ class ModelEntry(Section):
     """Its features. Default: the job's."""
     bands: Annotated[list[Label], listed, distinct] | None = Field(None, min_length=1)
     """Its bands. Default: all; for nets on the signal, broadband."""
+    windows: Annotated[list[Positive], listed, distinct] | None = Field(None, min_length=1)
+    """Its window lengths. Default: all of the job's."""
     select: Select | None = None
     """Feature selection: anova or joint."""
     trials: Annotated[Count, Field(ge=0)] | None = None
@@ -317,6 +319,11 @@ class Job(Section):
         """The job's bands, then broadband."""
         return {**self.bands, BROADBAND: self.preprocess.band}
 
+    def windows_of(self, entry: ModelEntry) -> list[float]:
+        return [
+            seconds for seconds in self.windows.seconds if entry.windows is None or seconds in entry.windows
+        ]
+
     @model_validator(mode="after")
     def _bands_fit(self) -> Self:
         if BROADBAND in self.bands:
@@ -348,6 +355,13 @@ class Job(Section):
                 raise ValueError(f"models: two are called '{entry.label}'. Give each its own name")
             if entry.label == AUTO or (entry.label == BASELINE and entry.model != BASELINE):
                 raise ValueError(f"models: the name '{entry.label}' is reserved. Choose another")
+            if entry.windows and (
+                entry.model == BASELINE or len(self.windows_of(entry)) < len(entry.windows)
+            ):
+                raise ValueError(
+                    f"models: {entry.label}: windows may only narrow windows.seconds, and not for the baseline. "
+                    "Add its lengths there, or remove the key"
+                )
             for band in entry.bands or []:
                 if band not in self.band_edges:
                     raise ValueError(

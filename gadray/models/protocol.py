@@ -135,6 +135,11 @@ class Model(ABC):
         """A weight from 0 up for each feature, on these labelled test windows. None if the model has none."""
         return None
 
+    @classmethod
+    def explanation(cls, classifies: bool) -> str:
+        """The name of the method behind `explain`."""
+        return "importance"
+
     def save(self) -> dict[str, bytes]:
         """The fit as named files that can be loaded without running code from them."""
         raise ValueError(f"{type(self).__name__} defines no save and load")

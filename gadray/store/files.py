@@ -112,7 +112,9 @@ class Files:
             ) from error
 
     def _forbidden(self, path: str) -> StoreError:
-        return StoreError(f"{self.locate(path)}: you may not read it. Check its permissions, or your S3 credentials.")
+        return StoreError(
+            f"{self.locate(path)}: you may not read it. Check its permissions, or your S3 credentials."
+        )
 
     def _local(self, path: str) -> Path:
         return Path(self.url, path)

@@ -16,7 +16,7 @@ from gadray.keys import digest
 from gadray.preprocess.signal import CleanSignal, WindowSet
 from gadray.store.arrays import StoredArray, create_array, write_array
 from gadray.store.files import Files
-from gadray.store.units import Record, overwrite, read_record, write_unit
+from gadray.store.units import Record, damaged, overwrite, read_record, write_unit
 
 EPOCHS = "epochs"
 
@@ -48,6 +48,12 @@ class StoredRecording:
         """The facts about the clean signal, or None if it is not there yet."""
         return read_record(self._files, self.path)
 
+    def facts(self) -> Record:
+        record = self.record()
+        if record is None:
+            raise damaged(self._files, self.path, "is missing")
+        return record
+
     def write_signal(
         self, signal: CleanSignal, acquisition: Acquisition, signal_hash: str, fingerprint: NDArray[np.int64]
     ) -> bool:
@@ -68,7 +74,8 @@ class StoredRecording:
         standing = write_unit(self._files, self.path, write)
         return folders == [f"{self.path}/{standing['data']}"]
 
-    def read_signal(self, record: Record) -> CleanSignal:
+    def read_signal(self) -> CleanSignal:
+        record = self.facts()
         return CleanSignal(
             signal_uv=StoredArray(self._files, f"{self.path}/{record['data']}/signal")[:],
             rate_hz=record["rate_hz"],
@@ -77,8 +84,8 @@ class StoredRecording:
             unusable=tuple((first, stop) for first, stop in record["unusable"]),
         )
 
-    def read_fingerprint(self, record: Record) -> NDArray[np.int64]:
-        return StoredArray(self._files, f"{self.path}/{record['data']}/fingerprint")[:]
+    def read_fingerprint(self) -> NDArray[np.int64]:
+        return StoredArray(self._files, f"{self.path}/{self.facts()['data']}/fingerprint")[:]
 
     def spans(self, kinds: Sequence[str]) -> dict[tuple[str, float], Span]:
         """The finished windows of these kinds of pack, by kind and window length."""
@@ -107,16 +114,25 @@ class StoredRecording:
             axes["sample"] = next(iter(windows.values())).samples
 
         def write(folder: str) -> Record:
-            overwrite(self._files, folder, {"name": name, "labels": {axis: list(v) for axis, v in labels.items()}})
+            overwrite(
+                self._files, folder, {"name": name, "labels": {axis: list(v) for axis, v in labels.items()}}
+            )
             start_s = np.concatenate([cut.start_s for cut in windows.values()])
             write_array(self._files, f"{folder}/start", start_s, ["epoch"])
             shape = (stops[-1], *axes.values())
             values = create_array(
-                self._files, f"{folder}/values", shape, np.float32, ["epoch", *axes], split_second_axis=is_epochs
+                self._files,
+                f"{folder}/values",
+                shape,
+                np.float32,
+                ["epoch", *axes],
+                split_second_axis=is_epochs,
             )
             _fill(values, list(windows.values()), compute)
             rows = zip(windows.items(), counts, stops, strict=True)
-            return {"windows": [[length, stop - n, stop, int(cut.dropped)] for (length, cut), n, stop in rows]}
+            return {
+                "windows": [[length, stop - n, stop, int(cut.dropped)] for (length, cut), n, stop in rows]
+            }
 
         write_unit(self._files, f"{self.path}/{kind}-{digest(sorted(windows))[:8]}", write)
 

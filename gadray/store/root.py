@@ -5,14 +5,16 @@ from gadray.store.files import Files
 from gadray.store.units import publish, read_record
 
 FORMAT_VERSION = 1
-_GROUPS = ("recordings", "runs", "scratch", "control")
+_GROUPS = ("recordings", "runs", "scratch", "control", "reports")
 _LITTER = {".DS_Store", "Thumbs.db", "desktop.ini", "lost+found"}
 
 
 def open_root(url: str) -> Files:
     files = Files(url)
     if not is_store(files):
-        raise InputError(f"{files.url}: there is no gadray store here. Check the path; `gadray submit` makes one.")
+        raise InputError(
+            f"{files.url}: there is no gadray store here. Check the path; `gadray submit` makes one."
+        )
     return files
 
 

@@ -1,9 +1,11 @@
 """Runs: what was submitted, and the numbered snapshots of its tables."""
 
+import platform
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from importlib import metadata
 from typing import TYPE_CHECKING, Any
 
 from gadray.errors import InputError, StoreError, suggest
@@ -14,6 +16,11 @@ from gadray.store.units import Record, overwrite, publish, read_record, write_un
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_PACKAGES = (
+    "gadray", "ray", "numpy", "scipy", "pandas", "mne", "numba", "zarr", "scikit-learn", "pyriemann",
+    "hyperopt", "lightgbm", "xgboost", "catboost", "torch",
+)  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -48,6 +55,12 @@ class Snapshot:
 
 def run_id(name: str, job_hash: str) -> str:
     return f"{re.sub(r'[^A-Za-z0-9_-]+', '_', name).strip('-')[:60] or 'run'}-{job_hash[:10]}"
+
+
+def package_versions() -> dict[str, str]:
+    """Of those that are installed under their usual names."""
+    found = {name: package.version for name in _PACKAGES for package in metadata.distributions(name=name)}
+    return {"python": platform.python_version(), **found}
 
 
 def register(url: str, run: str, record: Record) -> Files:
@@ -108,7 +121,9 @@ def is_complete(files: Files, run: str) -> bool:
 
 
 def latest_snapshot(files: Files, run: str) -> Snapshot | None:
-    for number in sorted((int(name) for name in files.names(f"runs/{run}") if name.isdecimal()), reverse=True):
+    for number in sorted(
+        (int(name) for name in files.names(f"runs/{run}") if name.isdecimal()), reverse=True
+    ):
         if record := read_record(files, f"runs/{run}/{number}"):
             return Snapshot(number, record["tables"], record["complete"], record["retry"], record["content"])
     return None

@@ -36,7 +36,8 @@ def read_table(files: Files, path: str) -> pd.DataFrame:
         array = StoredArray(files, f"{path}/{array_name}")
         values = array[:]
         if "categories" in array.attributes:
-            columns[name] = pd.Categorical.from_codes(values, array.attributes["categories"])
+            # Plain text for the caller: categories of two columns cannot be compared, and trip up groupby.
+            columns[name] = pd.array(array.attributes["categories"], dtype="str").take(values)
         else:
             columns[name] = pd.array(values.tolist(), dtype="str") if values.dtype.kind in "OUT" else values
     return pd.DataFrame(columns, copy=False)

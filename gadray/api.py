@@ -1,0 +1,88 @@
+"""Submitting a job: what `gadray submit` and `gadray.submit` both do."""
+
+import os
+import sys
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from gadray.errors import InputError
+from gadray.job.loading import Location, load_job
+from gadray.pipeline import run
+from gadray.pipeline.plan import Plan, make_plan
+from gadray.store.files import Files
+from gadray.store.reader import Store
+from gadray.store.root import is_store
+
+
+@dataclass(frozen=True)
+class Submission:
+    plan: Plan
+    finished: bool
+    """False if the run was left queued or running on a cluster."""
+    report: str | None = None
+
+
+def submit(
+    job: Location,
+    *,
+    data: Location | None = None,
+    store: Location | None = None,
+    overrides: Iterable[str] = (),
+    quick: bool = False,
+    cluster: Location | None = None,
+    wait: bool = True,
+) -> Store:
+    """Runs a job file, as `gadray submit` does, and returns its store.
+
+    `overrides` are texts such as "search.trials=10", as for --set.
+    """
+    plan = plan_job(job, data=data, store=store, overrides=overrides, quick=quick)
+    return Store(submit_plan(plan, job, cluster, wait).plan.job.store)
+
+
+def plan_job(
+    path: Location, *, data: Location | None, store: Location | None, overrides: Iterable[str], quick: bool
+) -> Plan:
+    job = load_job(path, data=data, store=store, overrides=overrides, quick=quick)
+    is_store(Files(job.store))  # Refuses a place that holds something else, before any work.
+    try:
+        return make_plan(job)
+    except InputError as error:
+        raise _in_file(path, error) from error
+
+
+def check_plan(plan: Plan, path: Location) -> str:
+    """Refuses what cannot work, and returns the plan as text."""
+    from gadray.pipeline.checks import check_cohort, check_job
+    from gadray.pipeline.describe import describe
+
+    try:
+        check_job(plan.job)
+    except InputError as error:
+        raise _in_file(path, error) from error
+    return describe(plan, *check_cohort(plan))
+
+
+def submit_plan(plan: Plan, path: Location, cluster: Location | None, wait: bool) -> Submission:
+    from gadray.report.closing import left_out, save_report
+
+    finished = run.is_finished(plan)
+    _say(f"The run {plan.run_id} is finished: nothing to compute." if finished else check_plan(plan, path))
+    run.register(plan)
+    if not finished:
+        from gadray.launch.submit import submit as launch
+
+        if not launch(plan, None if cluster is None else os.fspath(cluster), wait):
+            return Submission(plan, finished=False)
+    store = Store(plan.job.store)
+    _say(left_out(store.recordings(plan.run_id)))
+    return Submission(plan, finished=True, report=save_report(store, plan.run_id, refresh=not finished))
+
+
+def _in_file(path: Location, error: InputError) -> InputError:
+    """Names the job file in an error that names no file of its own."""
+    return error if os.sep in str(error).partition(": ")[0] else InputError(f"{path}: {error}")
+
+
+def _say(message: str) -> None:
+    print(message, file=sys.stderr, flush=True)

@@ -1,0 +1,25 @@
+"""`gadray report`."""
+
+import click
+
+from gadray.cli.options import run_option, store_argument
+
+
+@click.command()
+@store_argument
+@click.option("-o", "--output", type=click.Path(), default="report.html", show_default=True, metavar="FILE")
+@click.option(
+    "--figures", type=click.Path(), metavar="DIR", help="Also writes each figure here, as SVG and PNG."
+)
+@run_option
+def report(store: str, output: str, figures: str | None, run: str | None) -> None:
+    """Write a run's report as one self-contained HTML file.
+
+    \b
+    Example:
+      gadray report gadray.zarr -o report.html --figures figures
+    """
+    from gadray.report.page import write_report
+
+    write_report(store, output, run=run, figures=figures)
+    click.echo(output)

@@ -1,0 +1,22 @@
+"""`gadray results`."""
+
+import click
+
+from gadray.cli.options import format_option, run_option, store_argument
+
+
+@click.command()
+@store_argument
+@run_option
+@format_option
+def results(store: str, run: str | None, style: str) -> None:
+    """Print the comparison of models, and the checks on it. CSV and JSON hold every metric.
+
+    \b
+    Example:
+      gadray results gadray.zarr --format csv > results.csv
+    """
+    from gadray.report.terminal import print_results
+    from gadray.store.reader import open_store
+
+    print_results(open_store(store), run, style)

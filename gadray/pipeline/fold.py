@@ -1,0 +1,133 @@
+"""What a worker does for one outer fold: search, refit, predict, explain, publish."""
+
+import os
+import socket
+import time
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gadray.evaluation import metrics
+from gadray.evaluation.search import Fitted, Journal, NestedSearch, Trial, narrow
+from gadray.models.protocol import Checkpoint, Samples
+from gadray.pipeline.searches import Search, Setup, fold_data
+from gadray.pipeline.selecting import selected_columns
+from gadray.store.scratch import Scratch
+from gadray.store.study import Study
+
+_CRASHES_PER_TRIAL = 2
+
+
+def run_fold(study: Study, setup: Setup, search: Search, device: str, after_crash: bool) -> Iterator[None]:
+    """Yields after each trial. What an earlier attempt finished is read back, not computed."""
+    scratch = Scratch(study.files, study.info.id)
+    if scratch.read(f"folds/{search.key}"):
+        return
+    data = fold_data(study, setup, search)
+    train, test = data.samples.take(data.train), data.samples.take(data.test)
+    selected, curve = selected_columns(study, setup, search)
+    nested = NestedSearch(
+        setup.recipe,
+        train,
+        replace(data.context, device=device),
+        groups=data.groups,
+        journal=_StoredJournal(scratch, search.key, after_crash),
+        selected=selected,
+    )
+    for _ in nested.run():
+        yield
+    started = time.perf_counter()
+    fitted = nested.refit()
+    predicted = fitted.predict(test)
+    winner = nested.winner
+    result: dict[str, Any] = {"score": winner.score, "tiebreak": winner.tiebreak}
+    if search.outer.permutation:
+        result["subjects"], _, result["predicted"] = metrics.by_subject(test.subject, test.labels, predicted)
+    else:
+        result |= {
+            "params": {**setup.recipe.family.defaults, **winner.params},
+            "rounds": fitted.model.rounds,
+            "n_train": _count(train, data.context.by_subject),
+            "n_test": _count(test, data.context.by_subject),
+            "node": socket.gethostname(),
+            "recording": test.recording.astype(np.int32),
+            "start": study.start_s(search.window)[data.test],
+            "predicted": predicted,
+            "inner_subjects": winner.subjects,
+            "inner_predicted": winner.predicted,
+            "trials": [_summary(trial) for trial in nested.trials] if setup.recipe.trials else [],
+            "curve": list(curve.items()),
+            "importance": _importance(fitted, test),
+        }
+    result["seconds"] = sum(trial.seconds for trial in nested.trials) + time.perf_counter() - started
+    if any(trial.transient for trial in nested.trials):
+        scratch.replace(f"provisional/{search.key}", result)
+    else:
+        scratch.publish(f"folds/{search.key}", result)
+        scratch.remove(f"trials/{search.key}")
+
+
+def _count(samples: Samples, by_subject: bool) -> int:
+    return len(np.unique(samples.subject)) if by_subject else len(samples)
+
+
+def _summary(trial: Trial) -> dict[str, Any]:
+    return {name: getattr(trial, name) for name in ("params", "score", "error", "seconds", "node")}
+
+
+def _importance(fitted: Fitted, test: Samples) -> NDArray[np.float64] | None:
+    """Weights that sum to 1 over all the features, with 0 for those that selection dropped."""
+    weights = fitted.model.explain(narrow(test, fitted.columns)) if fitted.model.input == "features" else None
+    if weights is None or not weights.sum() > 0:
+        return None
+    importance = np.zeros(test.x.shape[1])
+    importance[slice(None) if fitted.columns is None else fitted.columns] = weights / weights.sum()
+    return importance
+
+
+@dataclass
+class _StoredCheckpoint:
+    scratch: Scratch
+    name: str
+    interval_s: float
+
+    def load(self) -> bytes | None:
+        values = self.scratch.load(self.name)
+        return values["state"].tobytes() if values else None
+
+    def save(self, state: bytes) -> None:
+        self.scratch.replace(self.name, {"state": np.frombuffer(state, np.uint8)})
+
+
+class _StoredJournal(Journal):
+    """Keeps the trials that succeeded. One that failed is tried again if the search is resumed."""
+
+    def __init__(self, scratch: Scratch, key: str, after_crash: bool) -> None:
+        self._scratch, self._key, self._after_crash = scratch, key, after_crash
+
+    def start(self, name: str, params: dict[str, Any]) -> Trial | None:
+        if values := self._scratch.load(f"trials/{self._key}/{name}"):
+            return Trial(**values)
+        if not self._after_crash:
+            return None
+        # A worker that is killed cannot say why. Counting starts finds the trial that kills it every time.
+        counter = f"crashes/{self._key}-{name}"
+        starts = (self._scratch.load(counter) or {"starts": 0})["starts"]
+        if starts >= _CRASHES_PER_TRIAL:
+            return Trial(params, error="Its worker died each time, most likely out of memory", transient=True)
+        self._scratch.replace(counter, {"starts": starts + 1})
+        return None
+
+    def finish(self, name: str, trial: Trial) -> None:
+        if not trial.error:
+            self._scratch.publish(f"trials/{self._key}/{name}", asdict(trial))
+        if self._after_crash:
+            self._scratch.remove(f"crashes/{self._key}-{name}")
+        self._scratch.remove(f"trials/{self._key}/{name}-state")
+
+    def checkpoint(self, name: str, part: int) -> Checkpoint:
+        interval_s = float(os.environ.get("GADRAY_CHECKPOINT_SECONDS", "60"))
+        return _StoredCheckpoint(self._scratch, f"trials/{self._key}/{name}-state/{part}", interval_s)

@@ -1,0 +1,66 @@
+"""Runs independent tasks on Ray Data, one row each, with bounded retries."""
+
+import logging
+import pickle
+import warnings
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, TypeVar
+
+import ray
+from ray.exceptions import RayError
+
+from gadray.errors import GadrayError, RunError
+
+Task = TypeVar("Task")
+ATTEMPTS = 3
+
+
+def run_tasks(
+    function: Callable[[Task], str], tasks: Sequence[Task], on_done: Callable[[], None], cpu: int = 1
+) -> dict[int, str]:
+    """Each task's status text, by position. A task that ended its worker in every attempt is left out.
+
+    Tasks write their results to the store themselves. An exception in one ends the stage.
+    """
+    statuses: dict[int, str] = {}
+    for _ in range(ATTEMPTS):
+        rows = [{"index": i, "task": pickle.dumps(task)} for i, task in enumerate(tasks) if i not in statuses]
+        if not rows:
+            break
+        _configure()
+        dataset = ray.data.from_items(rows, override_num_blocks=len(rows))
+        # The retries are ours: Ray's own never end for a task that always crashes or runs out of memory.
+        with warnings.catch_warnings(action="ignore"):  # Ray deprecates the argument, and offers no other.
+            dataset = dataset.map(partial(_run, function), num_cpus=cpu, max_retries=0)
+        try:
+            for batch in dataset.iter_batches(batch_size=None, batch_format="pyarrow", prefetch_batches=0):
+                for row in batch.to_pylist():
+                    if row["error"]:
+                        raise pickle.loads(row["error"])
+                    statuses[row["index"]] = row["status"]
+                    on_done()
+        except RayError:
+            continue  # A node was lost with rows on it.
+    return statuses
+
+
+def _run(function: Callable[[Any], str], row: dict[str, Any]) -> dict[str, Any]:
+    status, error = "", b""
+    try:
+        status = function(pickle.loads(row["task"]))
+    except GadrayError as failure:
+        error = pickle.dumps(failure)
+    except Exception as failure:
+        error = pickle.dumps(RunError(f"A worker failed with {type(failure).__name__}: {failure}"))
+    return {"index": row["index"], "status": status, "error": error}
+
+
+def _configure() -> None:
+    context = ray.data.DataContext.get_current()
+    context.max_errored_blocks = -1
+    context.execution_no_progress_timeout_s = -1  # One selection step can take hours.
+    context.enable_progress_bars = False
+    context.enable_operator_progress_bars = False
+    context.print_on_execution_start = False
+    logging.getLogger("ray.data").setLevel(logging.CRITICAL)

@@ -1,0 +1,94 @@
+"""The comparison of models as rows of text, which the terminal and the HTML report both show."""
+
+import math
+from dataclasses import dataclass
+
+import pandas as pd
+
+from gadray.job.schema import BASELINE
+from gadray.store.reader import Store
+from gadray.store.runs import RunInfo
+
+METRIC_NAMES = {
+    "mae": "MAE",
+    "rmse": "RMSE",
+    "r2": "R²",
+    "pearson": "Pearson r",
+    "auc": "AUC",
+    "balanced_accuracy": "balanced accuracy",
+    "f1": "F1",
+    "f1_macro": "macro F1",
+    "gmean_macro": "macro G-mean",
+    "log_loss": "log loss",
+}
+
+
+@dataclass(frozen=True)
+class Comparison:
+    title: str
+    header: list[str]
+    rows: list[list[str]]
+    footnote: str
+    """The caveat that every figure from the segment split carries."""
+
+
+def metric_name(metric: str) -> str:
+    return METRIC_NAMES.get(metric, metric)
+
+
+def shown_metrics(info: RunInfo) -> tuple[str, str]:
+    """The headline metric, and one that does not depend on a threshold or a scale."""
+    return ("balanced_accuracy", "auc") if info.classes else ("mae", "pearson")
+
+
+def comparison(store: Store, info: RunInfo) -> Comparison:
+    results, tests = store.results(info.id), store.comparisons(info.id)
+    split = info.job.evaluation.headline_split
+    level, unit = ("subject", "subject") if split == "subject" else ("epoch", "window")
+    first, second = shown_metrics(info)
+    by_name = results.assign(window=results["window"].fillna(0)).set_index(
+        ["model", "window", "split", "level", "metric"]
+    )
+    values = dict(zip(by_name.index, by_name[["mean", "ci_low", "ci_high"]].to_numpy(), strict=True))
+    scale = results.loc[results["metric"] == first, "mean"].max()
+    digits = max(2, 1 - math.floor(math.log10(scale))) if scale > 0 else 2
+    beats = _beats_baseline(tests, split)
+
+    star = "*" if split == "segment" else ""
+    header = [
+        "model",
+        "window",
+        f"{metric_name(first)}{star}",
+        "95% interval",
+        f"{metric_name(second)}{star}",
+    ]
+    if split == "subject":
+        header += ["beats baseline", "per window"]
+        header += ["by segment*"] if "segment" in info.job.evaluation.splits else []
+    rows = []
+    for model, window in dict.fromkeys(key[:2] for key in values):
+        mean, low, high = (_number(value, digits) for value in values[model, window, split, level, first])
+        # The baseline predicts one value per fold, so its ranking of subjects is an accident of the folds.
+        other = "" if model == BASELINE else _number(values[model, window, split, level, second][0], 2)
+        row = [model, f"{window:g} s" if window else "", mean, f"{low} to {high}", other]
+        if split == "subject":
+            row.append(beats.get((model, window), ""))
+            splits = sorted(info.job.evaluation.splits, reverse=True)
+            row += [_number(values[model, window, each, "epoch", first][0], digits) for each in splits]
+        rows.append(row)
+    kind = ", ".join(["simulated data"] * info.simulated + ["quick run"] * info.quick)
+    title = f"{info.id}{f' ({kind})' if kind else ''}: split by {split}, scored per {unit}"
+    caveats = results.loc[results["split"] == "segment", "caveat"]
+    return Comparison(title, header, rows, f"* {caveats.iloc[0]}" if len(caveats) else "")
+
+
+def _beats_baseline(tests: pd.DataFrame, split: str) -> dict[tuple[str, float], str]:
+    if tests.empty:
+        return {}
+    tests = tests[(tests["split"] == split) & (tests["other"] == BASELINE)]
+    names = zip(tests["model"], tests["window"].fillna(0), strict=True)
+    return {name: "yes" if better else "no" for name, better in zip(names, tests["better"], strict=True)}
+
+
+def _number(value: float, digits: int) -> str:
+    return "n/a" if math.isnan(value) else f"{value:.{digits}f}"

@@ -1,0 +1,72 @@
+"""The look that all figures share, and how one is saved."""
+
+import io
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from itertools import cycle
+from typing import Any
+
+import matplotlib
+from matplotlib.figure import Figure
+
+# Okabe and Ito's colours, which colour-blind readers can tell apart, less the yellow that white paper hides.
+BLUE, ORANGE, GREEN, VERMILION, PURPLE, SKY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9"
+GREY = "#6b6b6b"
+_COLOURS = (BLUE, ORANGE, GREEN, VERMILION, PURPLE, SKY)
+_MARKERS = "os^Dvp*X<>h"
+
+_STYLE: Any = {
+    "font.size": 10,
+    "axes.titlesize": 10,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.axisbelow": True,
+    "grid.color": "#e6e6e6",
+    "legend.frameon": False,
+    "text.parse_math": False,  # A class may be called $x$.
+    "svg.fonttype": "none",
+    "svg.hashsalt": "gadray",
+}
+
+
+@dataclass(frozen=True)
+class Chart:
+    name: str
+    title: str
+    caption: str
+    figure: Figure
+
+    def render(self, kind: str) -> bytes:
+        buffer = io.BytesIO()
+        with style():
+            self.figure.savefig(
+                buffer, format=kind, dpi=200, metadata={"Date": None} if kind == "svg" else None
+            )
+        return buffer.getvalue()
+
+
+@contextmanager
+def style() -> Iterator[None]:
+    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+        warnings.filterwarnings(
+            "ignore", message="Glyph .* missing"
+        )  # The browser's fonts draw the SVG's text.
+        yield
+
+
+def panels(rows: int, columns: int, width: float, height: float, **options: Any) -> tuple[Figure, Any]:
+    figure = Figure(figsize=(width, height), layout="constrained")
+    return figure, figure.subplots(rows, columns, squeeze=False, **options)
+
+
+def looks(models: list[str]) -> dict[str, dict[str, Any]]:
+    """A colour and a marker for each model, so that colour is never the only cue."""
+    pairs = zip(models, cycle(_COLOURS), cycle(_MARKERS), strict=False)
+    return {model: {"color": colour, "marker": marker} for model, colour, marker in pairs}
+
+
+def legend(figure: Figure, axes: Any) -> None:
+    lines = [line for line in axes.get_lines() if not line.get_label().startswith("_child")]
+    figure.legend(lines, [line.get_label() for line in lines], loc="outside right center")

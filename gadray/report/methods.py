@@ -1,0 +1,145 @@
+"""A methods paragraph, made from the job and from what the run did."""
+
+from collections.abc import Iterable, Iterator
+
+import pandas as pd
+
+from gadray.job.schema import BASELINE, FeatureEntry, Job
+from gadray.report.comparison import metric_name
+from gadray.report.facts import Facts
+
+_FEATURES = {
+    "pli": "the phase lag index (PLI) of every pair of channels",
+    "relative_power": "relative power",
+    "absolute_power": "absolute power",
+    "fuzzy_entropy": "fuzzy entropy",
+    "covariance": "the shrunk covariance matrix",
+}
+
+
+def methods_paragraph(facts: Facts, recordings: pd.DataFrame) -> str:
+    info = facts.info
+    sentences = [*_cohort(facts, recordings), *_signal(facts, recordings), *_windows(info.job)]
+    if info.job.target:
+        sentences += [*_models(facts), *_evaluation(facts)]
+    sentences.append(f"The analysis used gadray {info.packages.get('gadray', '')} with seed {info.job.seed}.")
+    if info.quick:
+        sentences.append(
+            "This was a quick run, on part of the data and with every model at its smallest size."
+        )
+    return " ".join(sentences)
+
+
+def _cohort(facts: Facts, recordings: pd.DataFrame) -> Iterator[str]:
+    info, used = facts.info, recordings[recordings["status"] == "ok"]
+    subjects = used.drop_duplicates("subject")
+    counts = _listed(f"{(subjects['target'] == name).sum()} {name}" for name in info.classes)
+    yield (
+        f"We analysed {len(used)} {'simulated ' * info.simulated}EEG recordings of {len(subjects)} subjects"
+        f"{f' ({counts})' if counts else ''}, on {len(info.channels)} channels ({', '.join(info.channels)})."
+    )
+    reasons = {"duplicate": "as duplicates", "skipped": "as unusable or unmatched"}
+    if len(used) < len(recordings):
+        counted = ((int((recordings["status"] == status).sum()), why) for status, why in reasons.items())
+        yield f"We excluded {_listed(f'{count} {why}' for count, why in counted if count)}."
+    if info.job.data.max_seconds:
+        yield f"At most the first {info.job.data.max_seconds:g} s of each were used."
+
+
+def _signal(facts: Facts, recordings: pd.DataFrame) -> Iterator[str]:
+    settings, used = facts.info.job.preprocess, recordings[recordings["status"] == "ok"]
+    reference = ", re-referenced to the average" if settings.reference == "average" else ""
+    yield (
+        f"Signals were resampled to {settings.rate:g} Hz{reference} and band-passed at {_hertz(settings.band)} "
+        "with a fourth-order Butterworth filter, run forward and backward."
+    )
+    if repaired := (used["channels_repaired"] > 0).sum():
+        yield f"Bad channels (at most {settings.max_bad_channels} each) were interpolated in {repaired} of them."
+    if settings.artifacts == "ica":
+        removed = used["components_removed"]
+        yield (
+            "Eye, heart and muscle components were chosen by rule and removed with FastICA "
+            f"(median {removed.median():g} per recording, range {removed.min()}-{removed.max()})."
+        )
+
+
+def _windows(job: Job) -> Iterator[str]:
+    overlap = f"{job.windows.overlap:.0%} overlap" if job.windows.overlap else "no overlap"
+    limit = f" or above {job.preprocess.reject_uv:g} µV peak to peak" if job.preprocess.reject_uv else ""
+    lengths = _listed(f"{seconds:g}" for seconds in job.windows.seconds)
+    yield f"They were cut into windows of {lengths} s with {overlap}; windows with a flat channel{limit} were dropped."
+    bands = _listed(f"{name} ({_hertz(edges)})" for name, edges in job.bands.items())
+    yield f"The bands {bands} were filtered from {'each window' if job.windows.filter_each else 'the continuous signal'}."
+    entries = [*job.features, *(feature for entry in job.models for feature in entry.features or [])]
+    if names := _listed(dict.fromkeys(map(_feature, entries))):
+        yield f"For each window and band we computed {names}."
+
+
+def _feature(entry: FeatureEntry) -> str:
+    options = ", ".join(f"{name} {value}" for name, value in entry.options.items())
+    return _FEATURES.get(entry.feature, entry.feature) + (f" ({options})" if options else "")
+
+
+def _models(facts: Facts) -> Iterator[str]:
+    job, target = facts.info.job, facts.info.job.target
+    assert target is not None
+    entries = [entry for entry in job.models if entry.model != BASELINE]
+    names = _listed(
+        entry.label + (f" ({entry.model})" if entry.label != entry.model else "") for entry in entries
+    )
+    outcome = target.column + (f", split at {target.threshold:g}," if target.threshold is not None else "")
+    constant = "the class shares" if job.classifies else "the median"
+    yield f"We predicted {outcome} with {f'{names}, against ' if names else ''}a baseline that gives {constant} of the training data."
+    for method, name in {"anova": "ANOVA (p < 0.05)", "joint": "joint booster ranking"}.items():
+        if selecting := _listed(
+            entry.label for entry in entries if entry.select and entry.select.method == method
+        ):
+            yield f"For {selecting}, features were selected by {name} on the training data alone."
+    folds = job.search.inner_folds
+    inner = "one inner 75/25 split" if folds == 1 else f"{folds} inner folds"
+    trials = facts.store.trials(facts.info.id)
+    if len(trials):
+        counts = trials.groupby("model", sort=False)["trial"].max() + 1
+        searched = "; ".join(
+            f"{count} trials for {_listed(same.index)}" for count, same in counts.groupby(counts)
+        )
+        yield f"In each outer fold, hyperparameters were tuned by HyperOpt's TPE ({searched}), and the winner was refitted."
+    if entries:
+        yield (
+            f"Candidates were scored by {metric_name(job.objective)} on {inner} of the training data. The headline "
+            "result takes, in each outer fold, the model and window length with the best such score."
+        )
+
+
+def _evaluation(facts: Facts) -> Iterator[str]:
+    settings = facts.info.job.evaluation
+    scheme = {
+        "kfold": f"{settings.repeats} x {settings.folds}-fold stratified cross-validation",
+        "holdout": f"{settings.repeats} stratified holdout splits with {settings.test_size:.0%} for testing",
+        "leave_one_out": "leave-one-subject-out cross-validation",
+    }[settings.scheme]
+    if "subject" in settings.splits:
+        by_subject = f"leave-one-{settings.group_by}-out cross-validation" if settings.group_by else scheme
+        yield (
+            f"Performance was estimated by {by_subject}, with all windows of a subject on one side of every split, "
+            "and each subject's predictions averaged before scoring."
+        )
+    if "segment" in settings.splits:
+        yield (
+            f"We {'also ' * (len(settings.splits) > 1)}ran {scheme} over windows, which puts the same people in "
+            "training and test data and does not estimate performance on new people."
+        )
+    yield "Metrics were computed on each repeat's pooled predictions, with 95% intervals from resampling subjects."
+    if settings.permutations:
+        yield f"The whole procedure was repeated on {settings.permutations} permutations of the subjects' labels."
+    if settings.shuffle_labels:
+        yield "As a negative control, the labels were shuffled among the subjects beforehand."
+
+
+def _hertz(edges: tuple[float, float]) -> str:
+    return f"{edges[0]:g}-{edges[1]:g} Hz"
+
+
+def _listed(items: Iterable[str]) -> str:
+    *first, last = list(items) or [""]
+    return f"{', '.join(first)} and {last}" if first else last

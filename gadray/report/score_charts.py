@@ -1,0 +1,178 @@
+"""Figures of the scores: by window length, by split, and prediction against truth."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gadray.job.schema import AUTO, BASELINE
+from gadray.report.comparison import metric_name
+from gadray.report.drawing import BLUE, GREY, Chart, legend, looks, panels
+from gadray.report.facts import Facts
+
+_MOST_LINES = 11
+
+
+def score_charts(facts: Facts) -> Iterator[Chart]:
+    if not facts.models:
+        return
+    yield _scores(facts)
+    if len(facts.info.job.evaluation.splits) == 2:
+        yield _splits(facts)
+    predictions = _auto_predictions(facts)
+    yield _classes(facts, predictions) if facts.info.classes else _scatter(facts, predictions)
+
+
+def _scores(facts: Facts) -> Chart:
+    figure, axes = panels(1, 1, 8, _height(facts))
+    _draw(facts, axes[0, 0], facts.split, facts.level)
+    if _by_length(facts):
+        legend(figure, axes[0, 0])
+    title = "Score against window length" if _by_length(facts) else "Score of each model"
+    caption = "Bars are 95% intervals from resampling subjects. auto chooses without seeing any test score."
+    return Chart("scores", title, caption, figure)
+
+
+def _splits(facts: Facts) -> Chart:
+    figure, axes = panels(1, 2, 9, _height(facts), sharex=True, sharey=True)
+    titles = {"subject": "By subject: new people", "segment": "By segment: people seen in training"}
+    for panel, (split, title) in zip(axes[0], titles.items(), strict=True):
+        _draw(facts, panel, split, "epoch")
+        panel.set_title(title)
+    axes[0, 1].set_ylabel("")
+    if _by_length(facts):
+        legend(figure, axes[0, 0])
+    caveat = facts.results.loc[facts.results["split"] == "segment", "caveat"].iloc[0]
+    return Chart("splits", "The two splits side by side", f"Both are scored per window. {caveat}", figure)
+
+
+def _by_length(facts: Facts) -> bool:
+    return len(facts.info.job.windows.seconds) > 1 and len(facts.models) <= _MOST_LINES
+
+
+def _height(facts: Facts) -> float:
+    return 4 if _by_length(facts) else 1.2 + 0.26 * len(facts.fits.drop_duplicates(["model", "window"]))
+
+
+def _draw(facts: Facts, axes: Any, split: str, level: str) -> None:
+    rows = facts.results[(facts.results["split"] == split) & (facts.results["level"] == level)]
+    better = "higher" if facts.info.classes else "lower"
+    label = f"{metric_name(facts.metric)} per {'subject' if level == 'subject' else 'window'} ({better} is better)"
+    (_lines if _by_length(facts) else _dots)(facts, axes, rows, label)
+
+
+def _lines(facts: Facts, axes: Any, rows: pd.DataFrame, label: str) -> None:
+    lengths = sorted(facts.info.job.windows.seconds)
+    shifts = (
+        (np.arange(len(facts.models)) - (len(facts.models) - 1) / 2)
+        * min(np.diff(lengths))
+        * 0.4
+        / len(facts.models)
+    )
+    auto = rows[rows["model"] == AUTO].iloc[0]
+    axes.axhspan(auto["ci_low"], auto["ci_high"], color="#000000", alpha=0.06, linewidth=0)
+    axes.axhline(auto["mean"], color="#000000", linewidth=1.5, label=AUTO)
+    for (model, look), shift in zip(looks(facts.models).items(), shifts, strict=True):
+        own = rows[rows["model"] == model].sort_values("window")
+        axes.vlines(
+            own["window"] + shift, own["ci_low"], own["ci_high"], color=look["color"], linewidth=1, alpha=0.6
+        )
+        axes.plot(own["window"] + shift, own["mean"], label=model, markersize=5, linewidth=1.3, **look)
+    axes.axhline(
+        rows.loc[rows["model"] == BASELINE, "mean"].mean(), color=GREY, linestyle="--", label=BASELINE
+    )
+    axes.set(xlabel="window length (s)", ylabel=label, xticks=lengths)
+    axes.grid(axis="y")
+
+
+def _dots(facts: Facts, axes: Any, rows: pd.DataFrame, label: str) -> None:
+    several = len(facts.info.job.windows.seconds) > 1
+    names = [
+        f"{r.model}, {r.window:g} s" if several and r.model != AUTO else r.model for r in rows.itertuples()
+    ]
+    colours = [{AUTO: "#000000", BASELINE: GREY}.get(model, BLUE) for model in rows["model"]]
+    axes.hlines(range(len(rows)), rows["ci_low"], rows["ci_high"], color=colours, linewidth=1.3)
+    axes.scatter(rows["mean"], range(len(rows)), color=colours, zorder=3, s=24)
+    axes.axvline(rows.loc[rows["model"] == BASELINE, "mean"].mean(), color=GREY, linestyle="--", linewidth=1)
+    axes.set_yticks(range(len(rows)), names)
+    axes.set(xlabel=label, ylim=(len(rows) - 0.4, -0.6))
+    axes.grid(axis="x")
+
+
+def _auto_predictions(facts: Facts) -> pd.DataFrame:
+    """One row for each subject and repeat."""
+    rows = facts.store.predictions(facts.info.id)
+    rows = rows[(rows["model"] == AUTO) & (rows["split"] == facts.split)]
+    values = [f"proba_{name}" for name in facts.info.classes] or ["predicted"]
+    return rows.groupby(["repeat", "subject", "true"])[values].mean().reset_index()
+
+
+def _scatter(facts: Facts, predictions: pd.DataFrame) -> Chart:
+    figure, axes = panels(1, 1, 5, 4.6)
+    subjects = predictions.groupby(["subject", "true"])["predicted"].agg(["mean", "min", "max"]).reset_index()
+    panel, column = axes[0, 0], facts.info.job.target.column if facts.info.job.target else ""
+    low, high = (
+        min(subjects["true"].min(), subjects["min"].min()),
+        max(subjects["true"].max(), subjects["max"].max()),
+    )
+    panel.plot([low, high], [low, high], color=GREY, linestyle="--", linewidth=1)
+    panel.vlines(subjects["true"], subjects["min"], subjects["max"], color=BLUE, alpha=0.35, linewidth=1)
+    panel.scatter(subjects["true"], subjects["mean"], color=BLUE, s=22, alpha=0.85, linewidths=0)
+    panel.set(xlabel=f"true {column}", ylabel=f"predicted {column}", aspect="equal")
+    caption = "Each dot is a subject's out-of-fold prediction by auto. A perfect model would lie on the dashed line."
+    if predictions["repeat"].nunique() > 1:
+        caption += " Bars span the repeats."
+    return Chart("predictions", "Predicted against true", caption, figure)
+
+
+def _classes(facts: Facts, predictions: pd.DataFrame) -> Chart:
+    from sklearn.metrics import confusion_matrix, roc_curve
+
+    classes = list(facts.info.classes)
+    probabilities = predictions[[f"proba_{name}" for name in classes]].to_numpy()
+    true, repeats = (
+        np.array([classes.index(name) for name in predictions["true"]]),
+        predictions["repeat"].to_numpy(),
+    )
+    counts = confusion_matrix(true, probabilities.argmax(axis=1), labels=range(len(classes))) / len(
+        set(repeats)
+    )
+    shares = counts / np.maximum(counts.sum(axis=1, keepdims=True), 1e-12)
+
+    figure, axes = panels(1, 2, 9, 4.1)
+    matrix, roc = axes[0]
+    matrix.pcolormesh(shares, cmap="Blues", vmin=0, vmax=1)
+    for (row, column), share in np.ndenumerate(shares):
+        text = f"{round(counts[row, column], 1):g}\n{share:.0%}"
+        matrix.text(
+            column + 0.5,
+            row + 0.5,
+            text,
+            ha="center",
+            va="center",
+            color="white" if share > 0.55 else "black",
+        )
+    middles = np.arange(len(classes)) + 0.5
+    matrix.set_xticks(middles, classes)
+    matrix.set_yticks(middles, classes)
+    matrix.set(xlabel="predicted", ylabel="true", aspect="equal", ylim=(len(classes), 0))
+
+    handles = {}
+    for name, look in looks(classes[1:] if len(classes) == 2 else classes).items():
+        number = classes.index(name)
+        for repeat in np.unique(repeats):
+            members = true[repeats == repeat] == number
+            if members.any() and not members.all():
+                false_rate, true_rate, _ = roc_curve(members, probabilities[repeats == repeat, number])
+                (handles[name],) = roc.plot(
+                    false_rate, true_rate, alpha=0.7, markersize=4, linewidth=1.2, **look
+                )
+    roc.plot([0, 1], [0, 1], color=GREY, linestyle="--", linewidth=1)
+    roc.set(xlabel="false positive rate", ylabel="true positive rate", aspect="equal")
+    roc.legend(handles.values(), [f"{name} against the rest" for name in handles], loc="lower right")
+    caption = (
+        "auto's out-of-fold predictions per subject. Left: subjects, averaged over the repeats, and their share "
+        "of each true class. Right: a ROC curve for each repeat."
+    )
+    return Chart("predictions", "Confusion matrix and ROC", caption, figure)

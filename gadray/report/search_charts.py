@@ -1,0 +1,68 @@
+"""Figures of the search: its trials, and the curve of joint selection."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import pandas as pd
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from gadray.evaluation.metrics import higher_is_better
+from gadray.report.comparison import metric_name
+from gadray.report.drawing import BLUE, GREY, VERMILION, Chart, panels
+from gadray.report.facts import Facts
+
+_PER_ROW = 4
+
+
+def search_charts(facts: Facts) -> Iterator[Chart]:
+    if len(trials := facts.at_window(facts.store.trials(facts.info.id))):
+        yield _trials(facts, trials)
+    if len(curves := facts.at_window(facts.store.selection_curve(facts.info.id))):
+        yield _curves(facts, curves)
+
+
+def _trials(facts: Facts, trials: pd.DataFrame) -> Chart:
+    figure, by_model = _grid(facts, trials, "trial")
+    for axes, rows in by_model:
+        scores = rows.pivot(index="trial", columns=["repeat", "fold"], values="score")
+        best = (scores.cummax() if higher_is_better(facts.info.job.objective) else scores.cummin()).ffill()
+        axes.scatter(rows["trial"] + 1, rows["score"], color=GREY, s=9, alpha=0.45, linewidths=0)
+        axes.plot(best.index + 1, best.mean(axis=1), color=BLUE, linewidth=2)
+    caption = "Dots are trials, scored on the inner folds. The line is the best so far, averaged over the outer folds."
+    if failed := (trials["status"] == "failed").sum():
+        caption += f" Of these trials {failed} failed: store.trials() gives the reasons."
+    return Chart("trials", "The search's trials", caption, figure)
+
+
+def _curves(facts: Facts, curves: pd.DataFrame) -> Chart:
+    figure, by_model = _grid(facts, curves, "features kept")
+    for axes, rows in by_model:
+        scores = rows.pivot(index="size", columns=["repeat", "fold"], values="score")
+        axes.plot(scores.index, scores, color=GREY, linewidth=0.7, alpha=0.5)
+        axes.plot(scores.index, scores.mean(axis=1), color=BLUE, linewidth=2)
+        axes.scatter(
+            *rows.loc[rows["chosen"], ["size", "score"]].T.to_numpy(), color=VERMILION, s=22, zorder=3
+        )
+    caption = (
+        "The ensemble's score inside each outer fold's training data (grey), their mean (blue) and the size that "
+        "each fold kept (dots). The features were ranked on the same data, so these scores are optimistic."
+    )
+    return Chart("selection", "Score against the number of features", caption, figure)
+
+
+def _grid(facts: Facts, table: pd.DataFrame, across: str) -> tuple[Figure, list[tuple[Any, pd.DataFrame]]]:
+    """A labelled panel for each model."""
+    groups = list(table.groupby("model", sort=False))
+    columns = min(len(groups), _PER_ROW)
+    lines = math.ceil(len(groups) / columns)
+    figure, grid = panels(lines, columns, max(5, 2.2 * columns + 0.6), 2.5 * lines + 0.3, sharey=True)
+    for axes in grid.flat[len(groups) :]:
+        axes.set_axis_off()
+    for axes in grid[:, 0]:
+        axes.set_ylabel(f"inner {metric_name(facts.info.job.objective)}")
+    for axes, (model, rows) in zip(grid.flat, groups, strict=False):
+        axes.set(title=f"{model}, {rows['window'].iloc[0]:g} s", xlabel=across)
+        axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+    return figure, [(axes, rows) for axes, (_, rows) in zip(grid.flat, groups, strict=False)]

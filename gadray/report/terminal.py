@@ -1,0 +1,85 @@
+"""Tables on standard output: for people, for spreadsheets and for programs."""
+
+import re
+import sys
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from gadray.errors import InputError
+from gadray.report.comparison import comparison
+from gadray.store.reader import Store
+
+
+def print_results(store: Store, run: str | None, style: str = "table") -> None:
+    info = store.info(run)
+    if info.job.target is None:
+        raise InputError(
+            f"{store.path}: the run {info.id} computed features only, so it has no results. "
+            "Add a target and models to its job, or choose another run with --run."
+        )
+    checks = store.checks(info.id)
+    if style != "table":
+        print_data(store.results(info.id), style)
+        for message in checks.loc[checks["severity"] == "warning", "message"]:
+            print(f"Warning: {printable(message)}", file=sys.stderr)
+        return
+    table = comparison(store, info)
+    console = Console(highlight=False, width=None if sys.stdout.isatty() else 110)
+    console.print(Text(printable(table.title), style="bold"), soft_wrap=True)
+    print_table(table.header, table.rows)
+    if table.footnote:
+        console.print(Text(table.footnote), end="\n\n")
+    for check in checks.itertuples():
+        if check.message not in table.footnote:
+            prefix, colour = {"answer": ("", "bold"), "warning": ("Warning: ", "yellow")}.get(
+                check.severity, ("", "")
+            )
+            console.print(Text(printable(prefix + check.message), style=colour))
+
+
+def print_predictions(rows: Sequence[Mapping[str, Any]], style: str) -> None:
+    table = pd.DataFrame(rows)
+    if style != "table":
+        print_data(table, style)
+        return
+    shown = table.drop(columns="cautions")
+    print_table(
+        list(shown), [[f"{v:.2f}" if isinstance(v, float) else str(v) for v in row] for row in shown.values]
+    )
+    if cautions := table["cautions"].iloc[0]:
+        print(f"Warning about this model: {printable(cautions)}.")
+
+
+def print_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
+    for position, name in enumerate(header):
+        table.add_column(Text(printable(name)), justify="right" if position else "left")
+    for row in rows:
+        table.add_row(*(Text(printable(cell)) for cell in row))
+    # Wider than any terminal: a narrow one may wrap a line, but rich must never cut a number short.
+    Console(width=10_000).print(table, "")
+
+
+def print_data(table: pd.DataFrame, style: str) -> None:
+    if style == "json":
+        print(table.to_json(orient="records", indent=1, double_precision=15))
+        return
+    text_columns = table.select_dtypes(exclude=["number", "bool"]).columns
+    safe = table.assign(**{name: table[name].map(_no_formula) for name in text_columns})
+    safe.rename(columns=_no_formula).to_csv(sys.stdout, index=False, lineterminator="\n")
+
+
+def printable(text: str) -> str:
+    """Without the control characters by which a name could drive the terminal."""
+    return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", "?", text)
+
+
+def _no_formula(value: object) -> object:
+    """A spreadsheet runs a cell that starts with one of these, unless an apostrophe comes first."""
+    return f"'{value}" if isinstance(value, str) and re.match(r"\s*[=+\-@]|[\t\r]", value) else value

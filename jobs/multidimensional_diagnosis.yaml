@@ -1,0 +1,42 @@
+# Diagnosis from power, entropy and PLI together (Shen et al. 2022, doi:10.3390/s22145420).
+#
+# It uses a simulated cohort until it is given one:
+#
+#   gadray submit multidimensional_diagnosis.yaml --quick
+#   gadray submit multidimensional_diagnosis.yaml --data my_cohort
+name: multidimensional_diagnosis
+data:
+  simulate: {groups: {HC: 36, GAD: 45}, seconds: 600}
+preprocess:
+  rate: 100
+windows:
+  seconds: [4]
+  overlap: 0.5
+  store_epochs: false
+features: [relative_power, fuzzy_entropy, pli]
+target: {column: group, task: classification}
+models:
+  - {model: svm, select: anova}
+  - {model: random_forest, select: anova}
+  - {model: bp_bagging, select: anova}
+  # Each band alone.
+  - {model: svm, name: svm_theta, bands: [theta], select: anova}
+  - {model: random_forest, name: random_forest_theta, bands: [theta], select: anova}
+  - {model: bp_bagging, name: bp_bagging_theta, bands: [theta], select: anova}
+  - {model: svm, name: svm_alpha1, bands: [alpha1], select: anova}
+  - {model: random_forest, name: random_forest_alpha1, bands: [alpha1], select: anova}
+  - {model: bp_bagging, name: bp_bagging_alpha1, bands: [alpha1], select: anova}
+  - {model: svm, name: svm_alpha2, bands: [alpha2], select: anova}
+  - {model: random_forest, name: random_forest_alpha2, bands: [alpha2], select: anova}
+  - {model: bp_bagging, name: bp_bagging_alpha2, bands: [alpha2], select: anova}
+  - {model: svm, name: svm_beta, bands: [beta], select: anova}
+  - {model: random_forest, name: random_forest_beta, bands: [beta], select: anova}
+  - {model: bp_bagging, name: bp_bagging_beta, bands: [beta], select: anova}
+search:
+  trials: 0               # The paper searches nothing.
+  inner_folds: 1          # Only the row auto needs an inner score.
+evaluation:
+  splits: [subject, segment]
+  scheme: holdout
+  test_size: 0.2
+  repeats: 10
