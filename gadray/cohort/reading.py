@@ -28,6 +28,9 @@ from gadray.cohort.units import to_microvolts, unit_flags
 from gadray.errors import GadrayError, RecordingError
 from gadray.job.schema import Data
 
+VERSION = 1
+"""Part of the key of every stored signal. Raise it when any file would be read differently."""
+
 _FAULTS_OF_THE_MACHINE = (errno.EIO, errno.ENOMEM, errno.ENOSPC, errno.EMFILE, errno.ESTALE, errno.ETIMEDOUT)
 
 

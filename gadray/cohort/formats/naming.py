@@ -1,6 +1,7 @@
 """Which files are recordings, and which other files belong to each. No signal is read here."""
 
 import itertools
+import os
 import posixpath
 import re
 import shutil
@@ -27,9 +28,9 @@ _ABOUT_THE_COHORT = re.compile(
     r"(readme|licen[cs]e|changes|citation|participants|sha\d+sums?|md5sums?)\b"
     r"|.*_(channels|events|electrodes|scans|sessions)\.tsv$"
 )
-# What MNE saves beside recordings, and the later parts of a recording that it split.
+# What MNE saves beside recordings, and the later parts of a split BIDS recording.
 _OTHER_FIF = re.compile(
-    r"([-_](ave|cov|ica|eve|proj|trans|fwd|inv|src|bem|sol|annot|fiducials)|(raw|eeg|meg|epo)-\d+"
+    r"([-_](ave|cov|ica|eve|proj|trans|fwd|inv|src|bem|sol|annot|fiducials)"
     r"|_split-0*([2-9]|[1-9]\d)_\w+)\.fif(\.gz)?$"
 )
 _SAME_STEM = {
@@ -135,8 +136,15 @@ def _fif_parts(path: str) -> tuple[str | None, ...]:
     folder = Folder(path)
     if "_split-01_" in folder.name:
         names = (folder.name.replace("_split-01_", f"_split-{part:02}_") for part in itertools.count(2))
-    elif _OTHER_FIF.search(f"{folder.stem}-1.fif".lower()):
+    elif (second := folder.find(f"{folder.stem}-1{Path(path).suffix}")) and _continues_in(path, second):
         names = (f"{folder.stem}-{part}{Path(folder.name).suffix}" for part in itertools.count(1))
     else:
         return ()
     return tuple(itertools.takewhile(bool, map(folder.find, names)))
+
+
+def _continues_in(path: str, other: str) -> bool:
+    """S-1.fif may be the rest of S.fif or another subject. A split file ends with its next part's name."""
+    with open_bytes(path) as file:
+        file.seek(max(0, file.seek(0, os.SEEK_END) - 4096))
+        return posixpath.basename(other).encode("latin-1", errors="replace") in file.read()

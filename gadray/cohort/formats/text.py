@@ -109,6 +109,8 @@ def open_text(
             width = len(cells) - labels - (not cells[-1] and not named)
             return _counted(TextTable(path, number, delimiter, labels, (0, width), headings))
         above.append(line)
+    if not one_column:  # The caller can then say that the layout is wrong.
+        return open_text(path, one_column=True, skip_lines=skip_lines, label_columns=label_columns)
     raise RecordingError(
         f"no line of numbers is among its first {_MOST_HEADING_LINES}. If it is no recording, move it out of "
         "the cohort's folder."
@@ -127,7 +129,8 @@ def _lines(path: str, first: int) -> Generator[tuple[int, str], None, None]:
         encoding = "utf-16" if start.read(2) in _UTF16_MARKS else "utf-8-sig"
     with Path(path).open(encoding=encoding, errors="replace") as file:
         for number, line in enumerate(file, 1):
-            if number >= first and not line.isspace():
+            # A line of tabs is a row of missing values, and keeps the later ones in their place.
+            if number >= first and line.strip(" \n\x1a"):
                 yield number, line
 
 
