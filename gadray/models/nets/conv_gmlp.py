@@ -6,58 +6,17 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import nn
-from torch.nn import functional
 
+from gadray.models.nets.gated_block import GatedBlock
 from gadray.models.nets.net import LUO_TRAINING_SPACE, TRAINING_DEFAULTS, Net, choice
 from gadray.models.nets.runtime import session, widened
 from gadray.models.nets.training import Network
-from gadray.models.parameters import one_of, whole
+from gadray.models.parameters import Rule, one_of, whole
 from gadray.models.protocol import Samples
 
 
-class _Norm(nn.Module):
-    """Of (channel, window, feature): each channel over the batch, or each position over the channels."""
-
-    def __init__(self, kind: str, channels: int) -> None:
-        super().__init__()
-        self.norm = {"batch": nn.BatchNorm1d, "layer": nn.LayerNorm, "none": nn.Identity}[kind](channels)
-
-    def forward(self, x: torch.Tensor) -> torch.Tensor:
-        if isinstance(self.norm, nn.LayerNorm):
-            return self.norm(x.permute(1, 2, 0)).permute(2, 0, 1)
-        return self.norm(x.reshape(1, len(x), -1)).view(x.shape)
-
-
-def _project(linear: nn.Linear, x: torch.Tensor) -> torch.Tensor:
-    return torch.addmm(linear.bias[:, None], linear.weight, x.flatten(1)).view(-1, *x.shape[1:])
-
-
-class _Block(nn.Module):
-    def __init__(self, features: int, d_channel: int, d_ffn: int, norm: str, order: str) -> None:
-        super().__init__()
-        self.gate_first = order == "SC"
-        self.norm = _Norm(norm, d_channel)
-        self.widen = nn.Linear(d_channel // 2, d_ffn) if self.gate_first else nn.Linear(d_channel, 2 * d_ffn)
-        self.gate_norm = _Norm(norm, d_channel // 2 if self.gate_first else d_ffn)
-        self.across = nn.Linear(features, features)
-        nn.init.uniform_(self.across.weight, -1e-3 / features, 1e-3 / features)
-        nn.init.ones_(self.across.bias)
-        self.narrow = nn.Linear(d_ffn, d_channel)
-
-    def forward(self, x: torch.Tensor) -> torch.Tensor:
-        if self.gate_first:
-            hidden = functional.gelu(_project(self.widen, self._gate(self.norm(x))))
-        else:
-            hidden = self._gate(functional.gelu(_project(self.widen, self.norm(x))))
-        return x + _project(self.narrow, hidden)
-
-    def _gate(self, x: torch.Tensor) -> torch.Tensor:
-        passed, gate = x.chunk(2)
-        return passed * self.across(self.gate_norm(gate))
-
-
 class _Network(Network):
-    def __init__(self, d_channel: int, blocks: list[_Block], outputs: int) -> None:
+    def __init__(self, d_channel: int, blocks: list[GatedBlock], outputs: int) -> None:
         super().__init__()
         self.lift = nn.Linear(1, d_channel)
         self.blocks = nn.Sequential(*blocks)
@@ -81,13 +40,15 @@ class ConvGMLP(Net):
         "d_ffn": 128,
         "norm": "batch",
         "order": "CS",
+        "explain_at": "lift",
     }
     rules: ClassVar = {
-        "d_channel": whole(2),
+        "d_channel": Rule("an even number from 2", lambda value: whole(2).accepts(value) and value % 2 == 0),
         "num_layers": whole(1, 100),
         "d_ffn": whole(1),
         "norm": one_of("batch", "layer", "none"),
         "order": one_of("CS", "SC"),
+        "explain_at": one_of("lift", "last_block"),
     }
     space: ClassVar = {
         "d_channel": choice(32, 64, 128, 256),
@@ -103,20 +64,37 @@ class ConvGMLP(Net):
 
     def build(self, shape: tuple[int, ...], outputs: int) -> Network:
         sizes = [self.params[name] for name in ("d_channel", "d_ffn", "norm", "order")]
-        blocks = [_Block(shape[0], *sizes) for _ in range(self.params["num_layers"])]
+        blocks = [GatedBlock(shape[0], *sizes) for _ in range(self.params["num_layers"])]
         return _Network(self.params["d_channel"], blocks, outputs)
 
+    @classmethod
+    def explanation(cls, classifies: bool) -> str:
+        return "grad_cam" if classifies else "grad_ram"
+
     def explain(self, samples: Samples) -> NDArray[np.float64]:
-        """Grad-RAM for a score and Grad-CAM for classes: the mean of the windows' maps, each summing to 1."""
-        head = self.network.head.weight.detach().cpu().double().numpy()
-        if self.context.classes:
-            slopes = (head - head.mean(axis=0))[samples.labels.astype(int)]
-        else:
-            slopes = np.sign(samples.labels - self.predict(samples))[:, None] * head
+        """The mean of the windows' maps, each scaled to sum to 1."""
+        slopes = torch.tensor(self._score_slopes(samples), dtype=torch.float32, device=self.context.device)
         total = np.zeros(samples.x.shape[1])
-        with session(self.context), torch.no_grad():
+        with session(self.context):
             for rows, x in self.batches(samples):
-                maps = np.einsum("wc,cwf->wf", slopes[rows], self.network.maps(x).cpu().numpy()).clip(min=0)
+                maps = self._contributions(x, slopes[rows]).relu().cpu().double().numpy()
                 sums = maps.sum(axis=1, keepdims=True)
                 total += (maps / np.where(sums > 0, sums, 1)).sum(axis=0)
         return total / len(samples)
+
+    def _score_slopes(self, samples: Samples) -> NDArray[np.float64]:
+        """The gradient of each window's score by the net's outputs, up to a factor that scaling removes."""
+        classes = self.context.classes
+        if classes:  # The true class's logit less the mean logit, on which no probability depends.
+            return np.eye(classes)[samples.labels.astype(int)] - 1 / classes
+        # Grad-RAM's score is 1 / ((prediction - truth)^2 + 1e-9), which rises towards the truth.
+        return np.sign(samples.labels - self.predict(samples))[:, None]
+
+    def _contributions(self, x: torch.Tensor, slopes: torch.Tensor) -> torch.Tensor:
+        """Gradient times activation, summed over the channels, as (window, feature)."""
+        if self.params["explain_at"] == "last_block":
+            with torch.no_grad():
+                return torch.einsum("wc,cwf->wf", slopes @ self.network.head.weight, self.network.maps(x))
+        # The lift is linear, so this is the product at its output, measured from that of the mean window.
+        (gradient,) = torch.autograd.grad(self.network(x.requires_grad_()), x, slopes)
+        return gradient * x.detach()
