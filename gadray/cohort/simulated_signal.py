@@ -20,7 +20,7 @@ RATE_HZ = 250.0
 # A link is a rhythm that reaches its second electrodes a quarter of a cycle after its first.
 ANXIETY_LINKS = ((("F3", "F7"), ("T7", "P7")), (("F4", "F8"), ("T8", "P8")))
 DEPRESSION_LINKS = ((("F3", "C3"), ("P3", "O1")), (("F4", "C4"), ("P4", "O2")))
-AGE_LINKS = ((("C3", "P3"), ("C4", "P4")),)
+AGE_LINKS = ((("C3", "P3", "O1"), ("C4", "P4", "O2")),)
 
 _SITES = (*DEFAULT_CHANNELS, "Fz", "Cz", "Pz")
 _HIGHEST_LEVEL = 10.0
@@ -32,7 +32,7 @@ _Part = tuple[NDArray[np.float64], NDArray[np.float32]]
 
 @dataclass(frozen=True)
 class Levels:
-    """How strongly each pattern is planted: 0 not at all, 1 as in a typical patient or the oldest subject."""
+    """How strongly each pattern is planted: 0 not at all, 1 as in a typical patient or at age 65."""
 
     anxiety: float
     depression: float
@@ -56,7 +56,7 @@ def synthesise(subject: str, levels: Levels, channels: Sequence[str], samples: i
     sensor_spectrum = head.one_over_f(0.8)
     for row, name in zip(signal_uv, channels, strict=True):
         rng = head.stream("electrode", name)
-        row += 2.5 * head.noise(rng, sensor_spectrum)
+        row += 2.5 * head.noise(rng, sensor_spectrum)[:samples]
         row *= rng.lognormal(0, 0.1)
     return signal_uv
 
@@ -150,16 +150,17 @@ def _rhythms(head: _Head, levels: Levels) -> Iterator[_Part]:
     """Travelling waves. Their strength, frequency, place and direction are most of a subject's fingerprint."""
     alpha1_uv = 7 * np.exp(-0.4 * levels.anxiety)
     for name, sites, centre_hz, width_hz, amplitude_uv in (
-        ("theta", ["Fz", "Cz"], 6.0, 0.8, 4.0),
+        ("theta", ["Fz", "Cz"], 6.0, 0.8, 6.0),
         ("alpha1", ["O1", "P3"], 9.0, 0.45, alpha1_uv),
         ("alpha1", ["O2", "P4"], 9.0, 0.45, alpha1_uv),
-        ("alpha2", ["O1", "O2", "Pz"], 11.0, 0.6, 6.0),
-        ("beta", ["Cz", "Pz"], 19.0, 3.0, 2.5),
+        ("alpha2", ["O1", "O2", "Pz"], 11.0, 0.6, 7.0),
+        ("alpha2", ["Fz"], 11.0, 0.6, 4.5),
+        ("beta", ["Cz", "Pz"], 19.0, 3.0, 4.0),
     ):
         rng = head.stream(name, sites)
         tilt = np.exp(head.electrodes_m @ rng.normal(0, 2, 3))
         strength = rng.lognormal(np.log(amplitude_uv), 0.2) * head.around(sites, 0.07) * tilt
-        lag = head.electrodes_m @ rng.normal(0, 7, 3)
+        lag = head.electrodes_m @ rng.normal(0, 12, 3)
         weights = np.transpose([strength * np.cos(lag), strength * np.sin(lag)])
         yield weights, head.rhythm(rng, centre_hz * rng.lognormal(0, 0.025), width_hz)
 
@@ -168,7 +169,7 @@ def _links(head: _Head, levels: Levels) -> Iterator[_Part]:
     for name, links, level, centre_hz, width_hz, amplitude_uv in (
         ("anxiety", ANXIETY_LINKS, levels.anxiety, 20.0, 3.0, 4.0),
         ("depression", DEPRESSION_LINKS, levels.depression, 6.0, 0.8, 5.5),
-        ("age", AGE_LINKS, levels.age, 11.7, 0.6, 6.0),
+        ("age", AGE_LINKS, levels.age, 20.0, 3.0, 4.0),
     ):
         # The power follows the level, and bends smoothly to nothing below 0.
         power = np.logaddexp(0, 8 * level) / 8

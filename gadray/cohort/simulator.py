@@ -44,7 +44,7 @@ def simulated_table(spec: Simulate, seed: int) -> "pd.DataFrame":
 def simulated_source(spec: Simulate, seed: int, row_index: int) -> Source:
     """The recording of one row. The table reaches the signal only through `levels`, times the effect."""
     row = _participant(spec, seed, row_index)
-    levels = {"anxiety": row["hama"] / 25, "depression": row["group"] == "DD", "age": (row["age"] - 20) / 55}
+    levels = {"anxiety": row["hama"] / 25, "depression": row["group"] == "DD", "age": (row["age"] - 20) / 45}
     return Source(
         simulated={
             "version": VERSION,

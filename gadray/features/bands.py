@@ -1,6 +1,6 @@
 """A recording's band signals, computed once and shared by all window lengths and features."""
 
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -60,12 +60,9 @@ class BandSignals:
 
     def epochs(self, windows: WindowSet, band: str) -> _Signal:
         """(window, channel, sample) in microvolts."""
-        if not self.filter_each or band == BROADBAND:
-            return _cut(self.continuous(band), windows)
-        epochs = _cut(self.clean.signal_uv, windows)
-        for rows, _ in self._batches(windows):
-            epochs[rows] = self._filter(epochs[rows], band)
-        return epochs
+        if self.filter_each and band != BROADBAND:
+            return self._filter(_cut(self.clean.signal_uv, windows), band)
+        return _cut(self.continuous(band), windows)
 
     def map_epochs(
         self,
@@ -76,7 +73,10 @@ class BandSignals:
     ) -> NDArray[np.float32]:
         """(window, *shape) from a function of epochs. It gets a few at a time, so overlap costs no memory."""
         values = np.empty((len(windows.first), *shape), dtype=np.float32)
-        for rows, batch in self._batches(windows):
+        step = max(_BATCH_VALUES // (len(self.channels) * windows.samples), 1)
+        for first in range(0, len(values), step):
+            rows = slice(first, first + step)
+            batch = replace(windows, first=windows.first[rows], start_s=windows.start_s[rows])
             values[rows] = function(self.epochs(batch, band))
         return values
 
@@ -86,24 +86,14 @@ class BandSignals:
         """(window, band, *shape): `map_epochs` for every band."""
         return np.stack([self.map_epochs(windows, band, shape, function) for band in self.bands], axis=1)
 
-    def _batches(self, windows: WindowSet) -> Iterator[tuple[slice, WindowSet]]:
-        step = max(_BATCH_VALUES // (len(self.channels) * windows.samples), 1)
-        for first in range(0, len(windows.first), step):
-            rows = slice(first, first + step)
-            yield rows, replace(windows, first=windows.first[rows], start_s=windows.start_s[rows])
-
     def _filter(self, x: _Signal, band: str) -> _Signal:
-        from gadray.preprocess.filters import band_pass
+        from gadray.features.filter_kernel import band_pass
 
-        return band_pass(x.astype(np.float64), self.bands[band], self.rate_hz)
+        return band_pass(x, self.bands[band], self.rate_hz)
 
     def _by_stretch(self, x: _Signal, transform: Callable[[_Signal], _Signal]) -> _Signal:
-        result = np.zeros(x.shape, dtype=np.float32)
-        for stretch in self.clean.stretches:
-            for first in range(0, len(x), 4):
-                part = np.s_[first : first + 4, stretch.first : stretch.stop]
-                result[part] = transform(x[part])
-        return result
+        parts = [transform(x[:, s.first : s.stop]) for s in self.clean.stretches if s.stop > s.first]
+        return parts[0] if len(parts) == 1 else np.hstack(parts)
 
 
 def _cut(x: _Signal, windows: WindowSet) -> _Signal:

@@ -1,4 +1,10 @@
-"""Sums the fuzzy similarities between all templates of 2 and of 3 samples."""
+"""Sums the fuzzy similarities between all templates of 2 and of 3 samples.
+
+Templates are laid on a circle, and each meets those up to half way round. That visits every pair once, in loops
+that are all of one length. The loops run on to a multiple of the vector width, where `weight` is 0.
+"""
+
+import math
 
 import numba
 import numpy as np
@@ -6,9 +12,9 @@ from numpy.typing import NDArray
 
 from gadray.features.compiling import array, kernel
 
-# No reassociation: it would undo the rounding in `_membership`, and make sums depend on the vector width.
+# No reassociation: it would undo the rounding in `_membership`.
 _FAST = {"contract", "nnan", "nsz"}
-_LANES = 32
+_LANES = 16
 _ROUNDER = np.float32(1.5 * 2**23)
 _LARGEST_EXPONENT = np.float32(100)
 # 2^f for f in [-0.5, 0.5], interpolated at the Chebyshev points: within 4e-6.
@@ -17,6 +23,11 @@ _C0, _C1, _C2, _C3, _C4 = (
     .convert(kind=np.polynomial.Polynomial)
     .coef.astype(np.float32)
 )
+# With this grid the trapezoid rule is within 1e-7 for the Gaussians of `_short_sum_by_integral`.
+_GRID_STEP = 0.45
+_GRID_MARGIN = 3.0
+
+_Floats = NDArray[np.float32]
 
 
 @numba.njit(fastmath=_FAST)
@@ -31,38 +42,89 @@ def _membership(distance: np.float32) -> np.float32:
     return np.int32(power.view(np.int32) + np.int32(whole.view(np.int32) << 23)).view(np.float32)
 
 
-@kernel(array(numba.float64, 2), array(numba.float64, 2, written=True), fastmath=_FAST)
-def sum_similarities(signals: NDArray[np.float64], sums: NDArray[np.float64]) -> None:
-    """Fills `sums` (signal, 2) with the sum of 2^-(d^2) over pairs of templates, for m = 2 and m = 3.
+@numba.njit(fastmath=_FAST)
+def _larger(a: np.float32, b: np.float32) -> np.float32:
+    """One instruction, where `max` takes several to pass NaN on."""
+    return a if a > b else b
 
-    Templates are laid on a circle, and each meets those up to half way round. That visits every pair once,
-    in loops that are all of one length.
+
+@numba.njit(fastmath={*_FAST, "reassoc"})
+def _add(total: np.float32, weight: np.float32, value: np.float32) -> np.float32:
+    """The one sum that may be reordered, so that it vectorises."""
+    return total + weight * value
+
+
+@numba.njit(fastmath=_FAST)
+def _share(lag: int, count: int) -> float:
+    """Exactly half way round, each pair is met from both sides."""
+    return 0.5 if 2 * lag == count else 1.0
+
+
+@numba.njit(fastmath=_FAST)
+def _long_sum(first: _Floats, last: _Floats, weight: _Floats, count: int) -> float:
+    result = 0.0
+    for lag in range(1, count // 2 + 1):
+        total = np.float32(0)
+        for i in range(len(weight)):
+            # An unsigned index spares the test for a negative one, which would stop vectorisation.
+            a, b = first[i] - first[np.uint64(i + lag)], last[i] - last[np.uint64(i + lag)]
+            total = _add(total, weight[i], _membership(_larger(_larger(abs(a), abs(b)), abs(a + b))))
+        result += _share(lag, count) * np.float64(total)
+    return result
+
+
+@numba.njit(fastmath=_FAST)
+def _short_sum(half: _Floats, weight: _Floats, count: int) -> float:
+    result = 0.0
+    for lag in range(1, count // 2 + 1):
+        total = np.float32(0)
+        for i in range(len(weight)):
+            total = _add(total, weight[i], _membership(half[i] - half[np.uint64(i + lag)]))
+        result += _share(lag, count) * np.float64(total)
+    return result
+
+
+@numba.njit(fastmath=_FAST)
+def _short_sum_by_integral(half: _Floats, weight: _Floats, count: int) -> float:
+    """`_short_sum` in linear time, or 0 if the templates are spread too widely for that to pay.
+
+    A Gaussian of a difference is the integral of a product of two narrower Gaussians. So the sum over all pairs
+    is the integral of (the sum over i of 2^(-2 (t - half_i)^2))^2, less each template's match with itself.
     """
+    lowest = highest = half[0]
+    for i in range(count):
+        lowest, highest = min(lowest, half[i]), max(highest, half[i])
+    steps = (highest - lowest + 2 * _GRID_MARGIN) / _GRID_STEP + 1
+    if steps > count / 2:
+        return 0.0
+    integral = 0.0
+    for step in range(int(steps)):
+        t, total = np.float32(lowest - _GRID_MARGIN + step * _GRID_STEP), np.float32(0)
+        for i in range(len(weight)):
+            total = _add(total, weight[i], _membership((t - half[i]) * np.float32(math.sqrt(2))))
+        integral += _GRID_STEP * np.float64(total) * np.float64(total)
+    return (integral * math.sqrt(4 * math.log(2) / math.pi) - count) / 2
+
+
+@kernel(array(numba.float64, 2), array(numba.float64, 2, written=True))
+def sum_similarities(signals: NDArray[np.float64], sums: NDArray[np.float64]) -> None:
+    """Fills `sums` (signal, 2) with the sum of 2^-(d^2) over pairs of templates, for m = 2 and m = 3."""
     count = signals.shape[1] - 2
-    padded = -(-count // _LANES) * _LANES
-    half, first, second, third = np.zeros((4, padded + count), dtype=np.float32)
-    short, long = np.zeros((2, padded), dtype=np.float32)
+    weight = np.zeros(count + -count % _LANES, dtype=np.float32)
+    for i in range(count):
+        weight[i] = 1
+    size = count + len(weight)
+    half, first, last = np.zeros(size, np.float32), np.zeros(size, np.float32), np.zeros(size, np.float32)
     for row in range(len(signals)):
         x = signals[row]
         for i in range(count):
-            # Less its mean, a template of two samples is (-half, half).
+            # Less their means, templates are (-half, half) and (first, -first - last, last).
             half[i] = (x[i + 1] - x[i]) / 2
             mean = (x[i] + x[i + 1] + x[i + 2]) / 3
-            first[i], second[i], third[i] = x[i] - mean, x[i + 1] - mean, x[i + 2] - mean
-        for i in range(padded):
-            half[count + i], first[count + i] = half[i], first[i]
-            second[count + i], third[count + i] = second[i], third[i]
-        short[:] = 0
-        long[:] = 0
-        for lag in range(1, count // 2 + 1):
-            # Exactly half way round, the second half of the circle would repeat the pairs of the first.
-            for i in range(lag if 2 * lag == count else padded):
-                j = np.uint64(i + lag)
-                short[i] += _membership(half[i] - half[j])
-                a, b, c = abs(first[i] - first[j]), abs(second[i] - second[j]), abs(third[i] - third[j])
-                larger = a if a > b else b
-                long[i] += _membership(larger if larger > c else c)
-        sums[row] = 0
-        for i in range(count):
-            sums[row, 0] += short[i]
-            sums[row, 1] += long[i]
+            first[i], last[i] = x[i] - mean, x[i + 2] - mean
+        for i in range(len(weight)):
+            half[count + i], first[count + i], last[count + i] = half[i], first[i], last[i]
+        short = _short_sum_by_integral(half, weight, count)
+        # A small sum is what a subtraction left over, and has lost digits.
+        sums[row, 0] = short if short > count else _short_sum(half, weight, count)
+        sums[row, 1] = _long_sum(first, last, weight, count)

@@ -1,6 +1,7 @@
 """The feature families by name."""
 
 from collections.abc import Iterable
+from importlib import import_module
 
 from gadray.errors import InputError, suggest
 from gadray.features.protocol import Feature
@@ -44,5 +45,6 @@ def make_feature(entry: FeatureEntry) -> Feature:
 
 def warm_up(features: Iterable[FeatureEntry]) -> None:
     """Compiles the kernels into Numba's cache on disk, so that workers only load them."""
+    import_module("gadray.features.filter_kernel")
     for entry in features:
         make_feature(entry).warm_up()

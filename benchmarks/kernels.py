@@ -1,0 +1,92 @@
+"""PLI and fuzzy entropy against NumPy, mne-connectivity and EntropyHub, on one simulated 10-minute recording."""
+
+import EntropyHub
+import numpy as np
+from mne_connectivity import spectral_connectivity_time
+from scipy.signal import butter, hilbert, sosfiltfilt
+from threadpoolctl import threadpool_limits
+
+from benchmarks.timing import Row, best_times
+from gadray.cohort.simulator import simulate_recording, simulated_source
+from gadray.features.bands import BandSignals
+from gadray.features.fuzzy_entropy import fuzzy_entropy
+from gadray.features.pli import PLI, RunningSigns
+from gadray.job.schema import DEFAULT_CHANNELS, Job, Preprocess, Simulate
+from gadray.preprocess.clean import clean
+from gadray.preprocess.windows import cut
+
+BANDS = Job.model_fields["bands"].default
+PREPROCESS = Preprocess(artifacts="none")
+
+
+def measure() -> list[Row]:
+    recording = simulate_recording(simulated_source(Simulate(seconds=600), 0, 0).simulated, DEFAULT_CHANNELS)
+    signal = clean(recording, PREPROCESS, seed=0)
+    windows = cut(signal, 10, 0.0, None)
+    with threadpool_limits(1):
+        return [_pli_from_analytic(signal, windows), _pli_from_signal(signal, windows), _entropy(signal)]
+
+
+def _plain_analytic(signal):
+    sections = (butter(4, edges, "bandpass", output="sos", fs=signal.rate_hz) for edges in BANDS.values())
+    return [hilbert(sosfiltfilt(sos, signal.signal_uv.astype(float))) for sos in sections]
+
+
+def _plain_pli(analytic, windows):
+    rows, columns = np.triu_indices(len(DEFAULT_CHANNELS), 1)
+    by_band = []
+    for z in analytic:
+        epochs = z.reshape(len(z), -1, windows.samples)
+        by_band.append(np.abs(np.sign((epochs[rows] * epochs[columns].conj()).imag).mean(axis=-1)).T)
+    return np.stack(by_band, axis=1)
+
+
+def _pli_from_analytic(signal, windows):
+    # Both sides get the same single-precision signals.
+    analytic = [z.astype(np.complex64) for z in _plain_analytic(signal)]
+    parts = [(z.real.copy(), z.imag.copy()) for z in analytic]
+
+    def ours():
+        counts = (RunningSigns(*part, signal.stretches, signal.rate_hz) for part in parts)
+        return np.stack([count.pli(windows) for count in counts], axis=1)
+
+    def peer():
+        return _plain_pli(analytic, windows)
+
+    assert np.abs(ours() - peer()).mean() < 1e-6
+    work = "PLI from analytic signals, 16 channels, 10 minutes, 4 bands"
+    return Row(work, "vectorised NumPy", *best_times(ours, peer), target=60)
+
+
+def _pli_from_signal(signal, windows):
+    def ours():
+        return PLI({}).compute(BandSignals(signal, BANDS, PREPROCESS.band, filter_each=False), windows)
+
+    epochs = signal.signal_uv.reshape(len(DEFAULT_CHANNELS), -1, windows.samples).swapaxes(0, 1).astype(float)
+    centres_hz = np.mean(list(BANDS.values()), axis=1)
+
+    def peer():
+        return spectral_connectivity_time(
+            epochs, centres_hz, method="pli", sfreq=signal.rate_hz, mode="cwt_morlet", verbose="error"
+        )
+
+    # Wavelets are another estimator, so only the time is compared. Our values are checked against SciPy's.
+    assert np.abs(ours() - _plain_pli(_plain_analytic(signal), windows)).mean() < 1e-5
+    work = "PLI from the signal, filtering included"
+    return Row(work, "mne-connectivity, one wavelet per band", *best_times(ours, peer), target=6)
+
+
+def _entropy(signal):
+    # The first window of every channel in beta, the band that takes us longest.
+    split = BandSignals(signal, BANDS, PREPROCESS.band, filter_each=False)
+    signals = split.continuous("beta")[:, :500].astype(float)
+
+    def ours():
+        return fuzzy_entropy(signals, "gaussian")
+
+    def peer():
+        return [EntropyHub.FuzzEn(x, m=2, r=((0.2 * x.std()) ** 2 / np.log(2), 2.0))[0][-1] for x in signals]
+
+    assert np.abs(ours() - peer()).max() < 1e-4
+    times = (seconds / len(signals) for seconds in best_times(ours, peer))
+    return Row("Fuzzy entropy, 500 samples", "EntropyHub", *times, target=300)
