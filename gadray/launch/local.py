@@ -2,8 +2,9 @@
 
 import os
 import shutil
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 from gadray.errors import InputError, RunError
 from gadray.launch import environment
@@ -12,28 +13,39 @@ from gadray.launch.node import NodeProcess, NodeSettings, Started
 
 
 @contextmanager
-def local_ray(cpus: int | None = None, gpus: int | None = None) -> Iterator[None]:
+def local_ray(
+    cpus: int | None = None, gpus: int | None = None, on_loss: Callable[[], None] | None = None
+) -> Iterator[None]:
     """Ray on this machine: behind a token, listening on loopback only, and making no outbound request."""
-    with own_head(NodeSettings(cpus or usable_cpus(), asked_gpus() if gpus is None else gpus)):
+    with own_head(NodeSettings(cpus or usable_cpus(), asked_gpus() if gpus is None else gpus), on_loss):
         yield
 
 
 @contextmanager
-def own_head(settings: NodeSettings) -> Iterator[Started]:
-    """Starts a head node here, and connects this process to it."""
+def own_head(settings: NodeSettings, on_loss: Callable[[], None] | None) -> Iterator[Started]:
+    """Starts a head node here and connects to it. Another thread calls `on_loss` if the node ends early."""
     if is_connected():
         raise RunError("This process is already connected to a Ray cluster. Call ray.shutdown() first.")
-    with ExitStack() as undo:
-        head = NodeProcess(settings)
-        undo.callback(head.stop)
+    head, started, leaving = NodeProcess(settings), None, threading.Event()
+
+    def watch() -> None:
+        head.process.wait()
+        if on_loss and not leaving.is_set():
+            on_loss()
+
+    try:
         import ray  # noqa: F401  (it loads here while the node starts)
 
         started = head.wait_until_started()
-        undo.callback(shutil.rmtree, started.folder, ignore_errors=True)  # In case the node was killed.
-        undo.callback(head.stop)
+        threading.Thread(target=watch, daemon=True).start()
         variables = {**environment.OWN_CLUSTER, "RAY_AUTH_TOKEN_PATH": str(started.token_file)}
         with connected(started.address, variables, _temp_dir=started.folder):
             yield started
+    finally:
+        leaving.set()
+        head.stop()
+        if started:
+            shutil.rmtree(started.folder, ignore_errors=True)  # A node that was killed could not.
 
 
 def usable_cpus() -> int:

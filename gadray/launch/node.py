@@ -26,8 +26,10 @@ from gadray.errors import RunError
 from gadray.launch import environment
 
 LOOPBACK = "127.0.0.1"
+FROM_SLURM = -1
 _MARK = "gadray node: "
 _LONGEST_FOLDER = 36  # Ray puts sockets under it, and their paths may have 103 bytes on macOS.
+_START_S = 300
 _STOP_S = 20
 
 
@@ -35,7 +37,7 @@ _STOP_S = 20
 class NodeSettings:
     cpus: int
     gpus: int | None = None
-    """None counts those that this process may use."""
+    """None counts those that the node can see. FROM_SLURM takes those that SLURM gave it."""
     memory_bytes: int | None = None
     ip: str = LOOPBACK
     """A head's address. Any other node uses the one from which it reaches the head."""
@@ -81,12 +83,24 @@ class NodeProcess:
     def wait_until_started(self) -> Started:
         assert self.process.stdout
         output = []
-        for line in self.process.stdout:
-            if line.startswith(_MARK):
-                threading.Thread(target=self.process.stdout.read, daemon=True).start()
-                return Started(**json.loads(line.removeprefix(_MARK)))
-            output.append(line)
-        raise RunError(f"Ray did not start on {self.name}. Its last words:\n{''.join(output[-8:]).rstrip()}")
+        deadline = threading.Timer(_START_S, self.process.terminate)
+        deadline.start()
+        try:
+            for line in self.process.stdout:
+                if _MARK in line:
+                    # A pipe that nobody reads would block the node once it is full.
+                    threading.Thread(target=self._discard_output, daemon=True).start()
+                    return Started(**json.loads(line.partition(_MARK)[2]))
+                output.append(line)
+        finally:
+            deadline.cancel()
+        last_words = "".join(output[-8:]).rstrip() or f"none, in at most {_START_S} s"
+        raise RunError(f"Ray did not start on {self.name}. Its last words: {last_words}")
+
+    def _discard_output(self) -> None:
+        assert self.process.stdout
+        with self.process.stdout as output:
+            output.read()
 
     def ask_to_stop(self) -> None:
         assert self.process.stdin
@@ -163,7 +177,7 @@ def _start_ray(settings: NodeSettings, folder: Path) -> Any:
         gcs_address=settings.head,
         node_ip_address=address_towards(settings.head.rpartition(":")[0]) if settings.head else settings.ip,
         num_cpus=settings.cpus,
-        num_gpus=settings.gpus,
+        num_gpus=_slurm_gpus() if settings.gpus == FROM_SLURM else settings.gpus,
         resources={"TPU": 0},  # Counting TPUs asks Google's metadata server.
         memory=settings.memory_bytes and settings.memory_bytes * 4 // 5,
         object_store_memory=object_store,
@@ -176,6 +190,12 @@ def _start_ray(settings: NodeSettings, folder: Path) -> Any:
     )
     # Ports are left at 0, so the kernel picks free ones and two jobs can share a machine.
     return NodeWithoutDashboard(parameters, head=not settings.head, shutdown_at_exit=False, spawn_reaper=True)
+
+
+def _slurm_gpus() -> int:
+    """Unless the site fences them off, a job also sees the GPUs of other jobs."""
+    listed = os.environ.get("SLURM_STEP_GPUS") or os.environ.get("SLURM_JOB_GPUS")
+    return int(os.environ.get("SLURM_GPUS_ON_NODE") or (len(listed.split(",")) if listed else 0))
 
 
 def _end_descendants() -> None:
@@ -207,6 +227,8 @@ def _serve() -> None:
             print(_MARK + json.dumps(asdict(Started(node.address, str(folder)))), flush=True)
             while not (stop.wait(0.5) or node.dead_processes() or os.getppid() != parent):
                 pass
+        except Exception as error:
+            sys.exit(f"{type(error).__name__}: {error}")
         finally:
             signal.signal(signal.SIGTERM, signal.SIG_IGN)
             _end_descendants()

@@ -66,10 +66,10 @@ def device(gpu: float) -> str:
 
 
 def check_nodes(plan: Plan) -> None:
-    """Raises InputError unless there are workers, and they share the driver's store, recordings and versions."""
+    """Raises InputError unless there are workers, with the driver's store, recordings and versions."""
     if not most_workers():
         raise InputError(
-            "No node of the Ray cluster offers a CPU. Start a worker node; or, if the cluster starts its own, "
+            "No node of the Ray cluster offers a CPU. Start a worker; or, if the cluster starts its own, "
             f'list their types on its head, as in {_NODE_TYPES}=[{{"cpu": 16, "gpu": 0, "count": 10}}].'
         )
     check_nodes_agree(plan)

@@ -86,7 +86,7 @@ def _compare(found: dict[str, Any], here: dict[str, Any], files: Files, marker: 
     if cause := found["unseen"].get(files.locate(marker)):
         raise InputError(
             f"{files.url}: {node} does not share this store ({cause}). "
-            "Choose a --store on a file system that every node mounts, or on S3 with credentials on every node."
+            "Choose a --store on a file system that every node mounts, or on S3 with credentials on each."
         )
     for recording, cause in found["unseen"].items():
         if recording not in here["unseen"]:

@@ -11,7 +11,10 @@ import pytest
 pytestmark = pytest.mark.cluster
 
 LAN = "10.88.0.1"
-SET_UP = f'ip link set lo up && ip link add lan type bridge && ip addr add {LAN}/24 dev lan && ip link set lan up && exec "$@"'
+SET_UP = f"""
+ip link set lo up && ip link add lan type bridge && ip addr add {LAN}/24 dev lan && ip link set lan up &&
+exec "$@"
+"""
 DNS_PORT = 53
 
 DATA_AND_TUNE = """

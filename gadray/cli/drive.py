@@ -1,0 +1,24 @@
+"""What a batch script or a Ray job runs: `python -m gadray.cli.drive STORE RUN SUBMISSION VERSION`."""
+
+import sys
+
+from gadray.errors import GadrayError
+from gadray.launch.driver import drive_submitted
+
+
+def _drive(location: str, run: str, submission: str, version: str) -> None:
+    with drive_submitted(location, run, submission, version):
+        from gadray.report.summary import left_out, save_report
+        from gadray.store.reader import Store
+
+        store = Store(location)
+        print(left_out(store.recordings(run)), file=sys.stderr)
+        print(f"The run {run} is finished. Report: {save_report(store, run)}", file=sys.stderr)
+
+
+if __name__ == "__main__":
+    try:
+        _drive(*sys.argv[1:])
+    except GadrayError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(error.exit_status)

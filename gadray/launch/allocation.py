@@ -1,0 +1,79 @@
+"""Ray across the nodes of the SLURM allocation that this process is in."""
+
+import os
+import re
+import socket
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
+
+from gadray.launch import slurm
+from gadray.launch.local import asked_gpus, own_head, usable_cpus
+from gadray.launch.node import FROM_SLURM, LOOPBACK, NodeProcess, NodeSettings, address_towards
+
+# They describe the step that this process is in, and srun would apply them to the new steps.
+_OF_THIS_STEP = (
+    "SLURM_CPUS_PER_TASK", "SLURM_TRES_PER_TASK", "SLURM_GPUS_ON_NODE", "SLURM_JOB_GPUS", "SLURM_STEP_GPUS",
+    "SLURM_NTASKS_PER_NODE",
+)  # fmt: skip
+
+
+@dataclass(frozen=True)
+class Share:
+    """What the allocation has of one node."""
+
+    cpus: int
+    memory_bytes: int | None
+
+
+def allocation_id() -> str | None:
+    described = "SLURM_JOB_NODELIST" in os.environ and "SLURM_JOB_CPUS_PER_NODE" in os.environ
+    return os.environ.get("SLURM_JOB_ID") if described else None
+
+
+def shares(variables: Mapping[str, str]) -> list[Share]:
+    """In the order of the node list. SLURM writes three nodes' CPUs as `16(x2),8`."""
+    groups = re.findall(r"(\d+)(?:\(x(\d+)\))?", variables["SLURM_JOB_CPUS_PER_NODE"])
+    cpus = [int(count) for count, times in groups for _ in range(int(times or 1))]
+    per_node, per_cpu = (int(variables.get(f"SLURM_MEM_PER_{unit}", 0)) * 2**20 for unit in ("NODE", "CPU"))
+    return [Share(count, per_node or per_cpu * count or None) for count in cpus]
+
+
+@contextmanager
+def allocation_ray(on_loss: Callable[[], None]) -> Iterator[None]:
+    """The head runs here. After `salloc` that may be a login node, where it takes no work."""
+    offered = shares(os.environ)
+    node_list = os.environ["SLURM_JOB_NODELIST"]
+    # A container inside a job on one node often has no SLURM commands, and needs none.
+    names = [node_list] if len(offered) == 1 else slurm.node_names(node_list)
+    gpus = asked_gpus()
+    others = {
+        name: NodeSettings(share.cpus, FROM_SLURM if gpus is None else gpus, share.memory_bytes)
+        for name, share in zip(names, offered, strict=True)
+    }
+    here = os.environ.get("SLURMD_NODENAME") or socket.gethostname().partition(".")[0]
+    own = others.pop(here, NodeSettings(cpus=0, gpus=0, memory_bytes=2**30))
+    ip = address_towards(slurm.node_address(next(iter(others)))) if others else LOOPBACK
+    with (
+        own_head(replace(own, cpus=min(own.cpus, usable_cpus()), ip=ip), on_loss) as head,
+        ExitStack() as undo,
+    ):
+        nodes = []
+        for name, settings in others.items():
+            joining = replace(settings, head=head.address, token=head.token_file.read_text())
+            nodes.append(NodeProcess(joining, _srun(name, settings.cpus), f"the node {name}"))
+            undo.callback(nodes[-1].stop)
+        for node in nodes:
+            undo.callback(node.ask_to_stop)  # These run first, so that the nodes stop side by side.
+        for node in nodes:
+            node.wait_until_started()
+        yield
+
+
+def _srun(name: str, cpus: int) -> list[str]:
+    """A step for each node, so that losing one leaves the others running."""
+    return [
+        "env", *(f"-u{variable}" for variable in _OF_THIS_STEP),
+        "srun", f"--nodelist={name}", "--nodes=1", "--ntasks=1", f"--cpus-per-task={cpus}", "--overlap",
+        "--cpu-bind=none", "--mpi=none", "--export=ALL", "--job-name=ray", "--quiet",
+    ]  # fmt: skip

@@ -1,0 +1,92 @@
+"""The batch script of a run."""
+
+import re
+import shlex
+import sys
+from pathlib import Path
+
+from gadray.errors import InputError
+from gadray.job.locations import is_url
+from gadray.launch.cluster_file import SlurmCluster
+from gadray.launch.remote_command import driver_arguments
+from gadray.store.control import BATCH_OUTPUT, Control
+
+_LONGEST_WARNING_S = 180
+
+_BODY = """\
+set -e
+{setup}
+set +e
+
+# The driver starts Ray on every node of the allocation, with the allocation's CPUs, GPUs and memory and with
+# ports and a token of its own. It waits for the nodes, runs the frozen job, and stops Ray again.
+{command} &
+driver=$!
+
+out_of_time=
+trap 'out_of_time=1; kill -USR1 $driver' USR1
+trap 'kill -TERM $driver' TERM
+# A trap ends `wait` early.
+while kill -0 $driver 2>/dev/null; do wait $driver; done
+wait $driver
+status=$?
+
+if [ -n "$out_of_time" ] && [ $status -ne 0 ]; then
+    if [ "${{SLURM_RESTART_COUNT:-0}}" -lt {requeues} ]; then
+        echo "The time limit is near: requeueing the job."
+        scontrol requeue "$SLURM_JOB_ID"
+    else
+        echo "The time limit is near, and no requeue is left. Submit the job again to resume it."
+    fi
+fi
+exit $status
+"""
+
+
+def output_file(control: Control, submission: str) -> str:
+    """In the store, or in the working directory when SLURM cannot write to the store."""
+    if is_url(control.files.url):
+        return str(Path.cwd() / f"{control.run}-{submission}-{BATCH_OUTPUT}")
+    return control.locate(submission, BATCH_OUTPUT)
+
+
+def batch_script(cluster: SlurmCluster, control: Control, submission: str) -> str:
+    options = {
+        "job-name": f"gadray-{control.run}",
+        "nodes": cluster.nodes,
+        "ntasks-per-node": 1,
+        "cpus-per-task": cluster.cpus_per_node,
+        "gres": f"gpu:{cluster.gpus_per_node}" if cluster.gpus_per_node else None,
+        "mem": cluster.memory,
+        "time": cluster.time,
+        "partition": cluster.partition,
+        "account": cluster.account,
+        "output": _file_pattern(output_file(control, submission)),
+        "open-mode": "append",
+        # SLURM may send it up to a minute earlier still.
+        "signal": f"B:USR1@{min(_LONGEST_WARNING_S, max(cluster.time_s // 10, 5))}",
+    }
+    directives = [f"--{name}={value}" for name, value in options.items() if value is not None]
+    directives += ["--requeue", "--no-kill", *cluster.sbatch]
+    body = _BODY.format(
+        setup="\n".join(cluster.setup) or "# The cluster file has no setup lines.",
+        command=shlex.join([cluster.python or sys.executable, *driver_arguments(control, submission)]),
+        requeues=cluster.requeues,
+    )
+    return "\n".join(["#!/bin/bash", *(f"#SBATCH {_quoted(option)}" for option in directives), "", body])
+
+
+def _quoted(option: str) -> str:
+    """sbatch reads these lines itself: it knows quotes and backslashes, and expands nothing."""
+    name, _, value = option.partition("=")
+    if re.fullmatch(r"[\w@%+=:,./-]*", value):
+        return option
+    return name + '="' + re.sub(r'(["\\])', r"\\\1", value) + '"'
+
+
+def _file_pattern(path: str) -> str:
+    if re.search(r"[\\\x00-\x1f]", path):
+        raise InputError(
+            f"{path!r}: SLURM cannot write to a path with a backslash or a line break. Use another --store."
+        )
+    return path.replace("%", "%%")

@@ -1,0 +1,114 @@
+"""The process that holds a run's lease and does its work, whether the user or a scheduler started it."""
+
+import os
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from pathlib import Path
+
+from gadray.errors import InputError
+from gadray.job.loading import load_job
+from gadray.launch import slurm
+from gadray.launch.allocation import allocation_id, allocation_ray
+from gadray.launch.attach import attached
+from gadray.launch.connection import is_connected
+from gadray.launch.lease import Lease, take, take_over
+from gadray.launch.local import local_ray
+from gadray.launch.stopping import Stop, Stopped
+from gadray.launch.wording import place
+from gadray.pipeline.plan import Plan, make_plan
+from gadray.pipeline.progress import Progress
+from gadray.pipeline.run import execute
+from gadray.store.control import FROZEN_JOB, Control
+from gadray.store.files import Files
+from gadray.version import __version__
+
+
+def drive_here(plan: Plan, backend: str, address: str | None = None) -> None:
+    """`backend` is local, allocation or attached. Attached with no address uses the Ray that is connected."""
+    stop = Stop()
+    with stop.listening():
+        lease = take(Control(Files(plan.job.store), plan.run_id), backend, "running")
+        with lease.held(stop):
+            if backend == "allocation":
+                lease.change(slurm=slurm.find_job(allocation_id() or ""))
+            lease.change(f"started {place(lease.control, lease.attempt)}")
+            _work(plan, lease, stop, address)
+
+
+@contextmanager
+def drive_submitted(store: str, run: str, submission: str, version: str) -> Iterator[None]:
+    """Does a run that was handed to a scheduler. The block runs after it, still under its lease."""
+    control, stop = Control(Files(store), run), Stop()
+    frozen = control.read_text(submission, FROZEN_JOB)
+    if frozen is None:
+        raise InputError(
+            f"{store}: the cluster does not share this store with the machine that submitted the job. "
+            "Choose a --store on a file system that both mount, or on S3."
+        )
+    with stop.listening():
+        lease = take_over(control, submission)
+        with lease.held(stop):
+            # The job can start before the submitting process has learnt its id.
+            if lease.attempt.backend == "slurm":
+                lease.change(slurm=slurm.find_job(os.environ["SLURM_JOB_ID"]))
+            lease.change(f"started {place(control, lease.attempt)}", stage="", done=0, total=0)
+            lease.write()
+            if version != __version__:
+                raise InputError(
+                    f"The job was submitted with gadray {version}, and the cluster has {__version__}. "
+                    "Install one version in both places."
+                )
+            if control.is_cancelled(submission):
+                raise Stopped("The run was cancelled.", "cancelled")
+            with stop.interruptible():
+                plan = _plan_again(frozen, run)
+            _work(plan, lease, stop, os.environ.get("RAY_ADDRESS"))
+            with stop.interruptible():
+                yield
+
+
+def _plan_again(frozen: str, run: str) -> Plan:
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, FROZEN_JOB).write_text(frozen, encoding="utf-8")
+        job = load_job(Path(folder, FROZEN_JOB))
+    try:
+        plan = make_plan(job)
+    except InputError as error:
+        raise InputError(
+            f"On the cluster: {error} The cohort must be where the cluster can read it."
+        ) from error
+    if plan.run_id != run:
+        raise InputError(
+            f"{job.data.path or job.name}: the job is no longer the run {run} that was submitted. "
+            "The recordings, their table or a plug-in changed since, or differ on the cluster. "
+            "Submit the job again."
+        )
+    return plan
+
+
+def _work(plan: Plan, lease: Lease, stop: Stop, address: str | None) -> None:
+    def on_update(stage: str, done: int, total: int) -> None:
+        lease.progress(stage, done, total)
+        stop.check()
+
+    def on_loss() -> None:
+        stop.request(
+            Stopped("Ray's processes on this machine were ended, perhaps for lack of memory.", "failed")
+        )
+
+    with ExitStack() as undo, stop.interruptible():
+        undo.enter_context(_ray(lease.attempt.backend, address, on_loss))
+        execute(plan, undo.enter_context(Progress(on_update=on_update)))
+
+
+def _ray(backend: str, address: str | None, on_loss: Callable[[], None]) -> AbstractContextManager[None]:
+    if backend in ("slurm", "allocation"):
+        return allocation_ray(on_loss)
+    if backend == "local":
+        return local_ray(on_loss=on_loss)
+    if address and is_connected():
+        raise InputError(
+            f"{address}: this process is already connected to a Ray. Leave the cluster out to use that."
+        )
+    return attached(address) if address else nullcontext()

@@ -1,0 +1,101 @@
+"""SLURM's own commands."""
+
+import os
+import re
+import subprocess
+from functools import cache
+
+from gadray.errors import InputError, RunError
+from gadray.store.control import SlurmJob
+
+_TIMEOUT_S = 120
+_ENDED = {
+    "BOOT_FAIL", "CANCELLED", "COMPLETED", "DEADLINE", "FAILED", "NODE_FAIL",
+    "OUT_OF_MEMORY", "PREEMPTED", "TIMEOUT",
+}  # fmt: skip
+FORGOTTEN = "FORGOTTEN"
+"""SLURM drops a job from its queue a few minutes after it ends."""
+
+
+def submit_script(script: str, cluster_file: str) -> SlurmJob:
+    # Inside another job, that job's variables would leak into the new one and contradict its options.
+    variables = {
+        k: v
+        for k, v in os.environ.items()
+        if not k.startswith("SLURM") or k.startswith(("SLURM_CONF", "SLURM_JWT"))
+    }
+    try:
+        answer = _call("sbatch", "--parsable", text=script, variables=variables)
+    except RunError as error:
+        raise InputError(f"{cluster_file}: SLURM did not take the job. {error}") from error
+    # Some sites print a banner first.
+    if not (ids := re.findall(r"(?m)^(\d+)(?:;.*)?$", answer)):
+        raise RunError(f"sbatch gave no job id, only: {answer.strip()}")
+    return find_job(ids[-1])
+
+
+def find_job(job_id: str) -> SlurmJob:
+    return SlurmJob(cluster=_cluster_name(), id=job_id)
+
+
+def job_state(job: SlurmJob) -> str | None:
+    """SLURM's word for it, such as PENDING. None if its scheduler cannot be asked from here."""
+    if not _is_here(job):
+        return None
+    try:
+        return (
+            _call("squeue", "--noheader", "--states=all", f"--jobs={job.id}", "--format=%T").strip()
+            or FORGOTTEN
+        )
+    except RunError as error:
+        return FORGOTTEN if "Invalid job id" in str(error) else None
+
+
+def has_ended(state: str) -> bool:
+    return state == FORGOTTEN or state in _ENDED
+
+
+def cancel(job: SlurmJob) -> None:
+    if _is_here(job):
+        _call("scancel", job.id)
+
+
+def node_names(node_list: str) -> list[str]:
+    return _call("scontrol", "show", "hostnames", node_list).split()
+
+
+def node_address(name: str) -> str:
+    """A node's name need not be a host name."""
+    found = re.search(r"NodeAddr=(\S+)", _call("scontrol", "show", "node", name))
+    return found[1] if found else name
+
+
+def _is_here(job: SlurmJob) -> bool:
+    """Two clusters can share a file system, and each has a job 1234."""
+    return bool(job.cluster) and job.cluster == _cluster_name()
+
+
+@cache
+def _cluster_name() -> str:
+    try:
+        found = re.search(r"(?m)^ClusterName\s*=\s*(\S+)", _call("scontrol", "show", "config"))
+    except RunError:
+        return ""
+    return found[1] if found else ""
+
+
+def _call(*command: str, text: str = "", variables: dict[str, str] | None = None) -> str:
+    if variables is None:
+        # A user's defaults for these commands can hide a job, which would then seem to have ended.
+        variables = {k: v for k, v in os.environ.items() if not k.startswith(("SQUEUE_", "SCANCEL_"))}
+    try:
+        result = subprocess.run(
+            command, input=text, env=variables, capture_output=True, text=True, timeout=_TIMEOUT_S
+        )
+    except FileNotFoundError as error:
+        raise RunError(f"There is no {command[0]} on this machine: use the cluster's login node.") from error
+    except subprocess.TimeoutExpired as error:
+        raise RunError(f"{command[0]} did not answer within {_TIMEOUT_S} s. Try again later.") from error
+    if result.returncode:
+        raise RunError(result.stderr.strip() or f"{command[0]} failed with status {result.returncode}.")
+    return result.stdout

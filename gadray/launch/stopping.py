@@ -1,0 +1,95 @@
+"""Stops a driver's work in good order: on a signal, a cancellation, or the loss of its Ray."""
+
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Literal
+
+from gadray.errors import RunError
+
+_INSIST_S = 5.0
+_SIGNALS = {
+    "SIGTERM": "The run was told to end (SIGTERM).",
+    "SIGHUP": "The run's terminal was closed.",
+    "SIGUSR1": "The run was warned of its time limit (SIGUSR1).",
+}
+
+
+class Stopped(RunError):
+    def __init__(
+        self, cause: str, state: Literal["interrupted", "cancelled", "failed"] = "interrupted"
+    ) -> None:
+        super().__init__(f"{cause} Finished work is kept, and the run resumes when it is submitted again.")
+        self.state = state
+
+
+class Stop:
+    """Interrupts the work with KeyboardInterrupt, the only exception that gets out of Ray's waiting calls."""
+
+    def __init__(self) -> None:
+        self._reason: Stopped | None = None
+        self._listening = self._interruptible = False
+        self._interrupted_at = -_INSIST_S
+
+    def request(self, reason: Stopped) -> None:
+        """From any thread. The first reason stands."""
+        self._reason = self._reason or reason
+
+    def insist(self) -> None:
+        """From another thread, now and then: a library may have swallowed the last interruption."""
+        main = threading.main_thread().ident
+        if (
+            self._reason
+            and self._listening
+            and self._interruptible
+            and main
+            and hasattr(signal, "pthread_kill")
+        ):
+            signal.pthread_kill(main, signal.SIGTERM)
+
+    def check(self) -> None:
+        """From the work itself, which no signal reaches if it runs outside the main thread."""
+        if self._reason:
+            self._interrupt()
+
+    @contextmanager
+    def listening(self) -> Iterator[None]:
+        with ExitStack() as undo:
+            if threading.current_thread() is threading.main_thread():
+                for name in _SIGNALS:
+                    number = getattr(signal, name, None)
+                    # Under nohup, SIGHUP stays ignored.
+                    if number and (name != "SIGHUP" or signal.getsignal(number) != signal.SIG_IGN):
+                        undo.callback(
+                            signal.signal, number, signal.signal(number, self._on_signal) or signal.SIG_DFL
+                        )
+                self._listening = True
+                undo.callback(setattr, self, "_listening", False)
+            yield
+
+    @contextmanager
+    def interruptible(self) -> Iterator[None]:
+        """The part that may be cut short. Cleaning up comes after it, where nothing interrupts."""
+        try:
+            try:
+                self._interruptible = True
+                self.check()
+                yield
+            finally:
+                self._interruptible = False
+        except BaseException:
+            # Whatever broke after the request, such as Ray ending under the same signal, is its consequence.
+            if self._reason:
+                raise self._reason from None
+            raise
+
+    def _on_signal(self, number: int, frame: object) -> None:
+        self.request(Stopped(_SIGNALS[signal.Signals(number).name]))
+        self._interrupt()
+
+    def _interrupt(self) -> None:
+        if self._interruptible and time.monotonic() - self._interrupted_at >= _INSIST_S:
+            self._interrupted_at = time.monotonic()
+            raise KeyboardInterrupt

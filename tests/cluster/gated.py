@@ -1,0 +1,75 @@
+"""Plug-ins that write down each piece of work that they start, and that a test can hold at a gate.
+
+GATE names a folder. Work is listed in its file `ledger`. While its file `prepare` or `search` holds a number,
+that many pieces of the stage pass and the rest wait. `results` holds the driver in the last stage.
+"""
+
+import fcntl
+import hashlib
+import json
+import os
+import signal
+import socket
+import time
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+import ray
+
+from gadray.features.power import RelativePower
+from gadray.job.space import Dimension
+from gadray.models.protocol import Model
+
+
+def _limit(gate):
+    with suppress(FileNotFoundError):
+        return int(gate.read_text())
+    return float("inf")
+
+
+def _pass_gate(stage, content, **details):
+    folder = Path(os.environ["GATE"])
+    unit = hashlib.sha256(content).hexdigest()[:16]
+    with (folder / "ledger").open("a+") as ledger:
+        fcntl.flock(ledger, fcntl.LOCK_EX)
+        ledger.seek(0)
+        held = sum(json.loads(line)["stage"] == stage for line in ledger) >= _limit(folder / stage)
+        where = {"host": socket.gethostname(), "pid": os.getpid()}
+        print(json.dumps({"stage": stage, "unit": unit, "held": held, **where, **details}), file=ledger)
+    while held and (folder / stage).exists():
+        time.sleep(0.05)
+    if (folder / f"crash-{unit}").exists():
+        os.kill(os.getpid(), signal.SIGKILL)
+
+
+class GatedPower(RelativePower):
+    def compute(self, signal, windows):
+        values = super().compute(signal, windows)
+        _pass_gate("prepare", values.tobytes())
+        return values
+
+    def items(self, channels):
+        in_driver = ray.is_initialized() and ray.get_runtime_context().worker.mode == ray.SCRIPT_MODE
+        if in_driver and Path(os.environ["GATE"], "results").exists():
+            _pass_gate("results", b"")
+        return super().items(channels)
+
+
+class GatedRidge(Model):
+    defaults = {"penalty": 1.0, "fails": False}  # noqa: RUF012
+    space = {"penalty": Dimension(loguniform=(0.01, 100))}  # noqa: RUF012
+    gpu = "if_asked"
+
+    def fit(self, samples):
+        x, y = samples.x.astype(float), samples.labels
+        content = x.tobytes() + y.tobytes() + repr(self.params).encode()
+        _pass_gate("search", content, gpus=[str(gpu) for gpu in ray.get_gpu_ids()])
+        if self.params["fails"]:
+            raise ValueError("it was told to fail")
+        self.centre, self.level = x.mean(axis=0), y.mean()
+        x -= self.centre
+        self.weights = np.linalg.solve(x.T @ x + self.params["penalty"] * np.eye(x.shape[1]), x.T @ y)
+
+    def predict(self, samples):
+        return (samples.x - self.centre) @ self.weights + self.level

@@ -1,0 +1,116 @@
+"""One small job in a folder of its own, and what a test does with it."""
+
+import json
+import re
+import sys
+from collections import Counter
+
+import pandas as pd
+import yaml
+
+from tests.cluster.sandbox import finish, wait_until
+
+RECORDINGS = 10
+FITS = 4 * (3 + 1)
+JOB = {
+    "name": "sweep",
+    "data": {
+        "simulate": {"groups": {"HC": RECORDINGS // 2, "GAD": RECORDINGS // 2}, "seconds": 20},
+        "channels": ["F3", "F4", "O1", "O2"],
+    },
+    "preprocess": {"artifacts": "none"},
+    "windows": {"seconds": [4], "store_epochs": False},
+    "features": ["gated_power"],
+    "target": {"column": "hama", "task": "regression"},
+    "models": ["gated_ridge"],
+    "search": {"trials": 3, "inner_folds": 1},
+    "evaluation": {"folds": 4, "repeats": 1},
+}
+CLUSTER = {"backend": "slurm", "nodes": 2, "cpus_per_node": 1, "memory": "4G", "time": "00:30:00"}
+GADRAY = (sys.executable, "-m", "gadray")
+
+
+class Study:
+    def __init__(self, sandbox, folder):
+        self.sandbox, self.folder = sandbox, folder
+        self.store = folder / "gadray.zarr"
+        self.gate = folder / "gate"
+        self.gate.mkdir(parents=True)
+        (self.gate / "ledger").touch()
+        self.variables = {"GATE": str(self.gate), "GADRAY_CPUS": "2"}
+        self.write_job()
+        self.write_cluster()
+
+    def write_job(self, **changes):
+        (self.folder / "job.yaml").write_text(yaml.safe_dump({**JOB, **changes}))
+
+    def write_cluster(self, **changes):
+        (self.folder / "slurm.yaml").write_text(yaml.safe_dump({**CLUSTER, **changes}))
+
+    def start(self, *arguments, through=(), **variables):
+        variables = {**self.variables, **variables}
+        return self.sandbox.start(*through, *GADRAY, *arguments, cwd=self.folder, variables=variables)
+
+    def gadray(self, *arguments, status=0, **options):
+        return finish(self.start(*arguments, **options), status)
+
+    def start_submit(self, *arguments, **options):
+        return self.start("submit", "job.yaml", "--store", self.store, *arguments, **options)
+
+    def submit(self, *arguments, status=0, **options):
+        return finish(self.start_submit(*arguments, **options), status)
+
+    def status(self):
+        return json.loads(self.gadray("status", self.store, "--format", "json").stdout)[0]
+
+    def job_id(self):
+        return re.fullmatch(r"as SLURM job (\d+)", self.status()["where"])[1]
+
+    def ledger(self, stage):
+        lines = (self.gate / "ledger").read_text().split("\n")[:-1]
+        return [start for start in map(json.loads, lines) if start["stage"] == stage]
+
+    def hold(self, stage, after):
+        (self.gate / "next").write_text(str(after))
+        (self.gate / "next").replace(self.gate / stage)
+
+    def release(self, stage):
+        (self.gate / stage).unlink()
+
+    def held(self, stage, count, submission=None):
+        """Waits until `count` processes stand at the gate. With every worker there, nothing is half done."""
+
+        def waiting():
+            assert submission is None or submission.poll() is None, submission.communicate()
+            alive = self.sandbox.processes()
+            starts = [start for start in self.ledger(stage) if start["held"] and start["pid"] in alive]
+            return len(starts) >= count and [{**start, "process": alive[start["pid"]]} for start in starts]
+
+        return wait_until(waiting, f"{count} at the gate of {stage}")
+
+    def assert_no_finished_unit_was_repeated(self):
+        for stage, units in (("prepare", RECORDINGS), ("search", FITS)):
+            starts = self.ledger(stage)
+            counts = Counter(start["unit"] for start in starts)
+            interrupted = Counter(start["unit"] for start in starts if start["held"])
+            assert len(counts) == units
+            assert {unit: count for unit, count in counts.items() if count > 1 + interrupted[unit]} == {}
+
+    def tables(self, store=None):
+        """What must not depend on where the run was done, or on what befell it."""
+        script = (
+            "import sys, gadray, pandas; store = gadray.open_store(sys.argv[1]); "
+            "names = 'results', 'predictions', 'trials', 'recordings'; "
+            "pandas.to_pickle({name: getattr(store, name)() for name in names}, 'tables')"
+        )
+        self.sandbox.run(
+            sys.executable, "-c", script, store or self.store, cwd=self.folder, variables=self.variables
+        )
+        tables = pd.read_pickle(self.folder / "tables")
+        tables["trials"] = tables["trials"].drop(columns=["seconds", "node"])
+        return tables
+
+    def assert_same_as(self, reference):
+        for name, table in self.tables().items():
+            assert len(table)
+            pd.testing.assert_frame_equal(table, reference.results[name], check_exact=True)

@@ -1,0 +1,187 @@
+"""kill -9 of a worker, a node and the driver in each stage, and other bad luck."""
+
+import json
+import signal
+import sys
+
+import psutil
+import pytest
+
+from tests.cluster.sandbox import finish, kill, wait_until
+from tests.cluster.study import RECORDINGS
+
+pytestmark = pytest.mark.cluster
+
+ON_SLURM = ("--cluster", "slurm.yaml", "--wait")
+
+
+def ray_processes_around(worker):
+    """All of a worker's node: gadray's node process and everything under it."""
+    node = next(parent for parent in worker.parents() if "gadray.launch.node" in parent.cmdline())
+    return [node, *node.children(recursive=True)]
+
+
+def driver_of(submission):
+    return psutil.Process(submission.pid).children()[0]
+
+
+def test_the_run_goes_on_when_a_worker_is_killed_in_each_stage(study, reference):
+    study.hold("prepare", after=4)
+    study.hold("search", after=6)
+    submission = study.start_submit()
+    for stage in ("prepare", "search"):
+        kill(study.held(stage, 2, submission)[0]["process"])
+        study.release(stage)
+    said = finish(submission)
+    assert "ray" not in (said.stdout + said.stderr).lower().replace("gadray", "")
+    study.assert_same_as(reference)
+    study.assert_no_finished_unit_was_repeated()
+
+
+@pytest.mark.parametrize(("stage", "after"), [("prepare", 4), ("search", 6)])
+def test_the_run_goes_on_when_a_nodes_ray_is_killed(study, reference, stage, after):
+    study.hold(stage, after)
+    submission = study.start_submit(*ON_SLURM)
+    worker = next(start["process"] for start in study.held(stage, 2, submission) if start["host"] == "node2")
+    kill(*ray_processes_around(worker))
+    study.release(stage)
+    finish(submission)
+    study.assert_same_as(reference)
+    study.assert_no_finished_unit_was_repeated()
+
+
+def test_the_run_resumes_at_once_when_its_driver_is_killed_in_each_stage(study, reference):
+    def kill_driver(submission):
+        assert study.status()["state"] == "running"
+        kill(driver_of(submission))
+        finish(submission, status=None)
+        assert study.status()["state"] == "dead"
+        wait_until(study.sandbox.is_quiet, "Ray to end with its driver", limit_s=30)
+
+    study.hold("prepare", after=4)
+    study.hold("search", after=6)
+    submission = study.start_submit()
+    study.held("prepare", 2, submission)
+    kill_driver(submission)
+    study.release("prepare")
+
+    submission = study.start_submit()
+    study.held("search", 2, submission)
+    kill_driver(submission)
+
+    submission = study.start_submit()
+    study.held("search", 2, submission)
+    study.hold("results", after=0)
+    study.release("search")
+    study.held("results", 1, submission)
+    kill_driver(submission)
+    study.release("results")
+
+    study.submit()
+    study.assert_same_as(reference)
+    study.assert_no_finished_unit_was_repeated()
+    assert "gadray-" not in study.sandbox.run("ls", "/run/tmp").stdout
+
+
+def test_a_slurm_job_fails_and_resumes_when_its_driver_or_its_heads_ray_is_killed(study, reference):
+    study.hold("prepare", after=4)
+    study.hold("search", after=6)
+    submission = study.start_submit(*ON_SLURM)
+    study.held("prepare", 2, submission)
+    kill(*study.sandbox.matching("gadray.cli.drive"))
+    finish(submission, status=1)
+    assert study.status()["state"] == "dead"
+    assert study.sandbox.slurm_job(study.job_id())["JobState"] == "FAILED"
+    wait_until(study.sandbox.is_quiet, "both nodes to end with their driver", limit_s=30)
+    study.release("prepare")
+
+    submission = study.start_submit(*ON_SLURM)
+    worker = next(
+        start["process"] for start in study.held("search", 2, submission) if start["host"] == "node1"
+    )
+    kill(*ray_processes_around(worker))
+    assert "Ray's processes on this machine were ended" in finish(submission, status=1).stderr
+    wait_until(study.sandbox.is_quiet, "the other node to end", limit_s=30)
+    study.release("search")
+
+    study.submit()
+    study.assert_same_as(reference)
+    study.assert_no_finished_unit_was_repeated()
+
+
+def test_ctrl_c_sigterm_and_cancel_stop_a_local_run_without_a_traceback_or_a_process_left(study):
+    def assert_stopped(submission, state):
+        said = finish(submission, status=None)
+        assert said.returncode != 0
+        assert "Traceback" not in said.stderr
+        assert study.sandbox.of_runs() == []
+        assert study.status()["state"] == state
+
+    study.hold("prepare", after=0)
+    study.hold("search", after=0)
+    submission = study.start_submit()
+    study.held("prepare", 2, submission)
+    assert "already running in process" in study.submit(status=2).stderr
+    driver_of(submission).send_signal(signal.SIGTERM)
+    assert_stopped(submission, "interrupted")
+    study.release("prepare")
+
+    submission = study.start_submit(through=("env", "--default-signal=INT"))
+    study.held("search", 2, submission)
+    driver_of(submission).send_signal(signal.SIGINT)
+    assert_stopped(submission, "interrupted")
+
+    submission = study.start_submit()
+    study.held("search", 2, submission)
+    study.gadray("cancel", study.store)
+    assert_stopped(submission, "cancelled")
+    assert "search: 0/" in study.gadray("logs", study.store).stdout
+
+
+def test_a_recording_that_crashes_its_worker_every_time_is_skipped_and_named(study, reference):
+    unit = reference.ledger("prepare")[0]["unit"]
+    (study.gate / f"crash-{unit}").touch()
+    study.write_job(target=None, models=[])
+    said = study.submit()
+    listing = "import gadray; print(gadray.open_store('gadray.zarr').recordings().to_json(orient='records'))"
+    recordings = json.loads(study.sandbox.run(sys.executable, "-c", listing, cwd=study.folder).stdout)
+    (skipped,) = [recording for recording in recordings if recording["status"] != "ok"]
+    assert "crashed its worker" in skipped["reason"]
+    assert skipped["recording"] in said.stderr
+    assert len(study.ledger("prepare")) == RECORDINGS - 1 + 3
+
+
+def test_a_full_disk_is_a_clear_error_in_each_stage_and_the_store_resumes(study, reference):
+    disk = study.folder / "disk"
+    disk.mkdir()
+    study.sandbox.run("mount", "-t", "tmpfs", "-o", "size=16M", "tmpfs", disk)
+    study.store = disk / "gadray.zarr"
+    study.hold("prepare", after=4)
+    study.hold("search", after=6)
+    for stage in ("prepare", "search"):
+        submission = study.start_submit()
+        study.held(stage, 2, submission)
+        study.sandbox.run("dd", "if=/dev/zero", f"of={disk}/ballast", "bs=4096", status=1)
+        study.release(stage)
+        said = finish(submission, status=1).stderr
+        assert "the disk is full" in said
+        assert "Traceback" not in said
+        assert study.status()["state"] == "failed"
+        study.sandbox.run("rm", disk / "ballast")
+    study.submit()
+    study.assert_same_as(reference)
+
+
+def test_two_runs_share_a_store_at_the_same_time(study, reference):
+    study.hold("prepare", after=0)
+    other = study.start_submit("--set", "name=other", GADRAY_CPUS="1")
+    study.held("prepare", 1, other)
+    submission = study.start_submit(GADRAY_CPUS="1")
+    first, second = study.held("prepare", 2, submission)
+    assert first["unit"] == second["unit"]
+    study.release("prepare")
+    finish(other)
+    finish(submission)
+    study.assert_same_as(reference)
+    statuses = json.loads(study.gadray("status", study.store, "--all", "--format", "json").stdout)
+    assert [status["state"] for status in statuses] == ["finished", "finished"]
