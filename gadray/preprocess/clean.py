@@ -61,7 +61,7 @@ def clean(recording: Recording, settings: Preprocess, seed: int) -> CleanSignal:
 def check_rate(rate_hz: float, settings: Preprocess) -> None:
     if settings.band[1] >= rate_hz / 2:
         raise RecordingError(
-            f"sampled at {rate_hz:g} Hz, so it holds nothing above its Nyquist frequency of {rate_hz / 2:g} Hz, "
+            f"sampled at {rate_hz:g} Hz, so its Nyquist frequency is {rate_hz / 2:g} Hz, "
             f"but preprocess.band reaches {settings.band[1]:g} Hz. Lower the band"
         )
 

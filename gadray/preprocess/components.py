@@ -70,7 +70,7 @@ class Evidence:
 
 
 def name_artifacts(evidence: Evidence) -> dict[int, tuple[Kind, str]]:
-    """The artifact components with their reasons: eyes, then heart, then muscle, the largest of each first."""
+    """The artifact components with their reasons: eye, then heart, then muscle, the largest first."""
     rules: dict[Kind, Callable[[Evidence, int], str | None]] = {
         "eye": _eye,
         "heart": _heart,

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 MISSING, FLAT, CLIPPED = 1, 2, 3
 DAMAGE_NAMES = {MISSING: "missing", FLAT: "flat", CLIPPED: "clipped"}
 
+_IMPOSSIBLE_UV = 1e7
 _FLAT_S = 0.5
 _FLAT_UV = 0.5  # Peak to peak over a second. An amplifier's own noise is more.
 _ALL_FLAT_S = 0.1
@@ -20,18 +21,16 @@ def find_damage(signal_uv: NDArray[np.float64], rate_hz: float) -> NDArray[np.ui
     """For each sample of (channel, sample): 0, MISSING, FLAT or CLIPPED."""
     damage = np.zeros(signal_uv.shape, np.uint8)
     all_still = np.ones(signal_uv.shape[1] - 1, bool)
-    second = max(2, round(rate_hz))
     for channel, marks in zip(signal_uv, damage, strict=True):
-        missing = ~np.isfinite(channel)
+        missing = is_missing(channel)
         values = np.where(missing, np.nan, channel) if missing.any() else channel
         marks[_at_rail(values)] = CLIPPED
         still = values[1:] == values[:-1]
         all_still &= still
         for first, stop in _longer_than(runs(still), _FLAT_S * rate_hz):
             marks[first : stop + 1] = FLAT
-        quiet = np.ptp(blocks(values, second), axis=-1) < _FLAT_UV
-        blocks(marks, second)[quiet] = FLAT
         marks[missing] = MISSING
+        marks[_nearly_flat(values, marks > 0, round(rate_hz / 2) + 1)] = FLAT
 
     # When every channel stands still, a far shorter time is telling: a dropout, or a padded last record.
     stills = runs(all_still)
@@ -39,6 +38,11 @@ def find_damage(signal_uv: NDArray[np.float64], rate_hz: float) -> NDArray[np.ui
     for first, stop in [*_longer_than(stills, _ALL_FLAT_S * rate_hz), *padding]:
         damage[:, first : stop + 1] = FLAT
     return damage
+
+
+def is_missing(signal_uv: NDArray[np.float64]) -> NDArray[np.bool_]:
+    """NaN, infinity, and the huge numbers that some exporters write for them."""
+    return ~(np.abs(signal_uv) < _IMPOSSIBLE_UV)
 
 
 def bridge(signal: NDArray[np.float64], damaged: NDArray[np.bool_]) -> NDArray[np.float64]:
@@ -67,6 +71,24 @@ def blocks(x: NDArray[Any], samples: int) -> NDArray[Any]:
 
 def _longer_than(found: NDArray[np.intp], samples: float) -> NDArray[np.intp]:
     return found[found[:, 1] - found[:, 0] >= samples]
+
+
+def _nearly_flat(
+    values: NDArray[np.float64], known: NDArray[np.bool_], half_second: int
+) -> NDArray[np.bool_]:
+    """The samples of every second that stays within _FLAT_UV, wherever it starts, and has no known damage."""
+    from scipy.ndimage import maximum_filter1d  # The driver imports this module, through fingerprint.
+
+    # Any such second holds one of these blocks, which are much cheaper to look at.
+    quiet = np.ptp(blocks(values, half_second), axis=-1) < _FLAT_UV
+    if not (quiet & ~blocks(known, half_second).any(axis=-1)).any():
+        return np.zeros(len(values), bool)
+    width = 2 * half_second + 1
+    highest, negated_lowest = (
+        maximum_filter1d(np.where(known, np.inf, x), width, mode="constant", cval=np.inf)
+        for x in (values, -values)
+    )
+    return maximum_filter1d(highest + negated_lowest < _FLAT_UV, width)
 
 
 def _at_rail(values: NDArray[np.float64]) -> NDArray[np.bool_]:

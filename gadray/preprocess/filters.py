@@ -1,5 +1,6 @@
 """The band-pass, the analytic signal and resampling, all along the last axis."""
 
+import itertools
 import math
 from fractions import Fraction
 from functools import lru_cache
@@ -13,7 +14,6 @@ from scipy.signal import butter, firwin, resample_poly, sosfiltfilt
 
 _SCIPY_PADDING = 27  # What sosfiltfilt adds at each end for four sections.
 _LARGEST_DENOMINATOR = 4096
-_OVERSAMPLING = 4
 
 
 @lru_cache(maxsize=64)
@@ -54,11 +54,13 @@ def resample(x: NDArray[np.float64], from_hz: float, to_hz: float) -> NDArray[np
         return resample_poly(x, up, down, axis=-1, padtype="edge")[..., :count]
     # No small fraction fits, and the nearest would drift. Apply the same anti-alias filter onto a finer
     # grid, where a spline is accurate, and read the exact times from that.
-    width = _OVERSAMPLING * max(up, down)
+    # (resample_poly would cancel a common factor, and so apply the taps at another rate.)
+    finer = next(factor for factor in itertools.count(4) if math.gcd(factor, down) == 1)
+    width = finer * max(up, down)
     taps = firwin(20 * width + 1, 1 / width, window=("kaiser", 5.0))
-    fine = resample_poly(x, _OVERSAMPLING * up, down, axis=-1, window=taps, padtype="edge")
+    fine = resample_poly(x, finer * up, down, axis=-1, window=taps, padtype="edge")
     if fine.shape[-1] < 2:
         return np.zeros((*x.shape[:-1], count))
-    fine_s = np.arange(fine.shape[-1]) * down / (_OVERSAMPLING * up * from_hz)
+    fine_s = np.arange(fine.shape[-1]) * down / (finer * up * from_hz)
     times_s = np.arange(count) / to_hz
     return np.apply_along_axis(lambda row: CubicSpline(fine_s, row)(times_s), -1, fine)

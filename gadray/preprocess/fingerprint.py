@@ -12,12 +12,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gadray.cohort.recording import Recording
+from gadray.preprocess.damage import bridge, is_missing
 
 _BAND_HZ = (6.0, 20.0)  # Inside what any usual export filter passes.
 _POWER_RATE_HZ = 64
 _SMOOTHING_S = 0.06
 _PEAK_RADIUS_S = 0.25
-_CODE_TIMES_S = np.linspace(-3, 3, 41)
+_CODE_TIMES_S = np.linspace(-2.4, 2.4, 33)
 _MOST_LANDMARKS = 3000
 _FEWEST_MATCHES = 4
 _OFFSET_TOLERANCE_MS = 40
@@ -39,8 +40,7 @@ def signal_hash(recording: Recording) -> str:
     digest = hashlib.sha256(f"{recording.rate_hz:.6f} {recording.signal_uv.shape}".encode())
     for channel in recording.signal_uv:
         # Zero and NaN each have several bit patterns.
-        samples = channel.astype(np.float32) + np.float32(0)
-        samples[np.isnan(samples)] = np.nan
+        samples = np.where(is_missing(channel), np.nan, channel + 0.0).astype(np.float32)
         digest.update(samples.data)
     return digest.hexdigest()
 
@@ -85,10 +85,8 @@ def _field_power(signal: NDArray[np.float64], rate_hz: float) -> tuple[NDArray[n
 
 
 def _centred(channel: NDArray[np.float64]) -> NDArray[np.float32]:
-    finite = np.isfinite(channel)
-    if finite.all():
-        return (channel - channel.mean()).astype(np.float32)
-    return np.where(finite, channel - channel[finite].sum() / max(1, finite.sum()), 0).astype(np.float32)
+    channel = bridge(channel[None], is_missing(channel)[None])[0]
+    return (channel - channel.mean()).astype(np.float32)
 
 
 def _landmarks(power: NDArray[np.float64], rate_hz: float) -> tuple[NDArray[np.int64], NDArray[np.float64]]:

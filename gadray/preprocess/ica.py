@@ -140,6 +140,6 @@ def decompose(signal_uv: NDArray[np.float64], seed: int) -> tuple[NDArray[np.flo
 
 
 def _log_cosh(x: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
-    """The contrast's derivative, and the mean of its second. As scikit-learn's, without its loop over rows."""
+    """scikit-learn's default contrast, without its loop over rows."""
     np.tanh(x, out=x)
     return x, 1 - np.einsum("ij,ij->i", x, x) / x.shape[1]

@@ -10,6 +10,8 @@ from gadray.cohort.recording import Recording
 from gadray.preprocess.damage import DAMAGE_NAMES, blocks, find_damage
 
 _MOST_DAMAGED_SHARE = 0.5
+_PASSAGE_S = 10
+_FEWEST_PASSAGES = 4
 _NOISY_RATIO = 5
 _NOISY_UV = 25
 _SHARED_CORRELATION = 0.9
@@ -36,11 +38,9 @@ def assess(recording: Recording) -> Quality:
     hit = blocks(damage, second).any(axis=-1)
 
     bad = dict.fromkeys(recording.marked_bad, "marked bad")
-    # Seconds that all channels lost, such as a flat ending, say nothing against any one of them.
-    alive = ~hit.all(axis=0)
-    for name, marks, seconds in zip(recording.channels, damage, hit, strict=True):
-        if not alive.any() or seconds[alive].mean() > _MOST_DAMAGED_SHARE:
-            bad.setdefault(name, DAMAGE_NAMES[int(np.bincount(marks[marks > 0]).argmax())])
+    for index in np.flatnonzero(_mostly_damaged(hit)):
+        kinds = damage[index][damage[index] > 0]
+        bad.setdefault(recording.channels[index], DAMAGE_NAMES[int(np.bincount(kinds).argmax())])
 
     flags = []
     good = np.flatnonzero(~np.isin(channels, list(bad)))
@@ -59,6 +59,21 @@ def assess(recording: Recording) -> Quality:
     return Quality(
         {name: bad[name] for name in recording.channels if name in bad}, damage > 0, lost, tuple(flags)
     )
+
+
+def _mostly_damaged(hit: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """The channels that cost more than they are worth, from (channel, second): whether it is damaged."""
+    # What all channels lost, such as a flat ending, says nothing against any one of them.
+    seconds = hit[:, ~hit.all(axis=0)]
+    if not seconds.size:
+        return np.ones(len(hit), bool)
+    bad = seconds.mean(axis=1) > _MOST_DAMAGED_SHARE
+    # Brief damage that keeps coming back spoils few seconds, but most windows.
+    passages = blocks(seconds, _PASSAGE_S).any(axis=-1)
+    passages = passages[:, ~passages.all(axis=0)]
+    if passages.shape[1] >= _FEWEST_PASSAGES:
+        bad |= passages.mean(axis=1) > _MOST_DAMAGED_SHARE
+    return bad
 
 
 def _spectra(seconds_uv: NDArray[np.float64]) -> NDArray[np.complex128]:

@@ -15,12 +15,12 @@ from scipy.signal import firwin, oaconvolve
 from gadray.preprocess.components import Kind
 from gadray.preprocess.damage import blocks
 
-_SMOOTHING_S = 0.2
+_EVENT_S = {"eye": 0.22, "heart": 0.08, "muscle": 0.22}
 _EVENT_POWER_RATIO = 12  # To the lower quartile. Noise alone seldom reaches it.
-_EVENT_MARGIN_S = 0.25  # Holds an event's flanks and the band-pass's ringing.
 _FEWEST_EVENT_POWER_SHARE = 0.5
 _MOST_EVENT_TIME_SHARE = 0.8
-_MUSCLE_FROM_HZ = 15
+_EYE_UP_TO_HZ = 8
+_MUSCLE_FROM_HZ = 14
 
 
 @dataclass(frozen=True)
@@ -38,21 +38,20 @@ class Target:
 
 def aim(kind: Kind, source: NDArray[np.float64], calm: NDArray[np.intp], rate_hz: float) -> Target:
     """`source` is the component over the whole recording, and `calm` the seconds to judge it on."""
-    everything = Target(np.ones(1))
-    if kind == "heart":
-        return everything
     second = round(rate_hz)
+    throughout, telling = Target(np.ones(1)), source
     if kind == "eye":
-        throughout, telling = everything, source
-    else:
+        throughout = Target(firwin(second | 1, _EYE_UP_TO_HZ, fs=rate_hz))
+    elif kind == "muscle":
         throughout = Target(firwin(second | 1, _MUSCLE_FROM_HZ, pass_zero=False, fs=rate_hz))
         telling = throughout.artifact(source, slice(None))
 
-    power = uniform_filter1d(telling**2, round(_SMOOTHING_S * rate_hz))
+    event = round(_EVENT_S[kind] * rate_hz) | 1
+    power = uniform_filter1d(telling**2, event)
     calm_power = blocks(power, second)[calm]
     threshold = _EVENT_POWER_RATIO * np.quantile(calm_power, 0.25)
-    margin = round(_EVENT_MARGIN_S * rate_hz)
-    gate = uniform_filter1d(maximum_filter1d(power > threshold, 2 * margin + 1).astype(float), margin | 1)
+    # As long again on either side holds an event's flanks and the band-pass's ringing.
+    gate = uniform_filter1d(maximum_filter1d(power > threshold, 2 * event + 1).astype(float), event)
     calm_gate = blocks(gate, second)[calm]
     if (
         calm_power[calm_power > threshold].sum() < _FEWEST_EVENT_POWER_SHARE * calm_power.sum()

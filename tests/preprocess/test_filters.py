@@ -1,0 +1,48 @@
+import numpy as np
+import pytest
+from scipy.signal import hilbert, resample_poly
+
+from gadray.preprocess.filters import analytic, band_pass, resample
+from tests.preprocess.signals import brain, filtered
+
+
+def test_band_pass_is_scipys():
+    x = brain(4)
+    np.testing.assert_allclose(band_pass(x, (8, 10), 250), filtered(x, (8, 10), 250), atol=1e-9)
+
+
+@pytest.mark.parametrize("samples", [0, 1, 2, 27, 28])
+def test_band_pass_takes_what_is_too_short_for_scipy(samples):
+    result = band_pass(np.full((2, samples), 7.0), (4, 30), 125)
+    np.testing.assert_allclose(result, np.zeros((2, samples)), atol=1e-9)
+
+
+@pytest.mark.parametrize("samples", [1, 2, 250, 251])
+@pytest.mark.parametrize(("real", "complex_"), [(np.float32, np.complex64), (np.float64, np.complex128)])
+def test_analytic_is_scipys_hilbert(samples, real, complex_):
+    x = np.random.default_rng(0).normal(1, 1, (3, 2, samples)).astype(real)
+    assert analytic(x).dtype == complex_
+    np.testing.assert_allclose(analytic(x), hilbert(x), atol=50 * np.finfo(real).eps)
+
+
+@pytest.mark.parametrize("rate_hz", [100, 125, 128, 250, 256, 1000, 2048])
+def test_resample_is_resample_poly_away_from_the_ends(rate_hz):
+    x = np.random.default_rng(0).standard_normal((2, 5 * rate_hz + 3))
+    x -= x.mean(axis=1, keepdims=True)
+    expected = resample_poly(x, 125, rate_hz, axis=1)
+    np.testing.assert_allclose(resample(x, rate_hz, 125)[:, 15:-15], expected[:, 15:-15], atol=1e-9)
+
+
+@pytest.mark.parametrize("rate_hz", [173.61, 250.0003, 199.99731, 1000 / 3, 600.614990234375, 125.001, 99.97])
+def test_an_odd_rate_does_not_drift_in_ten_minutes(rate_hz):
+    x = np.sin(2 * np.pi * 29 * np.arange(round(600 * rate_hz)) / rate_hz)
+    result = resample(x[None], rate_hz, 125)[0]
+    assert len(result) == pytest.approx(75_000, abs=1)
+    expected = np.sin(2 * np.pi * 29 * np.arange(len(result)) / 125)
+    np.testing.assert_allclose(result[20:-20], expected[20:-20], atol=5e-3)
+
+
+@pytest.mark.parametrize("rate_hz", [500, 499.98761])
+def test_nothing_aliases_into_the_band(rate_hz):
+    x = np.sin(2 * np.pi * 115 * np.arange(30_000) / rate_hz)
+    assert np.abs(resample(x[None], rate_hz, 125)[0, 20:-20]).max() < 2e-3
