@@ -76,11 +76,9 @@ def pick(channels: Sequence[Channel], wanted: Sequence[str], rename: Mapping[str
         )
     references = sorted({rivals[0][0].reference.upper() for rivals in best} - {""})
     flags = [f"mixed references ({shown(', '.join(references))})"] if len(references) > 1 else []
-    flags += [
-        f"{name} is not typed as EEG"
-        for name, indices in zip(wanted, copies, strict=True)
-        if channels[indices[0]].kind not in ("", "eeg")
-    ]
+    kinds = (channels[indices[0]].kind for indices in copies)
+    if mistyped := [name for name, kind in zip(wanted, kinds, strict=True) if kind not in ("", "eeg")]:
+        flags.append(f"not typed as EEG: {', '.join(mistyped)}")
     spare = {
         index: _auxiliary_kind(channel, renamed.get(index))
         for index, channel in enumerate(channels)

@@ -205,9 +205,11 @@ def _resampled(own: NDArray[np.float64], ratio: Fraction, parts: Sequence[Stretc
 
     pieces = []
     for part in parts:
-        piece = own[math.floor(part.first * ratio) : math.ceil(part.stop * ratio)]
+        # It must start where both rates have a sample, or it would lag the other channels.
+        early = part.first % ratio.denominator
+        piece = own[int((part.first - early) * ratio) : math.ceil(part.stop * ratio)]
         piece = resample_poly(piece, ratio.denominator, ratio.numerator, padtype="mean")
-        pieces.append(piece[: part.stop - part.first])
+        pieces.append(piece[early : early + part.stop - part.first])
     return np.concatenate(pieces)
 
 

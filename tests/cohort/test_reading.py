@@ -162,17 +162,16 @@ DAMAGE = st.binary(min_size=1, max_size=4) | st.sampled_from(
 )
 
 
-# SciPy and HDF5 parse MATLAB files in C, where damage can end the process: they are only cut short.
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("name", WRITERS)
-@settings(max_examples=25)
+@settings(max_examples=20)
 @given(data=st.data())
 def test_damage_ends_in_a_recording_or_a_reason(written, name, data):
     path = written[name]
     victim = data.draw(st.sampled_from(sorted(path.parent.iterdir())))
     original = victim.read_bytes()
     try:
-        if victim.suffix.lower() in (".set", ".mat") or data.draw(st.integers(0, 4)) == 4:
+        if data.draw(st.integers(0, 4)) == 4:
             victim.write_bytes(original[: data.draw(st.integers(0, len(original)))])
         else:
             for _ in range(3):

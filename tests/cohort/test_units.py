@@ -108,7 +108,7 @@ def test_channels_tsv_marks_bad_channels_and_types(tmp_path):
     np.testing.assert_allclose(np.vstack([recording.eog, recording.ecg]), SIGNAL[:2], atol=0.01)
     assert recording.flags == (
         "channels.tsv marks 'Pz' as bad, which the file lacks",
-        "Fp1 is not typed as EEG",
+        "not typed as EEG: Fp1",
     )
 
 

@@ -32,7 +32,7 @@ def timing(
     stamps = np.array([float(m[1]) if (m := _STAMP.match(record)) else math.nan for record in channels[0]])
     if discontinuous and np.isnan(stamps).any():
         raise _untimed()
-    garbled = sum(any(channels[0][record]) for record in np.flatnonzero(np.isnan(stamps)))
+    garbled = sum(any(channels[0][record]) for record in np.flatnonzero(np.isnan(stamps)).tolist())
     if not size_agrees and garbled >= len(stamps) / 2:
         raise RecordingError(
             "its header is damaged: the records are not laid out as it says. Copy or export it again."

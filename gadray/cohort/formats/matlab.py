@@ -1,6 +1,7 @@
 """MATLAB files of any version, which hold EEGLAB's recordings and many bare matrices."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ import numpy as np
 import pymatreader
 from numpy.typing import NDArray
 
+from gadray.cohort.formats.isolation import isolated
 from gadray.cohort.formats.limits import check_loadable
 from gadray.errors import RecordingError
 
@@ -28,12 +30,23 @@ class Unloaded:
     shape: tuple[int, ...]
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> NDArray[Any]:
-        return np.asarray(pymatreader.read_mat(self.path, variable_names=[self.name])[self.name], dtype)
+        values = _guarded(self.path, lambda: pymatreader.read_mat(self.path, variable_names=[self.name]))
+        return np.asarray(values[self.name], dtype)
 
 
 def read_variables(path: str) -> dict[str, Any]:
     """The file's variables, with structures as dictionaries and without axes of length 1."""
-    check_loadable(Path(path).stat().st_size)
+    return _guarded(path, lambda: _variables(path))
+
+
+def _guarded(path: str, parse: Callable[[], dict[str, Any]]) -> dict[str, Any]:
+    size = Path(path).stat().st_size
+    check_loadable(size)
+    # Compression packs at most about 1,000 bytes into one, and parsing makes a few copies.
+    return isolated(parse, most_bytes=10**9 + 4000 * size)
+
+
+def _variables(path: str) -> dict[str, Any]:
     if h5py.is_hdf5(path):
         _check_hdf5(path)
     listed = pymatreader.whosmat(path)

@@ -8,6 +8,7 @@ import re
 from collections.abc import Generator, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import TextIO
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,6 +23,10 @@ _UTF16_MARKS = (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
 _MOST_HEADING_LINES = 200
 _CELLS_JUDGED = 50
 _BLOCK_CELLS = 2**18
+_BLOCK_CHARACTERS = 2**20
+_BLANK = (
+    " \n\x1a"  # Not the tab: a line of tabs is a row of missing values, and keeps the later ones in place.
+)
 
 
 @dataclass(frozen=True)
@@ -123,14 +128,17 @@ def is_text(path: str) -> bool:
     return start.startswith(_UTF16_MARKS) or b"\0" not in start
 
 
-def _lines(path: str, first: int) -> Generator[tuple[int, str], None, None]:
-    """The lines that are not blank, with their numbers."""
+def _open(path: str) -> TextIO:
     with Path(path).open("rb") as start:
         encoding = "utf-16" if start.read(2) in _UTF16_MARKS else "utf-8-sig"
-    with Path(path).open(encoding=encoding, errors="replace") as file:
+    return Path(path).open(encoding=encoding, errors="replace")
+
+
+def _lines(path: str, first: int) -> Generator[tuple[int, str], None, None]:
+    """The lines that are not blank, with their numbers."""
+    with _open(path) as file:
         for number, line in enumerate(file, 1):
-            # A line of tabs is a row of missing values, and keeps the later ones in their place.
-            if number >= first and line.strip(" \n\x1a"):
+            if number >= first and line.strip(_BLANK):
                 yield number, line
 
 
@@ -168,11 +176,16 @@ def _only_counts(cells: Sequence[str]) -> bool:
 
 
 def _counted(table: TextTable) -> TextTable:
-    rows, last, labels = 0, "", []
-    for _, last in _lines(table.path, table.first_line):
-        rows += 1
-        if table.label_columns:
-            labels.append(last.split(table.delimiter, 1)[0].strip("\"' "))
+    rows, last = 0, ""
+    labels: list[str] = []
+    with _open(table.path) as file:
+        for _ in range(table.first_line - 1):
+            file.readline()
+        while block := file.readlines(_BLOCK_CHARACTERS):
+            lines = [line for line in block if line.strip(_BLANK)]
+            rows, last = rows + len(lines), lines[-1] if lines else last
+            if table.label_columns:
+                labels += [line.split(table.delimiter, 1)[0].strip("\"' ") for line in lines]
     flags: tuple[str, ...] = ()
     if not last.endswith("\n") and len(_cells(last, table.delimiter)) - table.label_columns < table.shape[1]:
         rows, flags = rows - 1, ("truncated: ends within a line",)

@@ -107,6 +107,11 @@ def _open(path: Path) -> OpenFile:
             return _from_epochs(mne.read_epochs(path, proj=False, preload=False))
     elif suffix == ".eeg":
         raw = mne.io.read_raw_nihon(path, encoding="latin-1")
+    elif suffix == ".cnt":
+        # Two makers use .cnt. Left to try both, MNE hides that ANT's needs another package.
+        with path.open("rb") as file:
+            by_ant = file.read(4) in (b"RIFF", b"RF64")
+        raw = mne.io.read_raw_ant(path) if by_ant else mne.io.read_raw_cnt(path)
     elif suffix == ".raw":
         raw = mne.io.read_raw_egi(path)
     else:
@@ -164,7 +169,7 @@ def _channels(info: Any, samples: int) -> tuple[Channel, ...]:
             "uV",
             float(info["sfreq"]),
             samples,
-            kind=kind,
+            kind="" if kind == "misc" else kind,  # Nihon Kohden's FZ, CZ and PZ arrive as misc.
             bad=channel["ch_name"] in info["bads"],
             defect="" if channel["unit"] in (FIFF.FIFF_UNIT_V, FIFF.FIFF_UNIT_NONE) else "is not a voltage",
         )

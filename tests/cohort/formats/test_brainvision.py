@@ -56,6 +56,11 @@ def test_segments_and_bad_intervals_become_stretches(tmp_path):
     assert recording.acquisition.year == 2019
 
 
+def test_a_dc_correction_is_a_boundary(tmp_path):
+    path = brainvision(tmp_path / "a.vhdr", markers=["DC Correction,,401,1,0"])
+    assert spans(read(path)) == [(0, 400, 0), (400, 1000, 4)]
+
+
 def test_a_missing_marker_file_is_flagged(tmp_path):
     path = brainvision(tmp_path / "a.vhdr")
     path.with_suffix(".vmrk").unlink()

@@ -117,6 +117,13 @@ def test_electrodes_of_different_rates_meet_at_the_lowest(tmp_path):
     assert recording.flags == ("electrodes differ in rate: all brought to 100 Hz",)
 
 
+def test_resampling_after_a_boundary_keeps_the_phase(tmp_path):
+    signal, rates = [*sines(250, 9), *sines(100, 9, 9, 9)], [250, 100, 100, 100]
+    recording = read(edf(tmp_path / "a.edf", signal, rates=rates, annotations=[(3.33, 0, "boundary")]))
+    assert spans(recording) == [(0, 333, 0), (333, 1000, 3.33)]
+    np.testing.assert_allclose(recording.signal_uv[0, 360:-30], sines(100, 9)[0, 360:-30], atol=0.1)
+
+
 def test_a_repeated_label_is_ambiguous_unless_the_copies_are_identical(tmp_path):
     same = edf(tmp_path / "same.edf", [*SIGNAL, SIGNAL[1]], [*NAMES, "C3"])
     np.testing.assert_allclose(read(same).signal_uv, SIGNAL, atol=0.01)

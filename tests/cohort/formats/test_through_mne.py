@@ -89,8 +89,7 @@ def test_a_truncated_nihon_kohden_file_is_read_and_flagged(tmp_path):
 
 
 def test_a_package_that_mne_lacks_is_named(tmp_path, monkeypatch):
-    monkeypatch.setitem(sys.modules, "curryreader", None)
-    for name in ("a.cdt", "a.cdt.dpa"):
-        (tmp_path / name).write_bytes(b"\0\1")
-    with pytest.raises(RecordingError, match="pip install curryreader"):
-        read(tmp_path / "a.cdt")
+    monkeypatch.setitem(sys.modules, "antio", None)
+    (tmp_path / "a.cnt").write_bytes(b"RIFF\0\1")
+    with pytest.raises(RecordingError, match="pip install antio"):
+        read(tmp_path / "a.cnt")
