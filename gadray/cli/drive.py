@@ -8,12 +8,12 @@ from gadray.launch.driver import drive_submitted
 
 def _drive(location: str, run: str, submission: str, version: str) -> None:
     with drive_submitted(location, run, submission, version):
-        from gadray.report.summary import left_out, save_report
+        from gadray.report.closing import left_out, save_report
         from gadray.store.reader import Store
 
         store = Store(location)
         print(left_out(store.recordings(run)), file=sys.stderr)
-        print(f"The run {run} is finished. Report: {save_report(store, run)}", file=sys.stderr)
+        print(f"The run {run} is finished. Report: {save_report(store, run, refresh=True)}", file=sys.stderr)
 
 
 if __name__ == "__main__":

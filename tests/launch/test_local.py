@@ -1,0 +1,120 @@
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from gadray.errors import InputError, RunError
+from gadray.launch.local import asked_gpus, local_ray, usable_cpus
+
+SCRIPT = """
+import json, os, signal, socket, stat, subprocess, sys
+import joblib, psutil, ray  # Importing joblib sets a variable of its own.
+from gadray.launch.local import local_ray
+
+STRANGER = "import sys, ray._raylet as r; r.GcsClient(address=sys.argv[1]).internal_kv_get(b'x', None)"
+
+def in_worker():
+    import numpy, threadpoolctl
+    from gadray.pipeline.capacity import device
+    threads = {pool["num_threads"] for pool in threadpoolctl.threadpool_info()}
+    return os.environ["HOME"], sorted(threads), os.environ["CUDA_VISIBLE_DEVICES"], device(0)
+
+before = dict(os.environ), signal.getsignal(signal.SIGTERM)
+with local_ray():
+    token = os.environ["RAY_AUTH_TOKEN_PATH"]
+    seen = {"worker": ray.get(ray.remote(in_worker).remote()), "resources": ray.cluster_resources()}
+    processes = [psutil.Process(), *psutil.Process().children(recursive=True)]
+    sockets = [found for process in processes for found in process.net_connections()]
+    seen["addresses"] = sorted({found.laddr.ip.removeprefix("::ffff:") for found in sockets})
+    seen["token"] = token, stat.S_IMODE(os.stat(token).st_mode)
+    stranger = [sys.executable, "-P", "-c", STRANGER, ray.get_runtime_context().gcs_address]
+    seen["stranger"] = subprocess.run(stranger, env=before[0], capture_output=True, text=True).stderr
+seen["restored"] = before == (dict(os.environ), signal.getsignal(signal.SIGTERM))
+seen["left"] = [p.pid for p in psutil.wait_procs(processes[1:], 0)[1] if p.status() != psutil.STATUS_ZOMBIE]
+print(json.dumps(seen))
+"""
+
+
+@pytest.fixture(scope="module")
+def seen(tmp_path_factory):
+    """One start and stop, from a shell that is set up for some other cluster."""
+    home = tmp_path_factory.mktemp("a home whose path is much too long for a socket")
+    (home / "secrets.py").write_text("raise SystemExit('the working directory shadowed a module')")
+    variables = {
+        "PATH": os.environ["PATH"],
+        "HOME": str(home),
+        "TMPDIR": str(home),
+        "GADRAY_CPUS": "1",
+        "GADRAY_GPUS": "2",
+        "OPENBLAS_NUM_THREADS": "2",
+        "RAY_ADDRESS": "127.0.0.1:1",
+        "RAY_AUTH_MODE": "disabled",
+    }
+    result = subprocess.run(
+        [sys.executable, "-P", "-c", SCRIPT],
+        env=variables,
+        cwd=home,
+        capture_output=True,
+        text=True,
+        check=False,
+    )
+    assert result.returncode == 0, result.stderr
+    return {**json.loads(result.stdout), "stderr": result.stderr, "home": home}
+
+
+def test_it_uses_loopback_only_although_ray_was_imported_first(seen):
+    assert seen["addresses"] == ["127.0.0.1"]
+
+
+def test_it_has_a_private_token_and_refuses_a_client_without_it(seen):
+    assert seen["token"][1] == 0o600
+    assert "AuthenticationError" in seen["stranger"]
+
+
+def test_a_worker_has_the_real_home_one_thread_and_no_gpu_that_it_did_not_ask_for(seen):
+    assert seen["worker"] == [str(seen["home"]), [1], "", "cpu"]
+
+
+def test_the_variables_set_its_size(seen):
+    assert (seen["resources"]["CPU"], seen["resources"]["GPU"]) == (1, 2)
+
+
+def test_it_says_nothing_and_leaves_nothing(seen):
+    assert seen["stderr"] == ""
+    assert seen["restored"]
+    assert seen["left"] == []
+    assert not Path(seen["token"][0]).parent.exists()
+    assert [path.name for path in seen["home"].iterdir()] == ["secrets.py"]
+
+
+def test_a_second_ray_in_one_process_is_refused(ray_cluster):
+    with pytest.raises(RunError, match="already connected"), local_ray():
+        pass
+
+
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="this system has no CPU affinity")
+def test_the_default_size_follows_cpu_affinity(monkeypatch):
+    monkeypatch.delenv("GADRAY_CPUS", raising=False)
+    allowed = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {min(allowed)})
+    try:
+        assert usable_cpus() == 1
+    finally:
+        os.sched_setaffinity(0, allowed)
+
+
+@pytest.mark.parametrize(
+    ("read", "variable", "text"),
+    [
+        (usable_cpus, "GADRAY_CPUS", "0"),
+        (usable_cpus, "GADRAY_CPUS", "1.5"),
+        (asked_gpus, "GADRAY_GPUS", "-1"),
+    ],
+)
+def test_a_wrong_count_is_explained(monkeypatch, read, variable, text):
+    monkeypatch.setenv(variable, text)
+    with pytest.raises(InputError, match=f"{variable} is '{text}'"):
+        read()
