@@ -2,28 +2,31 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 
 from gadray.cohort.folder import Folder
 from gadray.cohort.names import fold, natural, some, unpadded
 from gadray.errors import InputError, suggest
 from gadray.job.schema import Data
 
-_RECORDING = re.compile(r"sub-[^/]+/(ses-[^/]+/)?eeg/sub-[^/]+_eeg\.[^/.]+", re.I)
+_IN_PLACE = re.compile(r"sub-[^/]+/(ses-[^/]+/)?eeg/sub-[^/]+_eeg\.[^/.]+", re.I)
+_NAMED = re.compile(r"(.*/)?sub-[^/]+_task-[^/]+_eeg\.[^/.]+", re.I)
 _PREFIXES = {"task": "task-", "session": "ses-", "run": "run-"}
 
 
-def is_bids(file: str) -> bool:
-    return _RECORDING.fullmatch(file) is not None
+def recordings(files: Collection[str]) -> list[str]:
+    """Those that lie as BIDS says or, if none does, those that kept their BIDS names."""
+    return list(filter(_IN_PLACE.fullmatch, files)) or list(filter(_NAMED.fullmatch, files))
 
 
 def subject_labels(files: Iterable[str]) -> tuple[dict[str, str], dict[str, str]]:
     """Each file's subject, and why not for a file whose folder and name disagree."""
     labels, doubts = {}, {}
     for file in files:
-        label = file.partition("/")[0][len("sub-") :]
-        if fold(file.rpartition("/")[2]).startswith(f"sub-{fold(label)}_"):
-            labels[file] = label
+        *folders, name = fold(file).split("/")
+        own = [folder for folder in folders if folder.startswith("sub-")] or [name.partition("_")[0]]
+        if name.startswith(f"{own[-1]}_"):
+            labels[file] = own[-1].removeprefix("sub-")
         else:
             doubts[file] = "its name and its folder give different subjects. Move it or rename it."
     return labels, doubts

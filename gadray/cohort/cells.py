@@ -41,9 +41,11 @@ def is_text(cell: str) -> bool:
 
 
 def label_key(cell: str) -> str:
-    """Equal for the spellings of one label: GAD and gad, or 1 and 1.0."""
+    """Equal for the spellings of one label: GAD and gad., non-anxious and non anxious, 1 and 1.0."""
     number = as_number(cell)
-    return fold(cell) if number is None or abs(number) >= 1e15 else f"{number:.15g}"
+    if number is not None and abs(number) < 1e15:
+        return f"{number:.15g}"
+    return re.sub(r"(?<=[^\W\d])[_-](?=[^\W\d])", " ", re.sub(r"(?<=\w)[.,;。]$", "", fold(cell)))
 
 
 def read_numbers(table: Table, rows: Sequence[Row], column: int) -> list[float | None]:
@@ -79,7 +81,7 @@ def read_labels(rows: Sequence[Row], column: int, named: Collection[str] = ()) -
             spellings[label_key(cell)][cell if as_number(cell) is None else label_key(cell)] += 1
     doubtful = set(filter(may_be_missing, spellings)) - set(map(label_key, named))
     labels = {
-        key: counts.most_common(1)[0][0]
+        key: max(counts, key=lambda spelling: (counts[spelling], -len(spelling)))
         for key, counts in spellings.items()
         if key not in doubtful or (len(spellings) == 2 and len(doubtful) == 1)
     }

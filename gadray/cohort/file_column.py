@@ -37,7 +37,10 @@ class FileIndex:
         if is_url(cell):
             path = cell.removeprefix(f"{self._folder.root}/")
         else:
-            path = posixpath.normpath(cell.replace("\\", "/")).removeprefix(f"{self._folder.root}/")
+            path = posixpath.normpath(cell.replace("\\", "/"))
+            location = self._folder.locate(path)
+            if location.startswith(f"{self._folder.root}/"):  # One name for a file, however it is reached.
+                path = location.removeprefix(f"{self._folder.root}/")
         if found := self._exact.get(path) or self._folded.get(fold(path)):
             return found, False
         if self._folder.holds(path):

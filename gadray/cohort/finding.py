@@ -10,18 +10,18 @@ from gadray.cohort import bids
 from gadray.cohort.cells import is_missing
 from gadray.cohort.entries import Cohort, Entry, Source
 from gadray.cohort.file_column import FileIndex
-from gadray.cohort.folder import Folder, list_folder, open_table
+from gadray.cohort.folder import Folder, explained, list_folder, open_table
 from gadray.cohort.formats import companions, is_recording
 from gadray.cohort.matching import Matches, match_labels, match_paths
 from gadray.cohort.names import counted, fold, natural, some
 from gadray.cohort.participants import Participant, read_participants
 from gadray.cohort.table import Row, Table
-from gadray.errors import InputError, RecordingError
+from gadray.errors import InputError
 from gadray.job.locations import is_url
 from gadray.job.schema import Data, Job, Simulate
 
 _EXTENSION = re.compile(r"\.[A-Za-z][A-Za-z0-9]{0,7}(\.gz)?$", re.I)
-_PAPERWORK = re.compile(r"(participants|readme|license|licence|changes|dataset_description)(\.[^/]*)?")
+_NOT_CHOSEN = "the BIDS folder has no recording of it in the chosen task, session and run."
 
 
 @dataclass
@@ -48,8 +48,7 @@ def join(folder: Folder, table: Table, job: Job) -> Cohort:
     participants = read_participants(table, job)
     parts = _recordings(folder, table, job.data)
     stems = {file: _EXTENSION.sub("", file) for file in parts}
-    in_bids = list(filter(bids.is_bids, parts))
-    if not in_bids and (job.data.task or job.data.session or job.data.run):
+    if (job.data.task or job.data.session or job.data.run) and not bids.recordings(parts):
         raise InputError(
             f"{folder.root}: data.task, data.session and data.run choose among BIDS files, such as "
             "sub-01/eeg/sub-01_task-rest_eeg.edf, and there are none. Remove them, and use a column 'file'."
@@ -59,15 +58,20 @@ def join(folder: Folder, table: Table, job: Job) -> Cohort:
         assignment = _by_file_column(folder, table, column, participants.rows, stems, job.data)
     elif not parts:
         raise InputError(
-            f"{folder.root}: holds no recording in a format that gadray knows, such as .edf, .bdf, .vhdr, .set "
+            f"{folder.root}: holds no recording in a format that gadray knows, such as .edf, .vhdr, .set "
             "or .fif. For bare matrices in .csv, .txt, .mat or .npy files, set data.matrix."
         )
     else:
         assignment = _by_id(folder, table, participants.rows, stems, job.data)
     entries = _entries(folder, assignment, parts)
-    return Cohort(
-        entries, participants.classes, notes=(*folder.notes, *participants.notes, *assignment.notes)
-    )
+    notes = (*folder.notes, *participants.notes, *assignment.notes)
+    return Cohort(entries, participants.classes, _is_simulated(table), notes)
+
+
+def _is_simulated(table: Table) -> bool:
+    """`gadray simulate` marks its table, so that all that is made from its files says so."""
+    column = table.find("simulated")
+    return column is not None and any(fold(row.cell(column)) == "yes" for row in table.rows)
 
 
 def _simulated_cohort(job: Job, spec: Simulate) -> Cohort:
@@ -92,19 +96,15 @@ def _recordings(folder: Folder, table: Table, data: Data) -> dict[str, tuple[str
     parts = {
         file: _companions(folder.locate(file))
         for file in folder.files
-        if is_recording(file.rpartition("/")[2], data)
-        and not _PAPERWORK.fullmatch(fold(file))
-        and folder.locate(file) != table.name
+        if is_recording(file.rpartition("/")[2], data) and folder.locate(file) != table.name
     }
     taken = {part for found in parts.values() for part in found}
     return {file: found for file, found in parts.items() if folder.locate(file) not in taken}
 
 
 def _companions(location: str) -> tuple[str, ...]:
-    try:
+    with explained(location):
         return companions(location)
-    except RecordingError:
-        return ()  # Reading it fails in the same way, and skips this recording alone.
 
 
 def _by_file_column(
@@ -128,9 +128,7 @@ def _by_file_column(
             if is_missing(cell):
                 reason = "its 'file' is missing in the table. Fill it in, or remove the row."
             elif files:
-                reason = (
-                    f"its file '{cell}' may be {some(files)}. Write the whole path in row {one.row.number}."
-                )
+                reason = f"its file '{cell}' may be {some(files)}. Write the whole path in the table."
             assignment.fileless.append((one, reason))
             continue
         for file in files:
@@ -138,14 +136,17 @@ def _by_file_column(
             if owner.subject != one.subject:
                 raise InputError(
                     f"{table.name}, row {one.row.number}: gives {file} to {one.subject}, but row "
-                    f"{owner.row.number} gives it to {owner.subject}. A recording has one subject: correct one."
+                    f"{owner.row.number} gives it to {owner.subject}. Correct one of them."
                 )
             if owner.reason:
                 assignment.owners[file] = one
     if data.task or data.session or data.run:
-        chosen = set(bids.choose(list(filter(bids.is_bids, stems)), data, folder.root))
+        chosen = set(bids.choose(bids.recordings(stems), data, folder.root))
         named.update(file for file in stems if file not in chosen)
+        listed = {one.subject: one for one in assignment.owners.values()}
         assignment.owners = {file: one for file, one in assignment.owners.items() if file in chosen}
+        left = {one.subject for one in assignment.owners.values()}
+        assignment.fileless += [(one, _NOT_CHOSEN) for subject, one in listed.items() if subject not in left]
     reason = "no row of the table names it in the column 'file'. Add a row to use it."
     assignment.strays = {file: reason for file in stems if file not in named}
     return assignment
@@ -160,14 +161,14 @@ def _by_id(
     assignment = _Assignment()
     no_row = "no id in the table matches its name. Add a row, or a column 'file', to use it."
     no_file = "no recording has this id in its name. Add the file, or a column 'file', or remove the row."
-    if in_bids := list(filter(bids.is_bids, stems)):
+    if in_bids := bids.recordings(stems):
         chosen = bids.choose(in_bids, data, folder.root)
         labels, misplaced = bids.subject_labels(chosen)
         matches = match_labels(labels, by_subject)
         matches = Matches(matches.owners, matches.doubts | misplaced)
         outside = "it lies outside the BIDS layout. Name every file in a column 'file' to use it."
-        assignment.strays = {file: outside for file in stems if not bids.is_bids(file)}
-        no_file = "the BIDS folder has no recording of it in the chosen task, session and run."
+        assignment.strays = dict.fromkeys(stems.keys() - set(in_bids), outside)
+        no_file = _NOT_CHOSEN
     else:
         chosen, matches = list(stems), match_paths(stems, by_subject)
     assignment.doubts = matches.doubts
@@ -187,9 +188,9 @@ def _by_id(
             several[subject] = files[subject]
             if len(kept) < len(own_rows) and not (data.session or data.run):
                 raise InputError(
-                    f"{table.name}, row {kept[0].row.number}: data.where keeps some rows of {subject}, but nothing "
-                    f"says which of its recordings ({some(files[subject])}) they describe. Add a column 'file'"
-                    + (", or set data.session." if in_bids else ".")
+                    f"{table.name}, row {kept[0].row.number}: data.where keeps some rows of {subject}, "
+                    f"but nothing says which of its recordings ({some(files[subject])}) they describe. "
+                    "Add a column 'file'" + (", or set data.session." if in_bids else ".")
                 )
         one = next((one for one in kept if one.reason is None), kept[0])
         assignment.owners |= dict.fromkeys(files[subject], one)
@@ -206,16 +207,14 @@ def _by_id(
 
 
 def _entries(folder: Folder, assignment: _Assignment, parts: dict[str, tuple[str, ...]]) -> tuple[Entry, ...]:
-    sidecars = bids.channel_tables(folder, filter(bids.is_bids, assignment.owners))
+    sidecars = bids.channel_tables(folder, bids.recordings(assignment.owners))
     entries = []
     for file, one in assignment.owners.items():
         location = folder.locate(file)
         if re.search("[\ud800-\udfff]", file):
             entries.append(_entry(_name(file), one, None, "its name is not UTF-8 text. Rename it."))
         elif not is_url(location) and not os.path.exists(location):  # noqa: PTH110 (Path.exists can raise)
-            reason = (
-                "it is a link to a file that is not there. In a DataLad or git-annex folder, get its content."
-            )
+            reason = "it links to a file that is not there. In a DataLad folder, run datalad get."
             entries.append(_entry(_name(file), one, None, reason))
         else:
             found = parts[file] if file in parts else _companions(location)

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
+from gadray.cohort.formats.folder import open_bytes
 from gadray.cohort.names import fold, natural, some
 from gadray.cohort.table import MAX_TABLE_BYTES, Table, read_table
 from gadray.errors import GadrayError, InputError
@@ -38,7 +39,7 @@ class Folder:
         """Also true of a file that the listing passes over."""
         location = self.locate(file)
         if is_url(location):
-            with _explained(location):
+            with explained(location):
                 return bool(remote_file_system(location).isfile(location))
         return os.path.isfile(location)  # noqa: PTH113 (Path.is_file raises on a name that is too long)
 
@@ -47,7 +48,7 @@ def list_folder(root: str) -> Folder:
     """Every file, except litter, Zarr stores, and BIDS's folders of copies."""
     passed_over: set[str] = set()
     files = []
-    with _explained(root):
+    with explained(root):
         for file in (_remote_files if is_url(root) else _local_files)(root, passed_over):
             files.append(file)
             if len(files) > _MAX_FILES:
@@ -62,12 +63,8 @@ def list_folder(root: str) -> Folder:
 
 def open_table(folder: Folder, data: Data) -> Table:
     location = folder.locate(_table_file(folder, data))
-    with _explained(location):
-        opened = (
-            remote_file_system(location).open(location) if is_url(location) else Path(location).open("rb")
-        )
-        with opened as file:
-            content = file.read(MAX_TABLE_BYTES + 1)
+    with explained(location), open_bytes(location) as file:
+        content = file.read(MAX_TABLE_BYTES + 1)
     return read_table(content, location, data)
 
 
@@ -139,7 +136,8 @@ def _remote_files(root: str, passed_over: set[str]) -> Iterator[str]:
 
 
 @contextmanager
-def _explained(location: str) -> Iterator[None]:
+def explained(location: str) -> Iterator[None]:
+    """Turns a failure to list or open `location` into a message."""
     try:
         yield
     except GadrayError:

@@ -1,4 +1,4 @@
-"""Finds whose recording a file is, from the ids in its path. Where two readings are possible, it takes neither."""
+"""Finds whose recording a file is, from the ids in its path. Of two possible readings it takes neither."""
 
 import re
 from collections import defaultdict
@@ -38,7 +38,7 @@ class _Mention:
 
 
 def match_paths(stems: Mapping[str, str], subjects: Iterable[str]) -> Matches:
-    """Matches ids to whole words of each file's folders and name. `stems` maps a file to its path without extension."""
+    """Matches ids to whole words of each file's stem: its folders and its name without the extension."""
     index = _index(subjects)
     longest = max(map(len, index), default=0)
     return _settle({file: _likeliest(list(_mentions(stem, index, longest))) for file, stem in stems.items()})

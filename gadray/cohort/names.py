@@ -36,9 +36,14 @@ def natural(text: str) -> tuple[list[tuple[int, str]], str]:
 
 def some(names: Iterable[object], most: int = 5) -> str:
     """The first few names, and how many more there are."""
-    texts = [str(name) for name in names]
+    texts = [printable(str(name)) for name in names]
     more = f" and {len(texts) - most:,} more" if len(texts) > most else ""
     return ", ".join(texts[:most]) + more
+
+
+def printable(text: str) -> str:
+    """The text with control characters spelt out, since a terminal would obey them."""
+    return re.sub(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]", lambda found: ascii(found[0])[1:-1], text)
 
 
 def counted(count: int, noun: str) -> str:

@@ -52,7 +52,7 @@ def read_participants(table: Table, job: Job) -> Participants:
         columns[name] = _first_values(names, values)
         pairs = zip(names, values, strict=True)
         if varying := {
-            subject: None for subject, value in pairs if value not in (None, columns[name][subject])
+            subject: None for subject, value in pairs if value not in (None, columns[name].get(subject))
         }:
             notes.append(f"'{name}' differs between the rows of {some(varying)}. The first value is used.")
     if group_by := job.evaluation.group_by:
@@ -155,7 +155,7 @@ def _check_one_value(
         earlier, known = first.setdefault(subject, (row, value))
         if known != value:
             raise InputError(
-                f"{table.name}, row {row.number}: {subject} has '{row.cell(column)}' in column '{name}', but "
-                f"'{earlier.cell(column)}' in row {earlier.number}. A subject has one value: correct it, give "
-                "different people different ids, or keep one visit with data.where."
+                f"{table.name}, row {row.number}: {subject} has '{row.cell(column)}' in column '{name}', "
+                f"but '{earlier.cell(column)}' in row {earlier.number}. A subject has one value: correct it, "
+                "give different people different ids, or keep one visit with data.where."
             )

@@ -21,7 +21,7 @@ def content_hash(source: Source) -> str:
 
 @contextmanager
 def local_copy(source: Source) -> Iterator[Source]:
-    """The source with local paths. Files on S3 are downloaded under their own names, and removed afterwards."""
+    """The source with local paths. Files on S3 are downloaded under their own names, for the while."""
     if source.path is None or not is_url(source.path):
         yield source
         return

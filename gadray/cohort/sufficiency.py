@@ -37,7 +37,7 @@ def _too_many_skipped(job: Job, entries: Sequence[Entry]) -> str | None:
     if skipped and len(skipped) / len(expected) > job.data.max_skipped:
         return (
             f"{len(skipped)} of {len(expected)} recordings cannot be used, which is over data.max_skipped "
-            f"({job.data.max_skipped:g}). Fix them, leave them out with data.where, or raise data.max_skipped."
+            f"({job.data.max_skipped:g}). Fix them, leave them out with data.where, or raise it."
             + _commonest_reasons(skipped)
         )
     return None

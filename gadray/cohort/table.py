@@ -1,14 +1,13 @@
 """The participants table as text cells, from TSV, CSV or xlsx."""
 
+import contextlib
 import csv
-import io
 import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from itertools import islice
 
 from gadray.cohort.decoding import decode
-from gadray.cohort.names import counted, fold, some, tidy
+from gadray.cohort.names import fold, some, tidy
 from gadray.cohort.workbook import read_sheets
 from gadray.errors import InputError, suggest
 from gadray.job.schema import Data
@@ -64,7 +63,7 @@ def read_table(content: bytes, name: str, data: Data) -> Table:
     """The content decides the format, since exports are often saved under another extension."""
     if len(content) > MAX_TABLE_BYTES:
         raise InputError(
-            f"{name}: is over {MAX_TABLE_BYTES:,} bytes, too large for a participants table. Check data.table."
+            f"{name}: is over {MAX_TABLE_BYTES:,} bytes, too large for a table. Check data.table."
         )
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(
@@ -93,24 +92,27 @@ def _from_workbook(content: bytes, name: str, id_column: str) -> Table:
 
 
 def _from_text(text: str, name: str, id_column: str, notes: list[str]) -> Table:
-    tops = {delimiter: _top(text, delimiter) for delimiter in _DELIMITERS}
+    lines = _lines(text)
+    if sum(1 for line in lines if line.strip(f" {_DELIMITERS}")) > _MAX_ROWS:
+        raise InputError(f"{name}: has over {_MAX_ROWS:,} rows. Check data.table.")
+    tops = {delimiter: _top(lines, delimiter) for delimiter in _DELIMITERS}
     headers = {delimiter: header for delimiter, top in tops.items() if (header := _header(top, id_column))}
     if not headers:
         raise _no_id_column(name, id_column, [row for top in tops.values() for row in top])
     delimiter = max(headers, key=lambda candidate: len(headers[candidate].cells))
-    header = headers[delimiter]
+    first = headers[delimiter].number
+    lines = lines[first - 1 :]
     try:
-        rows = _body(_collect(_split(text, delimiter, name), name), header)
+        header, *others = _collect(_split(lines, first, delimiter, name), name)
     except InputError:
-        if delimiter != "\t" or any(cell.startswith('"') for cell in _first_cells(text)):
+        if delimiter != "\t" or any(line.startswith('"') for line in lines):
             raise
         # BIDS tables are never quoted, so a quotation mark in a remark is only a character.
-        rows = _body(_collect(enumerate((line.split("\t") for line in _lines(text)), 1), name), header)
+        header, *others = _collect(enumerate((line.split("\t") for line in lines), first), name)
+    rows = _body(others, header)
     _check_widths(rows, header, delimiter, name)
     if short := [row.number for row in rows if len(row.cells) < len(header.cells) and header.cells[-1]]:
-        notes.append(
-            f"{name}: the last cells of {counted(len(short), 'short row')} were taken as empty ({some(short)})."
-        )
+        notes.append(f"{name}: rows with too few cells ({some(short)}) were taken to end in empty ones.")
     decimal_comma = delimiter == ";" and any(
         re.fullmatch(r"-?\d+,\d+", cell) for row in rows for cell in row.cells
     )
@@ -121,44 +123,42 @@ def _lines(text: str) -> list[str]:
     return re.split(r"\r\n|\r|\n", text)
 
 
-def _first_cells(text: str) -> Iterator[str]:
-    return (line.partition("\t")[0] for line in _lines(text))
-
-
-def _top(text: str, delimiter: str) -> list[Row]:
-    """The first rows, read leniently: enough to find the header."""
-    reader = csv.reader(io.StringIO(text[:1_000_000], newline=""), delimiter=delimiter, skipinitialspace=True)
-    rows, number = [], 1
-    try:
-        for cells in islice(reader, _TITLE_ROWS):
-            rows.append(Row(number, tuple(map(tidy, cells))))
-            number = reader.line_num + 1
-    except csv.Error:
-        pass  # A cell over the csv module's limit: this delimiter is wrong, or `_split` names the row.
+def _top(lines: list[str], delimiter: str) -> list[Row]:
+    """The row that would start at each of the first lines, so that no title can hide the header."""
+    rows = []
+    for index, line in enumerate(lines[:_TITLE_ROWS]):
+        # A heading that is wrapped in its cell runs over a few lines.
+        rest = (f"{other}\n" for other in lines[index : index + 10])
+        with contextlib.suppress(csv.Error):  # A cell over the csv module's limit: this is no header.
+            cells = next(csv.reader(rest, delimiter=delimiter, skipinitialspace=True)) if line else []
+            rows.append(Row(index + 1, tuple(map(tidy, cells[:_MAX_COLUMNS]))))
     return rows
 
 
-def _split(text: str, delimiter: str, name: str) -> Iterator[tuple[int, list[str]]]:
-    text = re.sub(rf'"[ \xa0]+(?=[{delimiter}\r\n]|\Z)', '"', text)
-    reader = csv.reader(
-        io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True, strict=True
-    )
-    number = 1
+def _split(lines: list[str], first: int, delimiter: str, name: str) -> Iterator[tuple[int, list[str]]]:
+    trimmed = (re.sub(rf'"[ \xa0]+(?=[{delimiter}]|$)', '"', line) + "\n" for line in lines)
+    reader = csv.reader(trimmed, delimiter=delimiter, skipinitialspace=True, strict=True)
+    number = first
     try:
         for cells in reader:
-            # Two stray quotation marks are valid CSV, and would swallow the rows between them.
-            if any(
-                "\n" in cell.replace("\r", "\n") and cell.count(delimiter) >= len(cells) - 1 > 0
-                for cell in cells
-            ):
+            if _swallows_rows(cells, delimiter):
                 raise csv.Error
             yield number, cells
-            number = reader.line_num + 1
+            number = first + reader.line_num
     except csv.Error:
         raise InputError(
             f"{name}, row {number}: a quotation mark is not closed, or a cell runs over other rows. "
             "Remove the mark, or save the table as xlsx."
         ) from None
+
+
+def _swallows_rows(cells: list[str], delimiter: str) -> bool:
+    """Two stray quotation marks in one column are valid CSV, and make one cell of all that lies between."""
+    return len(cells) > 1 and any(
+        lines[0].count(delimiter) >= len(cells) - 1 - index and lines[-1].count(delimiter) >= index
+        for index, cell in enumerate(cells)
+        if "\n" in cell and (lines := _lines(cell))
+    )
 
 
 def _collect(lines: Iterable[tuple[int, list[str]]], name: str) -> list[Row]:
@@ -168,8 +168,6 @@ def _collect(lines: Iterable[tuple[int, list[str]]], name: str) -> list[Row]:
             raise InputError(f"{name}, row {number}: has over {_MAX_COLUMNS:,} columns. Keep those you need.")
         if any(cells) and any(tidied := tuple(map(tidy, cells[:_MAX_COLUMNS]))):
             rows.append(Row(number, tidied))
-        if len(rows) > _MAX_ROWS:
-            raise InputError(f"{name}: has over {_MAX_ROWS:,} rows. Check data.table.")
     return rows
 
 
@@ -202,9 +200,7 @@ def _check_widths(rows: tuple[Row, ...], header: Row, delimiter: str, name: str)
 def _no_id_column(name: str, id_column: str, rows: list[Row]) -> InputError:
     widest = max(rows, key=lambda row: sum(map(bool, row.cells)), default=None)
     if widest is None or not any(widest.cells):
-        return InputError(
-            f"{name}: is empty. It needs a header with {id_column}, and a row for each subject."
-        )
+        return InputError(f"{name}: is empty. It needs a column {id_column}, and a row for each subject.")
     titles = [cell[:40] for cell in widest.cells if cell][:30]
     fix = "Set data.id_column to the column that names the subjects."
     if len(titles) == 1:

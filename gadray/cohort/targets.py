@@ -15,6 +15,7 @@ _CONTROL = re.compile(
     r"|hcs?|nc|cn|c|con|hv|td|na|none|no|false|neg|negative|absent|low|unaffected|-|(non|not|no)[ _-].+"
     r"|kontrollen?|gesund|contrôle|controle|témoin|sain|sano|(健康|正常|对照)+组?"
 )
+_MISSING_CODES = {-9999, -999, -99, -9, -1, 99, 777, 888, 999, 9999}
 
 
 @dataclass(frozen=True)
@@ -30,13 +31,15 @@ def read_targets(table: Table, rows: Sequence[Row], job: Job) -> Targets:
     if target is None:
         return Targets([None] * len(rows))
     column = table.column(target.column, "target.column")
-    if target.task == "regression":
-        return Targets(list(read_numbers(table, rows, column)))
-    if target.threshold is not None:
-        under, over = f"under {target.threshold:.15g}", f"{target.threshold:.15g} or more"
+    if target.task == "regression" or target.threshold is not None:
         scores = read_numbers(table, rows, column)
+        codes = _likely_codes(scores, target.column)
+        if target.threshold is None:
+            return Targets(list(scores), notes=codes)
+        under, over = f"under {target.threshold:.15g}", f"{target.threshold:.15g} or more"
         values = [None if score is None else under if score < target.threshold else over for score in scores]
-        return Targets(list(values), *_ordered([under, over], target, table))
+        classes, notes = _ordered([under, over], target, table)
+        return Targets(list(values), classes, notes + codes)
 
     named = [target.positive or ""]
     for name, kept in job.data.where.items():
@@ -53,6 +56,21 @@ def read_targets(table: Table, rows: Sequence[Row], job: Job) -> Targets:
         if may_be_missing(cell) and label_key(cell) not in map(label_key, named)
     )
     return Targets(list(labels), classes, notes)
+
+
+def _likely_codes(scores: Sequence[float | None], column: str) -> tuple[str, ...]:
+    """Statistics packages write a missing score as 999 or -99, which would pass for a very severe case."""
+    known = {score for score in scores if score is not None}
+    others = known - _MISSING_CODES
+    if len(others) < 3:
+        return ()
+    low, high = min(others), max(others)
+    return tuple(
+        f"{code:g} in column '{column}' was read as a score, though the others lie from {low:g} to {high:g}. "
+        "If it means missing, write n/a."
+        for code in sorted(known & _MISSING_CODES)
+        if code > 2 * high - low or code < min(low, 0 if low >= 0 else 2 * low - high)
+    )
 
 
 def _class_order(name: str) -> tuple[object, ...]:

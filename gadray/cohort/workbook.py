@@ -20,7 +20,7 @@ def read_sheets(content: bytes, name: str, max_rows: int) -> dict[str, list[list
         with zipfile.ZipFile(io.BytesIO(content)) as archive, warnings.catch_warnings():
             if sum(member.file_size for member in archive.infolist()) > _MAX_UNPACKED_BYTES:
                 raise InputError(
-                    f"{name}: unpacks to over {_MAX_UNPACKED_BYTES:,} bytes. Save the participants' sheet alone."
+                    f"{name}: unpacks to over {_MAX_UNPACKED_BYTES:,} bytes. Save the one sheet alone."
                 )
             warnings.simplefilter("ignore")  # About styles and validation rules, which are not read.
             book = openpyxl.load_workbook(

@@ -1,0 +1,43 @@
+"""`gadray check`."""
+
+import click
+
+from gadray.cli.options import set_option
+
+
+@click.command()
+@click.argument("folder", metavar="DIR", type=click.Path(), required=False)
+@click.option(
+    "--job", "job_file", type=click.Path(), metavar="JOB", help="Checks the cohort for this job, and the job."
+)
+@set_option
+def check(folder: str | None, job_file: str | None, overrides: tuple[str, ...]) -> None:
+    """Show what is wrong with a cohort, from its table and headers.
+
+    Lists what will be used, what will not and why, and the class counts. Exits with 2 if the job could not
+    run. Without a job it uses the default channels and window. Without DIR it uses the job's cohort.
+
+    \b
+    Example:
+      gadray check cohort --job window_sweep.yaml
+    """
+    if folder is None and job_file is None:
+        raise click.UsageError("Name the cohort's folder, or a job with --job.")
+    from gadray.cohort.inspection import inspect_cohort
+    from gadray.cohort.overview import overview
+    from gadray.cohort.sufficiency import check_sufficient
+    from gadray.errors import InputError
+    from gadray.job.loading import load_job
+
+    job = load_job(job_file, data=folder, overrides=overrides)
+    inspection = inspect_cohort(job)
+    click.echo(overview(job, inspection))
+    check_sufficient(job, inspection.cohort.entries, inspection.cohort.classes)
+    if job_file or overrides:
+        from gadray.pipeline.checks import check_job
+
+        try:
+            check_job(job)
+        except InputError as error:
+            raise InputError(f"{job_file or '--set'}: {error}") from error
+    click.echo("Nothing seen here would stop a run. The signals themselves are checked when it starts.")
