@@ -9,7 +9,7 @@ from torch import nn
 
 from gadray.models.nets.gated_block import GatedBlock
 from gadray.models.nets.net import LUO_TRAINING_SPACE, TRAINING_DEFAULTS, Net, choice
-from gadray.models.nets.runtime import session, widened
+from gadray.models.nets.runtime import session
 from gadray.models.nets.training import Network
 from gadray.models.parameters import Rule, one_of, whole
 from gadray.models.protocol import Samples
@@ -19,15 +19,19 @@ class _Network(Network):
     def __init__(self, d_channel: int, blocks: list[GatedBlock], outputs: int) -> None:
         super().__init__()
         self.lift = nn.Linear(1, d_channel)
-        self.blocks = nn.Sequential(*blocks)
+        self.blocks = nn.ModuleList(blocks)
         self.head = nn.Linear(d_channel, outputs)
 
-    def maps(self, x: torch.Tensor) -> torch.Tensor:
+    def maps(self, x: torch.Tensor, pooled: bool = False) -> torch.Tensor:
         """The last block's output, as (channel, window, feature)."""
-        return self.blocks(torch.addcmul(self.lift.bias[:, None, None], self.lift.weight[:, :, None], x))
+        maps = torch.addcmul(self.lift.bias[:, None, None], self.lift.weight[:, :, None], x)
+        for block in self.blocks:
+            lifted = (x, self.lift.weight[:, 0]) if block is self.blocks[0] else None
+            maps = block(maps, lifted, pooled and block is self.blocks[-1])
+        return maps
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
-        return self.head(widened(self.maps(x)).mean(dim=2).T)
+        return self.head(self.maps(x, pooled=True)[:, :, 0].T)
 
 
 class ConvGMLP(Net):

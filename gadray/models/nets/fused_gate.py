@@ -2,104 +2,112 @@
 
 Layer by layer, each operation streams a map of up to 100 MB through fresh memory. Here a part of the batch
 goes through all of them while it is in the cache, and buffers are reused. Batch norm needs the whole batch's
-statistics, which splits the forward and the backward pass in two.
+statistics, which splits both the forward and the backward pass in two.
 """
 
-import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-_VALUES_AT_ONCE = 2**18
+from gadray.models.nets import gate_kernels as kernels
+
+_VALUES_AT_ONCE = 2**19
 
 
 def fused_gate(
-    x: Tensor, widen: nn.Linear, norm: nn.BatchNorm1d, across: nn.Linear, narrow: nn.Linear
+    x: Tensor,
+    widen: tuple[Tensor, Tensor],
+    norm: nn.BatchNorm1d,
+    across: nn.Linear,
+    narrow: nn.Linear,
+    pooled: bool,
 ) -> Tensor:
-    """narrow(passed * across(norm(gated))), where passed and gated are the halves of gelu(widen(x))."""
-    weights = [weight for layer in (widen, norm, across, narrow) for weight in (layer.weight, layer.bias)]
-    return _FusedGate.apply(x, norm, *weights)
+    """narrow(passed * across(norm(gated))), where passed and gated are the halves of gelu(widen(x)).
+
+    `widen` is a weight and a bias. With `pooled`, the result is averaged over the features.
+    """
+    weights = [weight for layer in (norm, across, narrow) for weight in (layer.weight, layer.bias)]
+    return _FusedGate.apply(x, norm, x.shape[2] if pooled else 1, *widen, *weights)
 
 
 class _FusedGate(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, x: Tensor, norm: nn.BatchNorm1d, *weights: Tensor) -> Tensor:
+    def forward(ctx: Any, x: Tensor, norm: nn.BatchNorm1d, pool: int, *weights: Tensor) -> Tensor:
         widen, widen_bias, gain, shift, across, across_bias, narrow, narrow_bias = weights
-        features = x.shape[2]
+        features, half = x.shape[2], len(gain)
         size = features * max(1, _VALUES_AT_ONCE // (len(widen) * features))
-        activated, slopes = [], []
-        for part in x.flatten(1).split(size, dim=1):
-            value, slope = _gelu_and_slope(torch.addmm(widen_bias[:, None], widen, part))
-            activated.append(value)
-            slopes.append(slope)
-        halves = [value.chunk(2) for value in activated]
-        mean, inverse_deviation = _batch_statistics([gated for _, gated in halves], norm)
+        inputs = [part.contiguous() for part in x.flatten(1).split(size, dim=1)]
+        maps, slopes, moments = [], [], x.new_empty(2, len(inputs), half)
+        for number, part in enumerate(inputs):
+            maps.append(widen @ part)
+            slopes.append(torch.empty_like(maps[-1]))
+            _run(kernels.activate, maps[-1], widen_bias, slopes[-1])
+            _run(kernels.moments, maps[-1][half:], *moments[:, number])
+        mean, precision = _batch_statistics(moments, [part.shape[1] for part in inputs], norm)
 
-        out, gates = x.new_empty(x.shape), []
-        for (passed, gated), target in zip(halves, out.flatten(1).split(size, dim=1), strict=True):
-            gated.sub_(mean).mul_(inverse_deviation)
-            normed = (gated * gain[:, None]).add_(shift[:, None]).view(-1, features)
-            gates.append(torch.addmm(across_bias, normed, across.T).view_as(passed))
-            torch.addmm(narrow_bias[:, None], narrow, passed * gates[-1], out=target)
-        ctx.save_for_backward(x, *weights)
-        ctx.maps = halves, slopes, gates, inverse_deviation, size
-        return out
+        gates, outputs = [], []
+        for passed, gated in (part.chunk(2) for part in maps):
+            normed = torch.empty_like(gated)
+            _run(kernels.normalise, gated, mean, gain * precision, shift, normed)
+            gates.append(torch.addmm(across_bias, normed.view(-1, features), across.T).view_as(gated))
+            product = _pooled(torch.mul(passed, gates[-1], out=normed), pool)
+            outputs.append(torch.addmm(narrow_bias[:, None], narrow, product))
+        ctx.save_for_backward(*weights)
+        ctx.parts = list(zip(inputs, maps, slopes, gates, strict=True)), mean, precision, size, pool
+        return torch.cat(outputs, dim=1).view(len(narrow), x.shape[1], -1)
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
-        x, *weights = ctx.saved_tensors
-        halves, slopes, gates, inverse_deviation, size = ctx.maps
-        del ctx.maps  # They are overwritten below, so a second backward pass must fail.
-        widen, _, gain, shift, across, _, narrow, _ = weights
+        parts, mean, precision, size, pool = ctx.parts
+        del ctx.parts  # They are overwritten below, so a second backward pass must fail.
+        widen, _, gain, shift, across, _, narrow, _ = weights = ctx.saved_tensors
         totals = [torch.zeros_like(weight) for weight in weights]
         d_widen, d_widen_bias, d_gain, d_shift, d_across, d_across_bias, d_narrow, d_narrow_bias = totals
-        features, d_out = x.shape[2], grads[0].contiguous().flatten(1)
-        d_narrow_bias += d_out.sum(dim=1)
+        features, half, d_out = len(across), len(gain), grads[0].flatten(1)
 
-        for (passed, standard), slope, gate, d_part in zip(
-            halves, slopes, gates, d_out.split(size, 1), strict=True
-        ):
-            d_narrow.addmm_(d_part, (passed * gate).T)
-            d_product = narrow.T @ d_part
-            slope[: len(gate)].mul_(gate).mul_(d_product)
-            d_gate = d_product.mul_(passed).view(-1, features)
+        for (_, maps, slopes, gate), strided in zip(parts, d_out.split(size // pool, dim=1), strict=True):
+            d_part = strided.contiguous()
+            d_gate = narrow.T @ d_part
+            if pool > 1:
+                d_gate = (d_gate / pool)[:, :, None].expand(-1, -1, pool).contiguous().flatten(1)
+            _run(kernels.back_through_product, d_gate, maps[:half], gate, slopes[:half])
+            d_narrow.addmm_(d_part, _pooled(gate, pool).T)
+            d_narrow_bias += d_part.sum(dim=1)
+            # The gate's buffer takes its normalised input again, and then that input's gradient.
+            _run(kernels.normalise, maps[half:], mean, gain * precision, shift, gate)
+            d_gate = d_gate.view(-1, features)
+            d_across.addmm_(d_gate.T, gate.view(-1, features))
             d_across_bias += d_gate.sum(dim=0)
-            d_across.addmm_(d_gate.T, (standard * gain[:, None]).add_(shift[:, None]).view(-1, features))
-            d_normed = torch.mm(d_gate, across, out=gate.view(-1, features)).view_as(gate)
-            d_shift += d_normed.sum(dim=1)
-            d_gain += (d_normed * standard).sum(dim=1)
+            torch.mm(d_gate, across, out=gate.view(-1, features))
+            _run(kernels.add_norm_sums, gate, maps[half:], mean, d_shift, d_gain)
+        d_gain *= precision
 
-        d_x, count = x.new_empty(x.shape), d_out.shape[1]
-        parts = zip(x.flatten(1).split(size, 1), d_x.flatten(1).split(size, 1), strict=True)
-        for (_, standard), d_wide, d_normed, (part, target) in zip(halves, slopes, gates, parts, strict=True):
-            d_normed.sub_(d_shift[:, None] / count).sub_(standard.mul_(d_gain[:, None] / count))
-            d_wide[len(d_normed) :].mul_(d_normed.mul_(gain[:, None] * inverse_deviation))
+        count, d_inputs = d_out.shape[1] * pool, []
+        terms = torch.stack([mean, gain * precision, d_shift / count, d_gain * precision / count], dim=1)
+        for part, maps, d_wide, d_normed in parts:
+            _run(kernels.back_through_norm, d_normed, maps[half:], terms, d_wide[half:])
             d_widen.addmm_(d_wide, part.T)
             d_widen_bias += d_wide.sum(dim=1)
-            torch.mm(widen.T, d_wide, out=target)
-        return d_x, None, *totals
+            d_inputs.append(widen.T @ d_wide)
+        return torch.cat(d_inputs, dim=1).view(widen.shape[1], -1, features), None, None, *totals
 
 
-def _gelu_and_slope(z: Tensor) -> tuple[Tensor, Tensor]:
-    """Both share the normal distribution function, which is the costly part. Overwrites `z`."""
-    below = (z * math.sqrt(0.5)).erf_().add_(1).mul_(0.5)
-    value = z * below
-    return value, below.addcmul_(z.square().mul_(-0.5).exp_(), z, value=1 / math.sqrt(2 * math.pi))
+def _pooled(maps: Tensor, pool: int) -> Tensor:
+    return maps.view(len(maps), -1, pool).mean(dim=2) if pool > 1 else maps
 
 
-def _batch_statistics(parts: list[Tensor], norm: nn.BatchNorm1d) -> tuple[Tensor, Tensor]:
-    """Each row's mean and inverse deviation over all the parts. Updates the norm's running statistics."""
-    counts = parts[0].new_tensor([part.shape[1] for part in parts])
-    means, squares = [], []
-    for part in parts:
-        means.append(part.mean(dim=1))
-        squares.append((part - means[-1][:, None]).square_().sum(dim=1))
-    count = counts.sum()
-    mean = counts @ torch.stack(means) / count
-    variance = (torch.stack(squares).sum(dim=0) + counts @ (torch.stack(means) - mean).square()) / count
-    running: Any = norm
-    running.num_batches_tracked += 1
-    running.running_mean.lerp_(mean, norm.momentum)
-    running.running_var.lerp_(variance * count / (count - 1), norm.momentum)
-    return mean[:, None], (variance + norm.eps).rsqrt()[:, None]
+def _run(kernel: Callable[..., None], *tensors: Tensor) -> None:
+    kernel(*(tensor.detach().numpy() for tensor in tensors))
+
+
+def _batch_statistics(moments: Tensor, sizes: list[int], norm: Any) -> tuple[Tensor, Tensor]:
+    """Each channel's mean and inverse deviation, from those of the parts. Updates the norm's own."""
+    (means, squares), counts, count = moments, moments.new_tensor(sizes), sum(sizes)
+    mean = counts @ means / count
+    variance = (squares.sum(dim=0) + counts @ (means - mean).square()) / count
+    norm.num_batches_tracked += 1
+    norm.running_mean.lerp_(mean, norm.momentum)
+    norm.running_var.lerp_(variance * count / (count - 1), norm.momentum)
+    return mean, (variance + norm.eps).rsqrt()

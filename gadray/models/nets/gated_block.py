@@ -1,12 +1,15 @@
-"""One block of Conv_gMLP, on maps of (channel, window, feature): every projection is then one matrix product."""
+"""One block of Conv_gMLP, on maps of (channel, window, feature), so that a projection is one product."""
 
 import torch
 from torch import nn
 from torch.nn import functional
 
-from gadray.models.nets.fused_gate import fused_gate
+from gadray.models.nets.runtime import widened
 
-_FUSE_FROM_VALUES = 2**18
+Lifted = tuple[torch.Tensor, torch.Tensor]
+"""The features (window, feature), and the weight by which each channel scales them."""
+
+_FUSE_FROM_VALUES = 2**20
 """Smaller maps stay in the processor's cache anyway."""
 
 
@@ -39,18 +42,44 @@ class GatedBlock(nn.Module):
         nn.init.ones_(self.across.bias)
         self.narrow = nn.Linear(d_ffn, d_channel)
 
-    def forward(self, x: torch.Tensor) -> torch.Tensor:
-        normed, gate_norm = self.norm(x), self.gate_norm.layer
+    def forward(self, x: torch.Tensor, lifted: Lifted | None = None, pooled: bool = False) -> torch.Tensor:
+        """The first block is told what `x` was `lifted` from. The last may average over the features."""
+
+        def pool(maps: torch.Tensor) -> torch.Tensor:
+            return widened(maps).mean(dim=2, keepdim=True) if pooled else maps
+
         if self._gate_first:
-            return x + _project(self.narrow, functional.gelu(_project(self.widen, self._gate(normed))))
-        if (
-            x.device.type == "cpu"
-            and isinstance(gate_norm, nn.BatchNorm1d)
-            and gate_norm.training
-            and self.widen.out_features * x[0].numel() >= _FUSE_FROM_VALUES
-        ):
-            return x + fused_gate(normed, self.widen, gate_norm, self.across, self.narrow)
-        return x + _project(self.narrow, self._gate(functional.gelu(_project(self.widen, normed))))
+            hidden = functional.gelu(_project(self.widen, self._gate(self.norm(x))))
+        elif self._fuses(x):
+            return pool(x) + self._fused(x, lifted, pooled)
+        else:
+            hidden = self._gate(functional.gelu(_project(self.widen, self.norm(x))))
+        return pool(x) + _project(self.narrow, pool(hidden))
+
+    def _fuses(self, x: torch.Tensor) -> bool:
+        norm = self.gate_norm.layer
+        large = self.widen.out_features * x[0].numel() >= _FUSE_FROM_VALUES
+        return (
+            large
+            and x.is_cpu
+            and x.dtype == torch.float32
+            and isinstance(norm, nn.BatchNorm1d)
+            and norm.training
+        )
+
+    def _fused(self, x: torch.Tensor, lifted: Lifted | None, pooled: bool) -> torch.Tensor:
+        from gadray.models.nets.fused_gate import fused_gate  # Loads Numba, which small nets never need.
+
+        normed, norm = self.norm(x), self.norm.layer
+        weight: torch.Tensor = self.widen.weight
+        bias: torch.Tensor = self.widen.bias
+        if lifted is not None:
+            # Lift, norm and projection are all linear in the one input channel, and so is their chain.
+            features, slopes = lifted
+            variance, mean = torch.var_mean(features, correction=0)
+            gains = norm.weight * slopes * (slopes.square() * variance + norm.eps).rsqrt()
+            normed, weight, bias = (features - mean)[None], weight @ gains[:, None], weight @ norm.bias + bias
+        return fused_gate(normed, (weight, bias), self.gate_norm.layer, self.across, self.narrow, pooled)
 
     def _gate(self, x: torch.Tensor) -> torch.Tensor:
         passed, gate = x.chunk(2)

@@ -1,4 +1,4 @@
-"""The multi-resolution CNN of Eldele et al., as Liu et al. compare against (doi:10.3389/fpsyt.2023.1310323)."""
+"""The multi-resolution CNN that Liu et al. compare against (doi:10.3389/fpsyt.2023.1310323)."""
 
 from collections.abc import Mapping
 from typing import Any, ClassVar

@@ -92,7 +92,7 @@ class MSTCNN(Net):
         "dropout": UNDER_ONE,
     }
     space: ClassVar = SIGNAL_SPACE
-    smallest: ClassVar = {"filters": 1, "max_epochs": 2, "warmup_epochs": 0}
+    smallest: ClassVar = {"filters": 1, "max_epochs": 1, "warmup_epochs": 0}
     gpu_share = 0.5
     cost = 300.0
     fewest_samples = _POOL

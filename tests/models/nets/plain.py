@@ -83,3 +83,16 @@ class PlainConvGMLP(nn.Module):
 
     def forward(self, x):
         return self.head(self.blocks(self.lift(x[:, None])).mean(dim=2))
+
+
+def assert_same_step(ours, plain, x, tolerance=1e-4):
+    """Outputs, running statistics and gradients agree to `tolerance` of the largest of each."""
+    outputs = [network(x) for network in (ours, plain)]
+    slope = torch.randn_like(outputs[0])
+    found = []
+    for network, output in zip((ours, plain), outputs, strict=True):
+        gradients = torch.autograd.grad(output, list(network.parameters()), slope)
+        found.append([[output.detach()], [torch.zeros(1), *network.buffers()], gradients])
+    for mine, theirs in zip(*found, strict=True):
+        mine, theirs = (torch.cat([part.flatten() for part in parts]) for parts in (mine, theirs))
+        torch.testing.assert_close(mine, theirs, rtol=0, atol=tolerance * theirs.abs().max().item())

@@ -1,0 +1,57 @@
+"""A training step of MSTCNN and of Conv_gMLP on the CPU, against the same nets in plain layers."""
+
+import warnings
+from functools import partial
+
+import torch
+from torch.nn import functional
+
+from benchmarks.timing import Row, best_times
+from gadray.models.nets.conv_gmlp import ConvGMLP
+from gadray.models.nets.mstcnn import MSTCNN
+from gadray.models.nets.runtime import session
+from gadray.models.protocol import Context
+from tests.models.nets.plain import PlainConvGMLP, PlainMSTCNN, assert_same_step, copy_weights
+
+
+def _step(network, optimizer, x, classes):
+    optimizer.zero_grad()
+    functional.cross_entropy(network(x), classes).backward()
+    optimizer.step()
+
+
+def _times(ours, plain, x, repeats):
+    copy_weights(ours, plain)
+    # Among MSTCNN's millions of ReLU inputs, rounding moves a few across zero.
+    assert_same_step(ours, plain, x, tolerance=1e-3)
+    classes = torch.arange(len(x)) % 2
+    steps = [
+        partial(_step, net, torch.optim.AdamW(net.parameters(), fused=True), x, classes)
+        for net in (ours, plain)
+    ]
+    return best_times(*steps, repeats=repeats)
+
+
+def _mstcnn():
+    ours = MSTCNN({"dropout": 0.0}, Context()).build((16, 500), 2)
+    times = _times(ours, PlainMSTCNN(16, 500, 2), torch.randn(32, 16, 500), repeats=2)
+    return Row("MSTCNN training step, batch 32", "the same net with plain Conv2d", *times, 2.5)
+
+
+def _conv_gmlp(name, batch_size, repeats, **sizes):
+    ours = ConvGMLP(sizes, Context()).build((480,), 2)
+    times = _times(ours, PlainConvGMLP(480, 2, **sizes), torch.randn(batch_size, 480), repeats)
+    return Row(
+        f"Conv_gMLP training step, {name}, batch {batch_size}", "the same net in plain layers", *times, 1.5
+    )
+
+
+def measure():
+    with session(Context(threads=1)), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Using padding='same'")
+        torch.manual_seed(0)
+        return [
+            _mstcnn(),
+            _conv_gmlp("default size", 64, repeats=5, d_channel=32, num_layers=1, d_ffn=128),
+            _conv_gmlp("the paper's size", 96, repeats=2, d_channel=64, num_layers=8, d_ffn=256),
+        ]
