@@ -66,7 +66,7 @@ def subset(rankings: NDArray[Any], size: int) -> Rows:
 def held_out_predictions(
     samples: Samples, columns: Rows, context: Context, smallest: bool
 ) -> tuple[Rows, NDArray[np.float64]]:
-    """A quarter of the rows, the same for any columns, and what the ensemble predicts for them from the rest."""
+    """A quarter of the rows, the same for any columns, and the ensemble's predictions from the rest."""
     narrowed = replace(samples, x=samples.x[:, columns])
     fit_rows, held_rows = hold_out(narrowed, _HELD_OUT_SHARE, context, at_least=max(context.classes, 2))
     ensemble = _fitted("ensemble", narrowed.take(fit_rows), context, smallest)

@@ -1,9 +1,9 @@
 """Checks the types and ranges of a model's parameters, so that a mistake is refused before any fit."""
 
 import math
+import sys
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from numbers import Integral, Real
 from typing import Any
 
 
@@ -25,7 +25,7 @@ def whole(low: int, high: int | None = None) -> Rule:
     top = 2**31 - 1 if high is None else high
     return Rule(
         f"a whole number from {low}" + ("" if high is None else f" to {high}"),
-        lambda value: _is_number(value) and isinstance(value, Integral) and low <= int(value) <= top,
+        lambda value: _is_number(value) and isinstance(value, int) and low <= value <= top,
     )
 
 
@@ -60,4 +60,4 @@ def check_parameters(params: Mapping[str, Any], rules: Mapping[str, Rule]) -> No
 
 def _is_number(value: Any) -> bool:
     # YAML reads `yes` as True, which Python would count as 1.
-    return isinstance(value, Real) and not isinstance(value, bool) and abs(float(value)) < math.inf
+    return isinstance(value, int | float) and not isinstance(value, bool) and abs(value) <= sys.float_info.max

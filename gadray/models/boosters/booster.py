@@ -37,7 +37,7 @@ _OUT_OF_MEMORY = re.compile(r"bad_alloc|bad allocation|bad_malloc|out of memory|
 
 @dataclass(frozen=True)
 class Stopping:
-    """Stops after `patience` rounds without a better held-out loss, and keeps from `least` to `most` rounds."""
+    """Stops after `patience` rounds without a better held-out loss. Keeps `least` to `most` rounds."""
 
     least: int
     most: int
@@ -65,8 +65,9 @@ class Booster(Tabular):
     def _fit(self, samples: Samples) -> None:
         stopping = self._stopping()
         # The binned data depends on these and on the training rows, to which the cache belongs.
-        key = f"{type(self).__name__} {self.params['max_bin']} {self.params['class_weight']} {self.context.rounds}"
-        with _memory_errors(type(self).__name__, self.context.device):
+        library, stops = type(self).__name__, self.context.rounds is None
+        key = f"{library} {self.params['max_bin']} {self.params['class_weight']} {stops}"
+        with _memory_errors(library, self.context.device):
             if key not in self.context.cache:
                 self.context.cache[key] = self._bin_parts(samples)
             train, held = self.context.cache[key]
@@ -77,10 +78,10 @@ class Booster(Tabular):
                 self.rounds = self._train_and_stop(train, held, stopping)
 
     def _stopping(self) -> Stopping:
-        """One unusual subject among four can put the best held-out loss at the first round, where the model is
-        still the baseline. After 1 / learning_rate rounds it has taken up about two thirds of what it can fit."""
+        """One unusual subject among four can put the best held-out loss at the first round, where the
+        model is still the baseline. After 2 / learning_rate rounds it has taken up 86% of what it can fit."""
         params = self.params
-        least = params["min_rounds"] or math.ceil(1 / params["learning_rate"])
+        least = params["min_rounds"] or math.ceil(2 / params["learning_rate"])
         return Stopping(min(least, params["max_rounds"]), params["max_rounds"], params["patience"])
 
     def _bin_parts(self, samples: Samples) -> tuple[Any, Any]:

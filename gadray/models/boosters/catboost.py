@@ -11,8 +11,11 @@ from numpy.typing import NDArray
 
 from gadray.job.space import Dimension
 from gadray.models.boosters.booster import SHARED_DEFAULTS, SHARED_RULES, SHARED_SMALLEST, Booster, Stopping
-from gadray.models.parameters import SHARE, number, whole
+from gadray.models.parameters import SHARE, number, one_of, whole
 from gadray.models.protocol import Samples
+
+_FEATURES_PER_SPLIT = 120
+"""With rsm left at null, a split is chosen among about this many features."""
 
 
 class CatBoost(Booster):
@@ -20,7 +23,7 @@ class CatBoost(Booster):
     defaults: ClassVar = SHARED_DEFAULTS | {
         "depth": 6,
         "l2_leaf_reg": 3.0,
-        "rsm": 0.25,
+        "rsm": None,
         "subsample": 0.8,
         "random_strength": 1.0,
         "leaf_estimation_iterations": 1,
@@ -29,7 +32,7 @@ class CatBoost(Booster):
     rules: ClassVar = SHARED_RULES | {
         "depth": whole(1, 16),
         "l2_leaf_reg": number(0),
-        "rsm": SHARE,
+        "rsm": SHARE | one_of(None),
         "subsample": SHARE,
         "random_strength": number(0),
         "leaf_estimation_iterations": whole(1),
@@ -44,10 +47,11 @@ class CatBoost(Booster):
     gpu = "if_asked"
     cost = 2.0
 
-    def _settings(self, rounds: int) -> dict[str, Any]:
+    def _settings(self, features: int, rounds: int) -> dict[str, Any]:
         settings = self._library_params() | {
             "loss_function": {0: "RMSE", 2: "Logloss"}.get(self._classes, "MultiClass"),
             "iterations": rounds,
+            "rsm": self.params["rsm"] or min(1, _FEATURES_PER_SPLIT / features),
             "boosting_type": "Plain",
             "bootstrap_type": "Bernoulli",
             "use_best_model": False,
@@ -73,14 +77,16 @@ class CatBoost(Booster):
         return pool
 
     def _train(self, train: catboost.Pool, rounds: int) -> None:
-        self._booster = catboost.CatBoost(self._settings(rounds)).fit(train)
+        self._booster = catboost.CatBoost(self._settings(train.num_col(), rounds)).fit(train)
 
     def _train_and_stop(self, train: catboost.Pool, held: catboost.Pool, stopping: Stopping) -> int:
         """By CatBoost's own detector, since it allows no callback on a GPU."""
-        self._booster = catboost.CatBoost(self._settings(stopping.most))
+        self._booster = catboost.CatBoost(self._settings(train.num_col(), stopping.most))
         self._booster.fit(train, eval_set=held, early_stopping_rounds=stopping.patience)
         rounds = max(int(self._booster.get_best_iteration()) + 1, stopping.least)
-        if rounds > self._booster.tree_count_:
+        # CatBoost refuses to shrink a model to more trees than it has splits, and a tree may have none.
+        splits = np.log2(self._booster.get_tree_leaf_counts()).sum()
+        if rounds > min(self._booster.tree_count_, splits):
             self._train(train, rounds)
         else:
             self._booster.shrink(rounds)

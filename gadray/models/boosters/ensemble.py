@@ -108,7 +108,7 @@ class Ensemble(Tabular):
         return [np.mean([member.predict(inputs) for member in bag], axis=0) for bag in self._level(level)]
 
     def _explain(self, samples: Samples) -> NDArray[np.float64]:
-        """The bags' shares of SHAP, weighted. What the second level owes to a first-level bag goes to its features."""
+        """The bags' weighted shares of SHAP. A first-level prediction's share goes on to its features."""
         features = samples.x.shape[1]
         stacked = _joined(samples, self._predict_level(0, samples))
         first = np.stack([_shares(bag, samples) for bag in self._level(0)])

@@ -20,7 +20,7 @@ _LEAF = -1
 class RandomForest(Tabular):
     """scikit-learn grows the trees. Its own forest draws windows, so that every tree would see every subject.
 
-    A tree is kept as plain arrays, because scikit-learn follows a loaded tree's indices without checking them.
+    A tree is kept as plain arrays, because scikit-learn follows a loaded tree's indices unchecked.
     """
 
     defaults: ClassVar = {

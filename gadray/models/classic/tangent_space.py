@@ -25,10 +25,10 @@ _BATCH = 1024
 
 
 class TangentSpace(ThreadBound):
-    """`level` is window, recording (one mean matrix per band, freed of the recording's gain) or both, averaged.
+    """`level` is window, recording (its mean matrices, freed of its gain) or both, averaged.
 
-    ICA, repaired channels and the average reference leave eigenvalues near 0, whose logarithms would swamp the
-    rest. `shrinkage` puts a floor under them, as a share of the mean eigenvalue.
+    ICA, repaired channels and the average reference leave eigenvalues near 0, whose logarithms would swamp
+    the rest. `shrinkage` puts a floor under them, as a share of the mean eigenvalue.
     """
 
     input = "covariance"

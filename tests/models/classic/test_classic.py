@@ -1,0 +1,156 @@
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+import skops.io
+from sklearn.linear_model import LogisticRegression, Ridge
+from sklearn.neighbors import KNeighborsClassifier
+from sklearn.neural_network import MLPClassifier
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.svm import SVC
+from sklearn.tree import DecisionTreeClassifier
+
+from gadray.models.baseline import Baseline
+from gadray.models.classic.bp_bagging import BPBagging
+from gadray.models.classic.knn import KNN
+from gadray.models.classic.linear import Linear
+from gadray.models.classic.random_forest import RandomForest
+from gadray.models.classic.svm import SVM
+from gadray.models.protocol import Context, Samples
+from gadray.models.tabular import pack, unpack
+from tests.models.cohorts import fitted, table
+
+
+def scaled(estimator, samples):
+    return make_pipeline(StandardScaler(), estimator).fit(samples.x.astype(float), samples.y)
+
+
+def watch_fits(monkeypatch, estimator):
+    """Collects (the fitted estimator, x, keyword arguments) of every fit."""
+    fits, fit = [], estimator.fit
+
+    def watched(self, x, y, **keywords):
+        fits.append((self, x, keywords))
+        return fit(self, x, y, **keywords)
+
+    monkeypatch.setattr(estimator, "fit", watched)
+    return fits
+
+
+@pytest.mark.parametrize(
+    ("by_subject", "median", "prior"), [(True, 1, [1 / 3, 2 / 3, 0]), (False, 0, [0.6, 0.4, 0])]
+)
+def test_the_baseline_counts_subjects_or_windows(by_subject, median, prior):
+    subject = np.array([0, 0, 0, 1, 2])
+    samples = Samples(np.empty((5, 0)), subject, subject, np.array([0, 0, 0, 1, 1]))
+    assert (
+        fitted(Baseline, {}, Context(by_subject=by_subject), samples).predict(samples).tolist()
+        == [median] * 5
+    )
+    assert fitted(Baseline, {}, Context(3, by_subject), samples).predict(samples)[0] == pytest.approx(prior)
+
+
+@pytest.mark.parametrize("classes", [0, 2, 3])
+def test_linear_is_scikit_learn_s_with_the_penalty_per_feature_and_subject(classes):
+    samples, test = table(classes), table(classes, seed=1)
+    penalty = 0.1 * 12 * 6
+    predicted = fitted(Linear, {}, Context(classes), samples).predict(test)
+    peer = scaled(LogisticRegression(C=1 / penalty) if classes else Ridge(penalty), samples)
+    np.testing.assert_allclose(
+        predicted, (peer.predict_proba if classes else peer.predict)(test.x), atol=1e-3
+    )
+
+
+def test_linear_weighs_classes_equally_and_not_by_their_windows():
+    samples = table(2, subjects=40, effect=0)
+    samples = replace(samples, y=(samples.subject < 8).astype(int)).take(np.r_[0:48, 48:240:3])
+    rare = [
+        fitted(Linear, {"alpha": 1e6, "class_weight": weight}, Context(2), samples).predict(samples)[0, 1]
+        for weight in ("none", "balanced")
+    ]
+    assert rare == pytest.approx([0.2, 0.5], abs=0.01)
+
+
+def test_knn_is_scikit_learn_s_on_standardised_features():
+    samples, test = table(3), table(3, seed=1)
+    expected = scaled(KNeighborsClassifier(), samples).predict_proba(test.x)
+    np.testing.assert_allclose(fitted(KNN, {}, Context(3), samples).predict(test), expected)
+
+
+@pytest.mark.parametrize("classes", [2, 3])
+def test_svm_probabilities_keep_the_machine_s_decisions(classes):
+    samples, test = table(classes, effect=0.7), table(classes, effect=0.7, seed=1)
+    predicted = fitted(SVM, {}, Context(classes), samples).predict(test)
+    np.testing.assert_array_equal(
+        predicted.argmax(axis=1), scaled(SVC(break_ties=True), samples).predict(test.x)
+    )
+
+
+def test_svm_is_not_made_confident_by_recognising_subjects():
+    samples = table(2, subjects=30, effect=0, fingerprint=3, features=30)
+    by_subject, by_window = (
+        fitted(SVM, {}, Context(2, by_subject), samples).predict(samples).max(axis=1).mean()
+        for by_subject in (True, False)
+    )
+    assert by_subject < 0.8
+    assert by_window > 0.95
+
+
+@pytest.mark.parametrize("content", [Path("elsewhere"), Ridge(), SVC(kernel="linear")])
+def test_svm_loads_nothing_but_its_machine(content):
+    files = fitted(SVM, {}, Context(2), table(2)).save()
+    with pytest.raises(ValueError, match="support vector machine"):
+        SVM.load({}, Context(2), files | {"svm.skops": skops.io.dumps(content)})
+
+
+@pytest.mark.parametrize("by_subject", [True, False])
+def test_the_forest_is_the_mean_of_scikit_learn_s_trees_on_draws_of_units(by_subject, monkeypatch):
+    trees = watch_fits(monkeypatch, DecisionTreeClassifier)
+    samples, test = table(3, effect=0.5), table(3, seed=1)
+    model = fitted(RandomForest, {"n_estimators": 8}, Context(3, by_subject, threads=2), samples)
+    expected = np.mean([tree.predict_proba(test.x) for tree, _, _ in trees], axis=0)
+    np.testing.assert_allclose(model.predict(test), expected)
+    draws = np.stack([keywords["sample_weight"] for _, _, keywords in trees]).reshape(8, 18, 6)
+    assert (draws == 0).any()
+    assert (np.ptp(draws, axis=2) == 0).all() == by_subject
+
+
+def test_a_damaged_forest_is_an_error_and_no_endless_loop():
+    files = fitted(RandomForest, {"n_estimators": 2}, Context(2), table(2)).save()
+    nodes = unpack(files["forest.safetensors"])
+    files["forest.safetensors"] = pack(nodes | {"children": np.zeros_like(nodes["children"])})
+    with pytest.raises(ValueError, match="damaged"):
+        RandomForest.load({}, Context(2), files).predict(table(2))
+
+
+@pytest.mark.parametrize("classes", [2, 3])
+def test_bp_bagging_is_the_mean_of_scikit_learn_s_perceptrons(classes, monkeypatch):
+    members = watch_fits(monkeypatch, MLPClassifier)
+    samples = table(classes)
+    params = BPBagging.smallest | {"num_layers": 2, "max_features": 1}
+    predicted = fitted(BPBagging, params, Context(classes), samples).predict(samples)
+    x = StandardScaler().fit_transform(samples.x)
+    np.testing.assert_allclose(
+        predicted, np.mean([m.predict_proba(x) for m, _, _ in members], axis=0), atol=1e-5
+    )
+
+
+def test_bp_bagging_draws_four_fifths_of_the_features_and_of_the_subjects(monkeypatch):
+    members = watch_fits(monkeypatch, MLPClassifier)
+    samples = table(2, subjects=20, features=10)
+    samples = replace(samples, x=samples.x[::6][samples.subject])
+    fitted(BPBagging, BPBagging.smallest, Context(2), samples)
+    for _, x, _ in members:
+        assert x.shape == (96, 8)
+        assert np.unique(x, axis=0, return_counts=True)[1].tolist() == [6] * 16
+
+
+def test_ctrl_c_leaves_no_half_trained_perceptron(monkeypatch):
+    def interrupted(*arguments):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(MLPClassifier, "_backprop", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        fitted(BPBagging, BPBagging.smallest, Context(2), table(2))
