@@ -163,7 +163,13 @@ DAMAGE = st.binary(min_size=1, max_size=4) | st.sampled_from(
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("name", WRITERS)
+@pytest.mark.parametrize(
+    "name",
+    [
+        "plus.EDF", "wide.bdf", "integer.vhdr", "two files.set", "記録.FIF", "nicolet.DATA", "nihon.EEG",
+        "matrix.csv", "matrix.npy", "matrix.mat",
+    ],
+)  # fmt: skip
 @settings(max_examples=20)
 @given(data=st.data())
 def test_damage_ends_in_a_recording_or_a_reason(written, name, data):
