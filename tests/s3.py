@@ -1,4 +1,4 @@
-"""An S3 bucket on moto's server, on loopback. Import `s3_bucket` into a test module to use it."""
+"""An S3 bucket on moto's server, on loopback."""
 
 import uuid
 

@@ -186,7 +186,7 @@ def _by_id(
             continue
         if len(files[subject]) > 1:
             several[subject] = files[subject]
-            if len(kept) < len(own_rows) and not (data.session or data.run):
+            if len(kept) < len(own_rows) and not data.session:
                 raise InputError(
                     f"{table.name}, row {kept[0].row.number}: data.where keeps some rows of {subject}, "
                     f"but nothing says which of its recordings ({some(files[subject])}) they describe. "

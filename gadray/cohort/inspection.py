@@ -43,13 +43,13 @@ def inspect_cohort(job: Job) -> Inspection:
 
 
 def inspect_entries(job: Job, entries: Sequence[Entry]) -> tuple[list[Entry], dict[str, Header]]:
-    """The entries, with a reason for each that cannot be opened or is too short, and their headers."""
+    """The entries, with a reason for each that is unreadable, too slow or too short, and the headers."""
     headers, reasons = {}, {}
     longest: dict[str, float] = defaultdict(float)
     for entry in entries:
         if entry.reason is None and entry.source is not None:
             try:
-                header = headers[entry.recording] = inspect_recording(entry.source, job.data)
+                header = headers[entry.recording] = _usable_header(entry.source, job)
                 longest[entry.subject] = max(longest[entry.subject], header.longest_stretch_s)
             except RecordingError as error:
                 reasons[entry.recording] = str(error)
@@ -64,6 +64,16 @@ def inspect_entries(job: Job, entries: Sequence[Entry]) -> tuple[list[Entry], di
                 "Shorten windows.seconds to use it."
             )
     return [replace(entry, reason=reasons.get(entry.recording, entry.reason)) for entry in entries], headers
+
+
+def _usable_header(source: Source, job: Job) -> Header:
+    header = inspect_recording(source, job.data)
+    if header.rate_hz / 2 <= job.preprocess.band[1]:
+        raise RecordingError(
+            f"its rate of {header.rate_hz:g} Hz holds nothing from {header.rate_hz / 2:g} Hz up (the Nyquist "
+            f"frequency), but preprocess.band reaches {job.preprocess.band[1]:g} Hz. Lower the band."
+        )
+    return header
 
 
 def _without_copies(entries: list[Entry]) -> list[Entry]:

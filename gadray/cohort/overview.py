@@ -8,7 +8,6 @@ from gadray.cohort.cells import as_number, is_text, read_labels, read_numbers
 from gadray.cohort.inspection import Inspection
 from gadray.cohort.names import counted, natural, printable
 from gadray.cohort.participants import read_participants
-from gadray.cohort.sufficiency import reason_without_name
 from gadray.cohort.table import Row, Table
 from gadray.errors import InputError
 from gadray.job.schema import Job
@@ -26,7 +25,7 @@ def overview(job: Job, inspection: Inspection) -> str:
         "Used, with a remark": _grouped(
             (flag, entry.recording) for entry in cohort.usable for flag in headers[entry.recording].flags
         ),
-        "Not used": _grouped((reason_without_name(entry), entry.recording) for entry in unused),
+        "Not used": _grouped((str(entry.reason), entry.recording) for entry in unused),
         "Notes": list(cohort.notes),
         "Target" if job.target else "Columns that could be the target": (
             _target(job, inspection) if job.target else _columns(job, inspection)

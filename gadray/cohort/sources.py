@@ -49,13 +49,14 @@ def _download(url: str, folder: Path) -> str:
 @contextmanager
 def _reading(path: str) -> Iterator[None]:
     """Tells a fault of the file, which skips it, from a fault of the network or disk, which may pass."""
+    name = path.rpartition("/")[2]
     try:
         yield
     except GadrayError:
         raise
     except (FileNotFoundError, NotADirectoryError, IsADirectoryError) as error:
-        raise RecordingError(f"{path}: there is no such file. Restore it, or remove its row.") from error
+        raise RecordingError(f"the file {name} is not there. Restore it, or remove its row.") from error
     except PermissionError as error:
-        raise RecordingError(f"{path}: you may not read it. Check its permissions.") from error
+        raise RecordingError(f"the file {name} may not be read. Check its permissions.") from error
     except Exception as error:  # botocore's errors share no base with OSError.
         raise RunError(f"{path}: could not be read ({error}). Check the storage and submit again.") from error

@@ -22,13 +22,6 @@ def check_sufficient(job: Job, entries: Sequence[Entry], classes: Sequence[str])
         raise InputError(f"{job.data.path or 'The simulated cohort'}: {problem}")
 
 
-def reason_without_name(entry: Entry) -> str:
-    """The reason without the file's name in front, so that recordings with the same fault can be grouped."""
-    reason = entry.reason or ""
-    head, found, rest = reason.partition(f"{entry.recording.rpartition('/')[2]}: ")
-    return rest if found and (not head or head.endswith(("/", "\\"))) else reason
-
-
 def _too_many_skipped(job: Job, entries: Sequence[Entry]) -> str | None:
     expected = [entry for entry in entries if entry.expected]
     skipped = [entry for entry in expected if entry.reason is not None]
@@ -46,7 +39,7 @@ def _too_many_skipped(job: Job, entries: Sequence[Entry]) -> str | None:
 def _commonest_reasons(entries: Sequence[Entry]) -> str:
     recordings = defaultdict(list)
     for entry in entries:
-        recordings[reason_without_name(entry)].append(entry.recording)
+        recordings[entry.reason].append(entry.recording)
     commonest = sorted(recordings, key=lambda reason: -len(recordings[reason]))[:3]
     return "".join(f"\n  {some(recordings[reason], 3)}: {reason}" for reason in commonest)
 

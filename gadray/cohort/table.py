@@ -198,10 +198,12 @@ def _check_widths(rows: tuple[Row, ...], header: Row, delimiter: str, name: str)
 
 
 def _no_id_column(name: str, id_column: str, rows: list[Row]) -> InputError:
-    widest = max(rows, key=lambda row: sum(map(bool, row.cells)), default=None)
-    if widest is None or not any(widest.cells):
+    filled = [[cell[:40] for cell in row.cells if cell] for row in rows]
+    widest = max(map(len, filled), default=0)
+    if not widest:
         return InputError(f"{name}: is empty. It needs a column {id_column}, and a row for each subject.")
-    titles = [cell[:40] for cell in widest.cells if cell][:30]
+    # The first wide row is the header. The widest may be a participant's, when a column has no name.
+    titles = next(cells for cells in filled if len(cells) > widest / 2)[:30]
     fix = "Set data.id_column to the column that names the subjects."
     if len(titles) == 1:
         fix += " Columns are separated by tabs, commas or semicolons."

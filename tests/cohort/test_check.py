@@ -70,6 +70,12 @@ def test_a_subject_needs_one_recording_as_long_as_the_longest_window(cohort):
     assert "10 recordings of 9 subjects can be used" in result.stdout
 
 
+def test_a_rate_too_low_for_the_band_shows_in_the_header(cohort):
+    result = check(cohort, "--set", "preprocess.band=[4, 50]")
+    assert result.exit_code == 2
+    assert "its rate of 100 Hz" in result.stderr
+
+
 def test_copies_are_used_once_or_not_at_all(cohort):
     shutil.copy(cohort / "S1.edf", cohort / "S2.edf")
     shutil.copy(cohort / "S3.edf", cohort / "S9.edf")

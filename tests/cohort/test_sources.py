@@ -8,7 +8,6 @@ from gadray.cohort.sources import content_hash, local_copy
 from gadray.errors import InputError, RecordingError
 from gadray.job.locations import remote_file_system
 from tests.cohort.folders import SCORE, find, lay_out, owners, reasons, targets
-from tests.s3 import s3_bucket  # noqa: F401
 
 
 def test_the_hash_follows_the_bytes_and_not_the_names(tmp_path):
@@ -22,7 +21,7 @@ def test_the_hash_follows_the_bytes_and_not_the_names(tmp_path):
     samples.write_text("1235")
     assert content_hash(source) != before
     samples.unlink()
-    with pytest.raises(RecordingError, match=r"a\.eeg: there is no such file"):
+    with pytest.raises(RecordingError, match=r"a\.eeg is not there"):
         content_hash(source)
 
 
@@ -31,7 +30,7 @@ def test_simulated_recordings_are_hashed_by_their_settings():
     assert first == same != other
 
 
-def test_a_cohort_on_s3_is_found_hashed_and_copied_like_one_on_disk(tmp_path, s3_bucket):  # noqa: F811
+def test_a_cohort_on_s3_is_found_hashed_and_copied_like_one_on_disk(tmp_path, s3_bucket):
     files = ["a/S1 [é].vhdr", "a/S1 [é].eeg", "S2.edf", "S9.edf", "._S2.edf", "derivatives/S2.edf"]
     store = ["out/zarr.json", "out/S2.edf"]
     folder = lay_out(tmp_path / "cohort", ["participant_id|hama", "S1|3", "S2|9", "S3|1"], files + store)
@@ -55,7 +54,7 @@ def test_a_cohort_on_s3_is_found_hashed_and_copied_like_one_on_disk(tmp_path, s3
     before = content_hash(source)
     remote.pipe_file(source.companions[0], b"sample5")
     assert content_hash(source) != before
-    with pytest.raises(RecordingError, match="no such file"), local_copy(Source(f"{url}/gone.edf")):
+    with pytest.raises(RecordingError, match="is not there"), local_copy(Source(f"{url}/gone.edf")):
         pass
     for absent in (f"{s3_bucket}/elsewhere", f"{s3_bucket}-absent"):
         with pytest.raises(InputError, match="does not exist"):

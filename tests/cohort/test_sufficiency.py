@@ -28,7 +28,7 @@ def check(cohort, classes=(), **settings):
 
 def test_a_fifth_may_be_skipped_and_no_more():
     cohort = entries(range(15))
-    skipped = [replace(entry, reason=f"{entry.recording}: it is bipolar.") for entry in cohort]
+    skipped = [replace(entry, reason="it is bipolar.") for entry in cohort]
     unlisted = [Entry(f"x{number}", "", None, reason="no row", expected=False) for number in range(30)]
     check(skipped[:3] + cohort[3:] + unlisted)
     with pytest.raises(InputError, match=r"4 of 15 .*\n  S0.edf, S1.edf, S2.edf and 1 more: it is bipolar.$"):

@@ -112,6 +112,7 @@ def test_a_doubtful_code_page_must_be_named(word, encoding):
     [
         ("", "is empty"),
         ("subject,group\n1,a\n", r"data\.id_column.*subject, group"),
+        (",code,name\n0,1,Jane Doe\n", r"Choose from: code, name\.$"),
         ("participant_id group\n1 a\n", "separated by tabs"),
         (CLEAN.replace("12.5", "12,5"), "row 2: has 4 cells"),
         ("participant_id,hama,remark\n1,12,5,\n2,3,\n", "row 2: has 4 cells"),
