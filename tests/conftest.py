@@ -1,6 +1,7 @@
 import os
 from pathlib import Path
 
+import pandas as pd
 import pytest
 from hypothesis import settings
 
@@ -28,3 +29,50 @@ def ray_cluster():
 
     with local_ray(cpus=2):
         yield
+
+
+@pytest.fixture(scope="session")
+def simulated_folder(tmp_path_factory):
+    """Twelve simulated subjects as EDF files, 20 s each."""
+    from tests.jobs import gadray_command
+
+    folder = tmp_path_factory.mktemp("simulated") / "cohort"
+    assert gadray_command("simulate", folder, "--groups", "HC=6,GAD=6", "--seconds", 20).exit_code == 0
+    return folder
+
+
+@pytest.fixture(scope="session")
+def sweep(ray_cluster, simulated_folder, tmp_path_factory):
+    """The main job, run quickly: a regression with searches and both splits."""
+    import gadray
+
+    store = tmp_path_factory.mktemp("sweep") / "gadray.zarr"
+    return gadray.submit(ROOT / "jobs/window_sweep.yaml", data=simulated_folder, store=store, quick=True)
+
+
+@pytest.fixture(scope="session")
+def every_family(ray_cluster, tmp_path_factory):
+    """A quick run of every model on three classes, whose names a spreadsheet, a browser or a plot would act on."""
+    import gadray
+    from gadray.models.registry import MODELS
+    from tests.jobs import gadray_command, write_job
+
+    folder = tmp_path_factory.mktemp("every_family")
+    gadray_command("simulate", folder / "cohort", "--groups", "HC=4,GAD=4,DD=4", "--seconds", 12)
+    table = pd.read_csv(folder / "cohort/participants.tsv", sep="\t")
+    table["group"] = table["group"].map(
+        {"HC": "<script>alert(1)</script>", "GAD": "=1+1", "DD": "$x^$ [red]"}
+    )
+    table["file"] = table["participant_id"] + ".edf"
+    table.loc[0, "participant_id"] = "../<script>"
+    table.to_csv(folder / "cohort/participants.tsv", sep="\t", index=False)
+    selected = {"model": "linear", "name": "=SUM(1)", "select": {"method": "joint", "sizes": [4, 8]}}
+    job = write_job(
+        folder,
+        data={"simulate": None, "path": "cohort", "channels": ["F7", "F8", "T7", "T8", "O1", "O2"]},
+        preprocess={"artifacts": "ica"},
+        features=["pli", "absolute_power"],
+        models=[*MODELS.built_in, selected],
+        search={"trials": 0},
+    )
+    return gadray.submit(job, quick=True)

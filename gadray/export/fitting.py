@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from threadpoolctl import threadpool_limits
 
 from gadray.errors import InputError, suggest
 from gadray.evaluation.inputs import model_input
 from gadray.evaluation.recipe import make_recipe, model_entries
 from gadray.evaluation.scoring import as_loss
-from gadray.evaluation.search import narrow, select_columns
+from gadray.evaluation.search import Fitted, narrow, select_columns
 from gadray.export.calibration import fit_calibration
 from gadray.export.model_file import Manifest, ModelFile, check_destination, write_model_file
 from gadray.export.predicting import algorithms, model_context
@@ -36,6 +37,20 @@ def export_model(
     """
     store = store if isinstance(store, Store) else Store(store)
     check_destination(Path(path))
+    fitted, manifest = fit_on_everyone(store, model, window, run)
+    (entry,), (seconds,) = manifest.job.models, manifest.job.windows.seconds
+    try:
+        files = fitted.model.save()
+    except ValueError as error:
+        raise InputError(f"{store.path}: the model {entry.label} cannot be exported: {error}.") from error
+    write_model_file(Path(path), ModelFile(manifest, files))
+    return f"Saved {entry.label}, fitted on everyone's windows of {seconds:g} s, to {path}"
+
+
+def fit_on_everyone(
+    store: Store, model: str, window: float | None, run: str | None
+) -> tuple[Fitted, Manifest]:
+    """With the parameters of the outer fold that had the best inner score."""
     info = store.info(run)
     folds = _chosen_folds(store, info, model, window)
     best = folds.loc[folds["loss"].idxmin()]
@@ -44,21 +59,19 @@ def export_model(
     samples = open_study(store, info.id).samples(model_input(info.job, entry, recipe.family), best["window"])
 
     context = model_context(info.job, entry, len(info.classes))
-    columns = select_columns(recipe, samples, context)
     rounds = int(best["rounds"]) if recipe.trials and pd.notna(best["rounds"]) else None
-    fitted = recipe.family(params, replace(context, rounds=rounds))
-    fitted.fit(narrow(samples, columns))
-    try:
-        files = fitted.save()
-    except ValueError as error:
-        raise InputError(f"The model {entry.label} cannot be exported: {error}.") from error
+    with threadpool_limits(context.threads):
+        fitted = Fitted(
+            recipe.family(params, replace(context, rounds=rounds)), select_columns(recipe, samples, context)
+        )
+        fitted.model.fit(narrow(samples, fitted.columns))
 
     held_out = _out_of_fold(store, info, best["model"], best["window"])
     subjects = held_out["subject"].nunique()
-    manifest = Manifest(
+    return fitted, Manifest(
         job=_settings(info.job, entry, best["window"]),
         params=params,
-        columns=None if columns is None else columns.tolist(),
+        columns=None if fitted.columns is None else fitted.columns.tolist(),
         classes=list(info.classes),
         calibration=_calibration(held_out, info.classes, subjects),
         subjects=subjects,
@@ -68,9 +81,6 @@ def export_model(
         algorithms=algorithms(info.job, entry),
         packages=package_versions(),
     )
-    write_model_file(Path(path), ModelFile(manifest, files))
-    everyone = len(np.unique(samples.subject))
-    return f"Saved {entry.label} on windows of {best['window']:g} s, fitted on {everyone} subjects, to {path}"
 
 
 def _chosen_folds(store: Store, info: RunInfo, model: str, window: float | None) -> pd.DataFrame:

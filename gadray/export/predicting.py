@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 
 from gadray import preprocess
-from gadray.cohort.reading import read_recording
+from gadray.cohort import reading
 from gadray.cohort.single import single_source
 from gadray.errors import GadrayError, InputError, RecordingError
 from gadray.evaluation.inputs import model_input
@@ -54,7 +54,7 @@ def model_context(job: Job, entry: ModelEntry, classes: int) -> Context:
 def algorithms(job: Job, entry: ModelEntry) -> dict[str, int | str]:
     """The versions of the steps from a file to a model's input."""
     plugins = {f.feature: features.FEATURES.revision(f.feature) for f in entry.features or job.features}
-    return {"preprocess": preprocess.VERSION, "features": features.VERSION} | {
+    return {"reading": reading.VERSION, "preprocess": preprocess.VERSION, "features": features.VERSION} | {
         k: v for k, v in plugins.items() if v
     }
 
@@ -116,7 +116,7 @@ class Predictor:
         try:
             with threadpool_limits(1):
                 signal = clean(
-                    read_recording(single_source(os.fspath(path)), job.data), job.preprocess, job.seed
+                    reading.read_recording(single_source(os.fspath(path)), job.data), job.preprocess, job.seed
                 )
                 windows = cut(signal, seconds, job.windows.overlap, job.preprocess.reject_uv)
                 if not len(windows.first):
@@ -125,7 +125,7 @@ class Predictor:
                     )
                 x = self._model_input(signal, windows)
         except RecordingError as error:
-            raise RecordingError(f"{path}: {str(error).removeprefix(f'{Path(path).name}: ')}") from error
+            raise RecordingError(f"{path}: {error}") from error
         one = np.zeros(len(windows.first), dtype=np.int64)
         return signal, windows, self._fitted.predict(Samples(x, one, one))
 

@@ -12,6 +12,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from gadray.evaluation.joint import best_size
+from gadray.evaluation.metrics import predicted_class
 from gadray.evaluation.recipe import model_entries
 from gadray.evaluation.scoring import as_loss
 from gadray.job.schema import AUTO, BASELINE
@@ -136,7 +137,7 @@ def _outcomes(study: Study, true: NDArray[Any], predicted: NDArray[np.float64]) 
         return {"true": true, "predicted": predicted}
     return {
         "true": pd.Categorical.from_codes(true, classes),
-        "predicted": pd.Categorical.from_codes(predicted.argmax(axis=1), classes),
+        "predicted": pd.Categorical.from_codes(predicted_class(predicted), classes),
         **{f"proba_{name}": predicted[:, number] for number, name in enumerate(classes)},
     }
 

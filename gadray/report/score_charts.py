@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gadray.evaluation.metrics import predicted_class
 from gadray.job.schema import AUTO, BASELINE
 from gadray.report.comparison import metric_name
 from gadray.report.drawing import BLUE, GREY, Chart, legend, looks, panels
@@ -135,7 +136,7 @@ def _classes(facts: Facts, predictions: pd.DataFrame) -> Chart:
         np.array([classes.index(name) for name in predictions["true"]]),
         predictions["repeat"].to_numpy(),
     )
-    counts = confusion_matrix(true, probabilities.argmax(axis=1), labels=range(len(classes))) / len(
+    counts = confusion_matrix(true, predicted_class(probabilities), labels=range(len(classes))) / len(
         set(repeats)
     )
     shares = counts / np.maximum(counts.sum(axis=1, keepdims=True), 1e-12)

@@ -1,0 +1,157 @@
+import io
+import json
+import subprocess
+import sys
+import zipfile
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import gadray
+from gadray.evaluation.inputs import model_input
+from gadray.export.fitting import fit_on_everyone
+from gadray.export.model_file import ModelFile, write_model_file
+from gadray.store.reader import open_study
+from tests.jobs import gadray_command, write_job
+
+IN_A_NEW_PROCESS = """
+import json, pickle, sys
+from gadray.export.predicting import Predictor
+import torch, lightgbm, xgboost, catboost, skops.io
+pickle.load = pickle.loads = pickle.Unpickler = torch.load = None
+print(json.dumps([Predictor(path).predict_windows(sys.argv[1])[2].tolist() for path in sys.argv[2:]]))
+assert "ray" not in sys.modules
+"""
+
+
+def test_every_family_predicts_from_the_raw_file_what_it_did_before_it_was_saved(every_family, tmp_path):
+    study, job = open_study(every_family, None), every_family.info().job
+    before, paths = [], []
+    for number, entry in enumerate(job.models):
+        fitted, manifest = fit_on_everyone(every_family, entry.label, None, None)
+        samples = study.samples(model_input(job, entry, type(fitted.model)), 4)
+        before.append(fitted.predict(samples.take(np.flatnonzero(samples.recording == 5))))
+        paths.append(tmp_path / f"{number}.gadray")
+        write_model_file(paths[-1], ModelFile(manifest, fitted.model.save()))
+    command = [sys.executable, "-c", IN_A_NEW_PROCESS, study.recordings["file"][5], *paths]
+    after = json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
+    np.testing.assert_allclose(after, before, atol=1e-6)
+
+
+@pytest.fixture(scope="module")
+def model_file(sweep, tmp_path_factory):
+    path = tmp_path_factory.mktemp("export") / "severity.gadray"
+    assert gadray_command("export", sweep.path, "--model", "auto", "-o", path).exit_code == 0
+    return path
+
+
+def test_a_score_comes_with_an_interval_and_the_models_cautions(model_file, simulated_folder):
+    outcome = gadray_command(
+        "predict", model_file, *sorted(simulated_folder.glob("*.edf"))[:2], "--format", "json"
+    )
+    rows = pd.read_json(io.StringIO(outcome.stdout))
+    assert (
+        len(rows) == 2
+        and (rows["low"] < rows["predicted"]).all()
+        and (rows["predicted"] < rows["high"]).all()
+    )
+    assert rows["cautions"].str.contains("simulated data; from a quick run").all()
+    unreachable = gadray.predict(model_file, simulated_folder / "sub-001.edf", coverage=0.99).iloc[0]
+    assert np.isnan(unreachable["low"]) and "too few" in unreachable["flags"]
+
+
+def test_the_file_names_no_subject_and_no_path(model_file, sweep):
+    manifest = zipfile.ZipFile(model_file).read("manifest.json").decode()
+    assert "sub-0" not in manifest and "pytest" not in manifest and "hama" in manifest
+
+
+def test_class_names_stay_text_in_csv(every_family, tmp_path):
+    gadray.export_model(every_family, "=SUM(1)", tmp_path / "m")
+    recordings = every_family.recordings().query("target == '=1+1'")["file"]
+    rows = pd.read_csv(
+        io.StringIO(gadray_command("predict", tmp_path / "m", *recordings, "--format", "csv").stdout)
+    )
+    np.testing.assert_allclose(rows.filter(like="proba_").sum(axis=1), 1)
+    assert set(rows["predicted"]) <= {"'=1+1", "<script>alert(1)</script>", "$x^$ [red]"}
+    results = pd.read_csv(io.StringIO(gadray_command("results", every_family.path, "--format", "csv").stdout))
+    assert "'=SUM(1)" in set(results["model"])
+
+
+def test_a_recording_without_the_channels_is_named_and_the_rest_are_scored(
+    model_file, simulated_folder, tmp_path
+):
+    gadray_command(
+        "simulate", tmp_path / "few", "--groups", "HC=1", "--seconds", 12, "--channels", "Fp1,Fp2,Cz"
+    )
+    outcome = gadray_command(
+        "predict", model_file, tmp_path / "few/sub-001.edf", simulated_folder / "sub-002.edf"
+    )
+    assert outcome.exit_code == 2
+    assert "few/sub-001.edf" in outcome.stderr and "F3" in outcome.stderr
+    assert "sub-002.edf" in outcome.stdout and "sub-001.edf" not in outcome.stdout
+
+
+def rezipped(content, change):
+    source, buffer = zipfile.ZipFile(io.BytesIO(content)), io.BytesIO()
+    with zipfile.ZipFile(buffer, "w") as target:
+        for name in source.namelist():
+            target.writestr(name, change(name, source.read(name)))
+    return buffer.getvalue()
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (lambda content: b"", "damaged"),
+        (lambda content: content[: len(content) // 2], "damaged"),
+        (lambda content: content[:200] + bytes([content[200] ^ 4]) + content[201:], "damaged"),
+        (
+            lambda content: rezipped(content, lambda name, data: data if name == "manifest.json" else b"x"),
+            "damaged",
+        ),
+        (
+            lambda content: rezipped(content, lambda name, data: data.replace(b'format": 1', b'format": 2')),
+            "Upgrade",
+        ),
+    ],
+    ids=["empty", "cut", "flipped", "no model", "newer"],
+)
+def test_a_damaged_model_file_gets_a_message(model_file, simulated_folder, tmp_path, damage, message):
+    (tmp_path / "m").write_bytes(damage(model_file.read_bytes()))
+    outcome = gadray_command("predict", tmp_path / "m", simulated_folder / "sub-001.edf")
+    assert outcome.exit_code == 2 and message in outcome.stderr and str(tmp_path / "m") in outcome.stderr
+
+
+def test_export_refuses_what_the_run_lacks_and_overwrites_no_other_file(sweep, tmp_path):
+    (tmp_path / "notes").write_text("mine")
+    for arguments, message in [
+        (["--model", "lightgbm", "-o", tmp_path / "notes"], "left as it is"),
+        (["--model", "lightgmb", "-o", tmp_path / "m"], "Did you mean 'lightgbm'"),
+        (["--model", "lightgbm", "--window", 7, "-o", tmp_path / "m"], "4, 10 s"),
+    ]:
+        outcome = gadray_command("export", sweep.path, *arguments)
+        assert outcome.exit_code == 2 and message in outcome.stderr
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
+
+
+@pytest.mark.slow
+def test_90_percent_intervals_cover_about_90_percent_of_new_subjects(ray_cluster, tmp_path):
+    covered = []
+    for seed in range(10):
+        job = write_job(
+            tmp_path,
+            data={"simulate": {"groups": {"HC": 20, "GAD": 20}, "seconds": 30, "seed": seed}},
+            target={"column": "hama", "task": "regression"},
+            evaluation={"folds": 5},
+        )
+        gadray.export_model(gadray.submit(job), "linear", tmp_path / "m")
+        new = tmp_path / f"new{seed}"
+        gadray_command("simulate", new, "--groups", "HC=20,GAD=20", "--seconds", 30, "--seed", 100 + seed)
+        scores, truth = (
+            gadray.predict(tmp_path / "m", sorted(new.glob("*.edf"))),
+            pd.read_csv(new / "participants.tsv", sep="\t"),
+        )
+        covered += truth["hama"].between(scores["low"], scores["high"]).tolist()
+    print(f"covered {np.mean(covered):.3f} of {len(covered)}")
+    assert 0.85 <= np.mean(covered) <= 0.96

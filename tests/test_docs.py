@@ -1,0 +1,117 @@
+"""The docs' snippets run, their links lead somewhere, and they cover every job key, command and public name."""
+
+import re
+import shutil
+import typing
+
+import numpy as np
+import pandas as pd
+import pytest
+from pydantic import BaseModel
+
+import gadray
+from gadray.cli.main import main
+from gadray.job.loading import validate
+from gadray.job.schema import Job
+from gadray.job.text import parse_yaml
+from gadray.pipeline.checks import check_job
+from tests.conftest import ROOT
+
+PAGES = [ROOT / "README.md", ROOT / "storage_layout.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
+
+
+def having(language):
+    return pytest.mark.parametrize(
+        "page", [p for p in PAGES if blocks(p, language)], ids=lambda page: page.name
+    )
+
+
+@pytest.fixture
+def run_snippets(sweep, simulated_folder, tmp_path, monkeypatch):
+    shutil.copytree(sweep.path, tmp_path / "gadray.zarr")
+    shutil.copytree(simulated_folder, tmp_path / "cohort")
+    monkeypatch.chdir(tmp_path)
+
+    def run(page):
+        names = {}
+        for block in blocks(page, "python"):
+            exec(compile(block, str(page), "exec"), names)
+        return names
+
+    return run
+
+
+@having("python")
+def test_python_snippets_run(page, run_snippets):
+    assert run_snippets(page).keys() - {"__builtins__"}
+
+
+def test_plain_xarray_reads_what_gadray_reads(sweep, run_snippets):
+    names = run_snippets(ROOT / "storage_layout.md")
+    assert "gadray" not in names
+    for table in ("results", "predictions", "recordings"):
+        plain = names["read_table"](table).reset_index(drop=True)
+        pd.testing.assert_frame_equal(
+            plain, getattr(sweep, table)(), check_dtype=False, check_column_type=False
+        )
+    ours = sweep.features("pli", window=10)
+    np.testing.assert_array_equal(names["pli"], ours)
+    for coordinate in ("recording", "start", "band", "pair"):
+        assert names["pli"][coordinate].values.tolist() == ours[coordinate].values.tolist()
+
+
+@having("yaml")
+def test_yaml_snippets_are_valid_parts_of_a_job(page):
+    for block in blocks(page, "yaml"):
+        if not block.startswith("# cluster file"):
+            content = {"target": {"column": "group", "task": "classification"}} | parse_yaml(block, page.name)
+            data = content.setdefault("data", {})
+            data.setdefault("path", None if "simulate" in data else "cohort")
+            check_job(validate(Job, content, page.name))
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+        linked = page.parent / target if target else page
+        assert linked.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", linked.read_text(encoding="utf-8"), re.M)
+            assert anchor in [
+                re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings
+            ]
+
+
+def job_keys(annotation, path=()):
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel) and path[-1:] != ("features",):
+        return {
+            key
+            for name, f in annotation.model_fields.items()
+            for key in job_keys(f.annotation, (*path, name))
+        }
+    inner = {key for argument in typing.get_args(annotation) for key in job_keys(argument, path)}
+    return inner - {".".join(path)} or {".".join(path)}
+
+
+def test_the_documented_job_keys_are_exactly_the_real_ones():
+    first_cells = re.findall(r"^\| (`.*?) \|", (ROOT / "docs/job-file.md").read_text(), re.M)
+    assert set(re.findall(r"`(.*?)`", " ".join(first_cells))) == job_keys(Job)
+
+
+def test_every_command_option_and_page_is_documented():
+    text = "".join(page.read_text(encoding="utf-8") for page in PAGES)
+    for name in main.list_commands(None):
+        assert f"gadray {name}" in (ROOT / "docs/commands.md").read_text()
+        for parameter in main.get_command(None, name).params:
+            assert parameter.param_type_name == "argument" or any(flag in text for flag in parameter.opts)
+    assert all(page.name in (ROOT / "README.md").read_text(encoding="utf-8") for page in PAGES[1:])
+
+
+def test_every_public_name_is_documented():
+    text = (ROOT / "docs/python.md").read_text()
+    methods = [name for name in vars(gadray.Store) if not name.startswith("_")]
+    assert [name for name in (*gadray.__all__, *methods) if not re.search(rf"`{name}[`(]", text)] == []
