@@ -9,6 +9,7 @@ from gadray.errors import InputError
 from gadray.job.loading import Location, load_job
 from gadray.pipeline import run
 from gadray.pipeline.plan import Plan, make_plan
+from gadray.printing import printable_lines
 from gadray.store.files import Files
 from gadray.store.reader import Store
 from gadray.store.root import is_store
@@ -85,4 +86,4 @@ def _in_file(path: Location, error: InputError) -> InputError:
 
 
 def _say(message: str) -> None:
-    print(message, file=sys.stderr, flush=True)
+    print(printable_lines(message), file=sys.stderr, flush=True)

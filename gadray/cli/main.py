@@ -7,6 +7,7 @@ from typing import Any
 import click
 
 from gadray.errors import GadrayError
+from gadray.printing import printable_lines
 from gadray.version import __version__
 
 # Each is the function of that name in gadray/cli/<name>.py. Those files import little more than click until
@@ -30,7 +31,7 @@ class _Commands(click.Group):
         try:
             return super().invoke(ctx)
         except GadrayError as error:
-            click.echo(f"Error: {error}", err=True)
+            click.echo(printable_lines(f"Error: {error}"), err=True)
             sys.exit(error.exit_status)
 
 

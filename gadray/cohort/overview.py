@@ -6,11 +6,12 @@ from collections.abc import Iterable, Iterator, Sequence
 
 from gadray.cohort.cells import as_number, is_text, read_labels, read_numbers
 from gadray.cohort.inspection import Inspection
-from gadray.cohort.names import counted, natural, printable
+from gadray.cohort.names import counted, natural
 from gadray.cohort.participants import read_participants
 from gadray.cohort.table import Row, Table
 from gadray.errors import InputError
 from gadray.job.schema import Job
+from gadray.printing import printable
 
 _MOST_CLASSES = 8
 _WIDTH = 100

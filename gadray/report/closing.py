@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from gadray.report.terminal import printable
+from gadray.printing import printable_lines
 from gadray.store.files import Files
 from gadray.store.reader import Store
 
@@ -11,7 +11,7 @@ def left_out(recordings: pd.DataFrame) -> str:
     """Names every recording that was not used, with its reason."""
     unused = recordings[recordings["status"] != "ok"]
     lines = [f"  {row.recording} ({row.status}): {row.reason}" for row in unused.itertuples()]
-    return printable(
+    return printable_lines(
         "\n".join([f"Used {len(recordings) - len(unused)} of {len(recordings)} recordings.", *lines])
     )
 

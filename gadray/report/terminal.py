@@ -12,6 +12,7 @@ from rich.table import Table
 from rich.text import Text
 
 from gadray.errors import InputError
+from gadray.printing import printable
 from gadray.report.comparison import comparison
 from gadray.store.reader import Store
 
@@ -73,11 +74,6 @@ def print_data(table: pd.DataFrame, style: str) -> None:
     text_columns = table.select_dtypes(exclude=["number", "bool"]).columns
     safe = table.assign(**{name: table[name].map(_no_formula) for name in text_columns})
     safe.rename(columns=_no_formula).to_csv(sys.stdout, index=False, lineterminator="\n")
-
-
-def printable(text: str) -> str:
-    """Without the control characters by which a name could drive the terminal."""
-    return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", "?", text)
 
 
 def _no_formula(value: object) -> object:
