@@ -1,4 +1,4 @@
-"""PLI and fuzzy entropy against NumPy, mne-connectivity and EntropyHub, on one simulated 10-minute recording."""
+"""PLI and fuzzy entropy against NumPy, mne-connectivity and EntropyHub, on a simulated recording."""
 
 import EntropyHub
 import numpy as np

@@ -1,4 +1,4 @@
-"""A small simulated cohort as models see it, without Ray or ICA. Cached and read-only: copy before changing."""
+"""A small simulated cohort as models see it, without Ray or ICA. Cached, and so read-only."""
 
 from dataclasses import dataclass
 from functools import cache, lru_cache

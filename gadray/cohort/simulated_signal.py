@@ -1,7 +1,7 @@
-"""One simulated subject's EEG: sources at fixed places under the scalp, seen by whichever electrodes are asked for.
+"""One simulated subject's EEG: sources at fixed places under the scalp, seen by any electrodes.
 
-Every source and every electrode draws from a random stream of its own, so an electrode's signal does not depend
-on which others are listed.
+Every source and every electrode draws from a random stream of its own, so an electrode's signal does not
+depend on which others are listed.
 """
 
 from collections.abc import Iterator, Sequence
@@ -20,7 +20,7 @@ RATE_HZ = 250.0
 # A link is a rhythm that reaches its second electrodes a quarter of a cycle after its first.
 ANXIETY_LINKS = ((("F3", "F7"), ("T7", "P7")), (("F4", "F8"), ("T8", "P8")))
 DEPRESSION_LINKS = ((("F3", "C3"), ("P3", "O1")), (("F4", "C4"), ("P4", "O2")))
-AGE_LINKS = ((("C3", "P3", "O1"), ("C4", "P4", "O2")),)
+AGE_LINKS = ((("Fp1", "O1"), ("Fp2", "O2")),)
 
 _SITES = (*DEFAULT_CHANNELS, "Fz", "Cz", "Pz")
 _HIGHEST_LEVEL = 10.0
@@ -102,7 +102,7 @@ class _Head:
         return fft.irfft(self._coefficients(rng, spectrum), self.samples, norm="forward")
 
     def rhythm(self, rng: np.random.Generator, centre_hz: float, width_hz: float) -> NDArray[np.float32]:
-        """(2, sample): a rhythm of variance 1 that waxes and wanes, and the same a quarter of a cycle later."""
+        """(2, sample): a waxing and waning rhythm of variance 1, and the same a quarter cycle later."""
         from scipy import fft
 
         coefficients = self._coefficients(rng, self.peak(centre_hz, width_hz))
@@ -110,7 +110,7 @@ class _Head:
         return both * self.envelope(rng, 0.3)
 
     def envelope(self, rng: np.random.Generator, depth: float) -> NDArray[np.float32]:
-        """A slow gain of mean square about 1. It makes sources non-Gaussian, as ICA needs and real ones are."""
+        """A slow gain of mean square about 1. It makes sources non-Gaussian, like real ones, for ICA."""
         step = round(RATE_HZ / 2)
         knots = rng.lognormal(-(depth**2), depth, (self.samples // step + 2, 1)).astype(np.float32)
         ramps = knots[:-1] + np.diff(knots, axis=0) * np.linspace(
@@ -130,7 +130,7 @@ class _Head:
 
     @staticmethod
     def _coefficients(rng: np.random.Generator, spectrum: NDArray[np.float32]) -> NDArray[np.complex64]:
-        # Uniform draws are several times faster than normal ones, and their sum over frequencies is as Gaussian.
+        # Uniform draws are faster than normal ones, and their sum over frequencies is Gaussian too.
         draws = (rng.random(2 * len(spectrum), dtype=np.float32) - 0.5).view(np.complex64)
         return draws * (spectrum * float(np.sqrt(3 / np.square(spectrum, dtype=float).sum())))
 
@@ -147,7 +147,7 @@ def _background(head: _Head) -> _Part:
 
 
 def _rhythms(head: _Head, levels: Levels) -> Iterator[_Part]:
-    """Travelling waves. Their strength, frequency, place and direction are most of a subject's fingerprint."""
+    """Travelling waves. Their strength, frequency, place and direction are most of the fingerprint."""
     alpha1_uv = 7 * np.exp(-0.4 * levels.anxiety)
     for name, sites, centre_hz, width_hz, amplitude_uv in (
         ("theta", ["Fz", "Cz"], 6.0, 0.8, 6.0),

@@ -1,7 +1,7 @@
 """Sums the fuzzy similarities between all templates of 2 and of 3 samples.
 
-Templates are laid on a circle, and each meets those up to half way round. That visits every pair once, in loops
-that are all of one length. The loops run on to a multiple of the vector width, where `weight` is 0.
+Templates are laid on a circle, and each meets those up to half way round. That visits every pair once, in
+loops that are all of one length. The loops run on to a multiple of the vector width, where `weight` is 0.
 """
 
 import math
@@ -88,8 +88,8 @@ def _short_sum(half: _Floats, weight: _Floats, count: int) -> float:
 def _short_sum_by_integral(half: _Floats, weight: _Floats, count: int) -> float:
     """`_short_sum` in linear time, or 0 if the templates are spread too widely for that to pay.
 
-    A Gaussian of a difference is the integral of a product of two narrower Gaussians. So the sum over all pairs
-    is the integral of (the sum over i of 2^(-2 (t - half_i)^2))^2, less each template's match with itself.
+    A Gaussian of a difference is the integral of a product of two narrower Gaussians. So the sum over all
+    pairs is the integral of (sum over i of 2^(-2 (t - half_i)^2))^2, less each template's match with itself.
     """
     lowest = highest = half[0]
     for i in range(count):

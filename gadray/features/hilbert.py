@@ -33,7 +33,7 @@ def hilbert_transform(x: NDArray[np.float32]) -> NDArray[np.float32]:
 def _response(samples: int) -> tuple[int, NDArray[np.complex64]]:
     """The length to transform at, and what to multiply the spectrum by."""
     if _transforms_quickly(samples):
-        # This leaves the bins at 0 Hz and at the Nyquist frequency imaginary, and irfft drops them, as it must.
+        # This leaves the bins at 0 Hz and at the Nyquist frequency imaginary, and irfft rightly drops them.
         return samples, np.array(-1j, dtype=np.complex64)
     # A length with a large prime factor transforms ten times slower, and padding would change the result.
     # The same circular convolution fits into a quick length of twice the size.

@@ -43,7 +43,7 @@ class RelativePower(_Power):
 
     def compute(self, signal: BandSignals, windows: WindowSet) -> NDArray[np.float32]:
         density = _mean_density(signal, windows, [*signal.bands.values(), signal.broadband])
-        return density[:, :-1] / np.maximum(density[:, -1:], _SILENCE)
+        return np.divide(density[:, :-1], np.maximum(density[:, -1:], _SILENCE))
 
 
 def _bins(edges: Edges, samples: int, rate_hz: float) -> range:

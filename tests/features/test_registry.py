@@ -1,0 +1,101 @@
+"""What holds for every feature."""
+
+import tracemalloc
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from gadray.errors import InputError
+from gadray.features.cycles import few_cycles_notes
+from gadray.features.protocol import axis_labels, pair_names
+from gadray.features.registry import FEATURES
+from gadray.preprocess.windows import cut
+from tests.features.signals import BANDS, BROADBAND, as_signal, feature, noise, split
+
+every_feature = pytest.mark.parametrize("name", FEATURES.built_in)
+both_ways = pytest.mark.parametrize("filter_each", [False, True])
+
+
+@every_feature
+@both_ways
+@pytest.mark.parametrize(("seconds", "count"), [(2, 10), (60, 0)])
+def test_values_are_finite_and_match_their_labels(name, filter_each, seconds, count):
+    x = noise(4)
+    x[1], x[:, 1250:] = 0, 0
+    signal = as_signal(x, breaks=(1250, 2500))
+    signal.signal_uv.flags.writeable = False
+    family = feature(name)
+    bands = split(signal, {**BANDS, "broadband": BROADBAND}, filter_each)
+    values = family.compute(bands, cut(signal, seconds, 0, None))
+    table = family.table(values)
+    assert values.shape == (count, 4, *(len(axis_labels(axis, signal.channels)) for axis in family.axes))
+    assert table.shape == (count, 4, len(family.items(signal.channels)))
+    assert values.dtype == table.dtype == np.float32
+    assert np.isfinite(values).all()
+    assert np.isfinite(table).all()
+
+
+@every_feature
+@both_ways
+def test_a_value_depends_on_no_other_window_or_band(name, filter_each):
+    signal = as_signal(noise(16, 2500))
+    windows = cut(signal, 1, 0.95, None)
+    family = feature(name)
+    together = family.compute(split(signal, filter_each=filter_each), windows)
+    some = replace(windows, first=windows.first[::97], start_s=windows.start_s[::97])
+    alone = family.compute(split(signal, {"beta": BANDS["beta"]}, filter_each), some)
+    np.testing.assert_array_equal(alone[:, 0], together[::97, 2])
+    np.testing.assert_array_equal(family.table(alone)[:, 0], family.table(together)[::97, 2])
+
+
+@both_ways
+@pytest.mark.parametrize("name", ["pli", "relative_power", "covariance"])
+def test_overlap_does_not_multiply_the_memory(name, filter_each):
+    signal = as_signal(noise(8, 125 * 600))
+    windows = cut(signal, 10, 0.95, None)
+    family, bands = feature(name), {"beta": BANDS["beta"]}
+    family.compute(split(as_signal(noise()), bands), cut(as_signal(noise()), 10, 0, None))
+    tracemalloc.start()
+    try:
+        family.compute(split(signal, bands, filter_each), windows)
+        _, peak = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+    all_epochs = len(windows.first) * 8 * windows.samples * 4
+    assert peak < all_epochs / 2
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "message"),
+    [
+        ("plv", {}, "Did you mean 'pli'"),
+        ("pli", {"weighted": True}, "pli has no option 'weighted'"),
+        ("fuzzy_entropy", {"membrship": "gaussian"}, "Did you mean 'membership'"),
+        ("fuzzy_entropy", {"membership": "exponental"}, "Did you mean 'exponential'"),
+        ("fuzzy_entropy", {"membership": ["gaussian"]}, "no membership"),
+        *(
+            ("covariance", {"shrinkage": bad}, "shrinkage must be")
+            for bad in (0.0, 1.0, True, "auto", np.nan)
+        ),
+    ],
+)
+def test_mistakes_are_named(name, options, message):
+    with pytest.raises(InputError, match=message):
+        feature(name, **options)
+
+
+def test_a_plug_in_that_is_no_feature_is_refused(monkeypatch):
+    monkeypatch.setitem(FEATURES.built_in, "odd", "math:sqrt")
+    with pytest.raises(InputError, match="'odd' must be a subclass"):
+        feature("odd")
+
+
+def test_pairs_are_in_upper_triangle_order():
+    assert pair_names(["Fp1", "Fp2", "F3"]) == ["Fp1-Fp2", "Fp1-F3", "Fp2-F3"]
+
+
+def test_only_windows_under_five_cycles_get_a_note():
+    (note,) = few_cycles_notes([2, 1.25, 1, 0.8], BANDS)
+    assert note.startswith("Windows of 0.8, 1 s hold under 5 cycles of theta")
+    assert "needs 1.25 s" in note
