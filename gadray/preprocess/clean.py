@@ -21,7 +21,7 @@ from gadray.preprocess.signal import CleanSignal
 
 def clean(recording: Recording, settings: Preprocess, seed: int) -> CleanSignal:
     """Resamples, band-passes, removes artifacts, repairs and re-references. Raises RecordingError."""
-    check_rate(recording.rate_hz, settings)
+    _check_rate(recording.rate_hz, settings)
     recording = _usable_part(recording)
     # FastICA magnifies rounding, which depends on how a product is split over threads.
     with threadpool_limits(1, user_api="blas"):
@@ -58,11 +58,11 @@ def clean(recording: Recording, settings: Preprocess, seed: int) -> CleanSignal:
     )
 
 
-def check_rate(rate_hz: float, settings: Preprocess) -> None:
+def _check_rate(rate_hz: float, settings: Preprocess) -> None:
     if settings.band[1] >= rate_hz / 2:
         raise RecordingError(
-            f"sampled at {rate_hz:g} Hz, so its Nyquist frequency is {rate_hz / 2:g} Hz, "
-            f"but preprocess.band reaches {settings.band[1]:g} Hz. Lower the band"
+            f"it is sampled at {rate_hz:g} Hz, so its Nyquist frequency is {rate_hz / 2:g} Hz, "
+            f"but preprocess.band reaches {settings.band[1]:g} Hz. Lower the band."
         )
 
 
@@ -83,7 +83,7 @@ def _usable_part(recording: Recording) -> Recording:
     kept = [stretch for stretch in recording.stretches if stretch.stop - stretch.first > 1]
     if not kept:
         raise RecordingError(
-            "no usable signal: it is empty, or all of it is annotated as BAD. Check the file"
+            "no usable signal: it is empty, or all of it is annotated as BAD. Check the file."
         )
     stretches = _tile([stretch.stop - stretch.first for stretch in kept], kept)
     if stretches[-1].stop == recording.signal_uv.shape[1]:

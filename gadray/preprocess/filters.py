@@ -1,4 +1,4 @@
-"""The band-pass, the analytic signal and resampling, all along the last axis."""
+"""The band-pass and resampling, both along the last axis."""
 
 import itertools
 import math
@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import fft
 from scipy.interpolate import CubicSpline
 from scipy.signal import butter, firwin, resample_poly, sosfiltfilt
 
@@ -28,17 +27,6 @@ def band_pass(x: NDArray[Any], edges: tuple[float, float], rate_hz: float) -> ND
         return samples.copy()
     padding = min(_SCIPY_PADDING, samples.shape[-1] - 1)
     return sosfiltfilt(_sections(*edges, rate_hz), samples, padlen=padding)
-
-
-def analytic(x: NDArray[Any]) -> NDArray[np.complexfloating]:
-    """What scipy.signal.hilbert gives, from two real transforms in place of two complex ones."""
-    result = x.astype(np.result_type(x, np.complex64))
-    if x.size:
-        # irfft ignores the imaginary parts at 0 Hz and at the Nyquist frequency, as the transform must.
-        spectrum = fft.rfft(x)
-        spectrum *= -1j
-        result.imag = fft.irfft(spectrum, x.shape[-1], overwrite_x=True)
-    return result
 
 
 def resample(x: NDArray[np.float64], from_hz: float, to_hz: float) -> NDArray[np.float64]:

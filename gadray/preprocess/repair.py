@@ -15,23 +15,23 @@ def repair_matrix(channels: Sequence[str], bad: Mapping[str, str], most_bad: int
     """(channel, good channel): keeps the good channels and fills the bad ones by spherical splines."""
     if len(bad) == len(channels):
         reasons = " or ".join(sorted(set(bad.values())))
-        raise RecordingError(f"no usable signal: every channel is {reasons}. Export the recording again")
+        raise RecordingError(f"no usable signal: every channel is {reasons}. Export the recording again.")
     listed = ", ".join(described(bad))
     if len(bad) > most_bad:
         raise RecordingError(
             f"more bad channels than preprocess.max_bad_channels ({most_bad}): {listed}. "
-            "Raise that, or leave them out of data.channels"
+            "Raise that, or leave them out of data.channels."
         )
     placed = positions(channels)
     if unplaced := [name for name in bad if name not in placed]:
         raise RecordingError(
             f"bad channels cannot be interpolated: {listed}, and {unplaced[0]} has no known position. "
-            "Give it a 10-5 name with data.rename, or leave it out of data.channels"
+            "Give it a 10-5 name with data.rename, or leave it out of data.channels."
         )
     if len(placed) - len(bad) < _FEWEST_SOURCES:
         raise RecordingError(
             f"bad channels cannot be interpolated: {listed}, and that takes {_FEWEST_SOURCES} good channels "
-            "with known positions. Choose other or more data.channels"
+            "with known positions. Choose other or more data.channels."
         )
     matrix = np.eye(len(channels))
     rows = [channels.index(name) for name in placed]

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
-from scipy.signal import hilbert, resample_poly
+from scipy.signal import resample_poly
 
-from gadray.preprocess.filters import analytic, band_pass, resample
+from gadray.preprocess.filters import band_pass, resample
 from tests.preprocess.signals import brain, filtered
 
 
@@ -15,14 +15,6 @@ def test_band_pass_is_scipys():
 def test_band_pass_takes_what_is_too_short_for_scipy(samples):
     result = band_pass(np.full((2, samples), 7.0), (4, 30), 125)
     np.testing.assert_allclose(result, np.zeros((2, samples)), atol=1e-9)
-
-
-@pytest.mark.parametrize("samples", [1, 2, 250, 251])
-@pytest.mark.parametrize(("real", "complex_"), [(np.float32, np.complex64), (np.float64, np.complex128)])
-def test_analytic_is_scipys_hilbert(samples, real, complex_):
-    x = np.random.default_rng(0).normal(1, 1, (3, 2, samples)).astype(real)
-    assert analytic(x).dtype == complex_
-    np.testing.assert_allclose(analytic(x), hilbert(x), atol=50 * np.finfo(real).eps)
 
 
 @pytest.mark.parametrize("rate_hz", [100, 125, 128, 250, 256, 1000, 2048])
