@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
+from itertools import compress
 
 import numpy as np
 from numpy.typing import NDArray
@@ -51,7 +52,8 @@ def prepare(plan: Plan, needed: Needed, progress: Progress) -> dict[str, Failure
         for entry in plan.cohort.usable
         if entry.source and (key := plan.signal_key(entry))
     }
-    todo = [task for task in tasks.values() if _missing(StoredRecording(files, task.key), needed)]
+    lacking = files.map(lambda key: _missing(StoredRecording(files, key), needed), tasks)
+    todo = list(compress(tasks.values(), lacking))
     stage = progress.stage("prepare", "recordings", total=len(tasks), done=len(tasks) - len(todo))
     if not todo:
         return {}

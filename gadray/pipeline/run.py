@@ -18,7 +18,7 @@ def is_finished(plan: Plan) -> bool:
         return False
     # The cure for a damaged recording is to delete its folder, after which the run has work to do again.
     paths = set(read_table(files, snapshot.tables["packs"])["path"])
-    return all(read_record(files, path) is not None for path in paths)
+    return all(files.map(lambda path: read_record(files, path) is not None, paths))
 
 
 def register(plan: Plan) -> None:

@@ -4,14 +4,18 @@ import errno
 import os
 import shutil
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import TypeVar
 
 from gadray.errors import StoreError
 from gadray.job.locations import is_url, remote_file_system
 
 _PARTIAL = ".partial"
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
 
 
 class Files:
@@ -34,6 +38,13 @@ class Files:
             return None
         except PermissionError as error:
             raise self._forbidden(path) from error
+
+    def map(self, function: Callable[[_Item], _Result], items: Iterable[_Item]) -> list[_Result]:
+        """For functions that read a few small files each. Object storage answers slowly, but many at once."""
+        if not self._remote:
+            return list(map(function, items))
+        with ThreadPoolExecutor(16) as pool:
+            return list(pool.map(function, items))
 
     def is_file(self) -> bool:
         """Whether the root itself is a file, and so cannot hold a store."""
