@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from gadray.features.bands import BandSignals
 from gadray.features.protocol import Feature
 from gadray.features.registry import make_feature
 from gadray.job.schema import BASELINE, BROADBAND, FeatureEntry, Job, ModelEntry
 from gadray.models.protocol import Model
+from gadray.preprocess.signal import CleanSignal
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,16 @@ class ModelInput:
         features: list[Feature] = [make_feature(entry) for entry in self.features]
         tables = [feature.table(stack) for feature, stack in zip(features, stacks, strict=True)]
         return np.concatenate([table.reshape(len(table), -1) for table in tables], axis=1, dtype=np.float32)
+
+
+def computed_with(job: Job, band: str) -> tuple[str, ...]:
+    """The bands whose features are computed in one call with this band's. A plug-in may relate them."""
+    return (BROADBAND,) if band == BROADBAND else tuple(job.bands)
+
+
+def band_signals(job: Job, signal: CleanSignal, bands: Sequence[str]) -> BandSignals:
+    edges = {band: job.band_edges[band] for band in bands}
+    return BandSignals(signal, edges, job.preprocess.band, job.windows.filter_each)
 
 
 def model_input(job: Job, entry: ModelEntry, family: type[Model]) -> ModelInput:

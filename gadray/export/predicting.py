@@ -15,12 +15,11 @@ from gadray import preprocess
 from gadray.cohort import reading
 from gadray.cohort.single import single_source
 from gadray.errors import GadrayError, InputError, RecordingError
-from gadray.evaluation.inputs import model_input
+from gadray.evaluation.inputs import band_signals, computed_with, model_input
 from gadray.evaluation.search import Fitted
 from gadray.export.calibration import calibrate, conformal_radius
 from gadray.export.model_file import damaged, read_model_file
 from gadray.features import registry as features
-from gadray.features.bands import BandSignals
 from gadray.job.loading import with_reading_overrides
 from gadray.job.schema import Job, ModelEntry
 from gadray.keys import derive_seed
@@ -131,13 +130,14 @@ class Predictor:
 
     def _model_input(self, signal: CleanSignal, windows: WindowSet) -> NDArray[np.float32]:
         job, inputs = self._job, self._inputs
-        edges = {band: job.band_edges[band] for band in inputs.bands}
-        signals = BandSignals(signal, edges, job.preprocess.band, job.windows.filter_each)
         if inputs.kind == "none":
             return np.empty((len(windows.first), 0), dtype=np.float32)
-        if inputs.kind == "signal":
-            return signals.epochs(windows, inputs.bands[0])
-        computed = [features.make_feature(entry).compute(signals, windows) for entry in inputs.features]
-        return inputs.assemble(
-            [dict(zip(inputs.bands, values.swapaxes(0, 1), strict=True)) for values in computed]
-        )
+        values: list[dict[str, NDArray[np.float32]]] = [{} for _ in inputs.features]
+        for bands in {computed_with(job, band) for band in inputs.bands}:
+            signals = band_signals(job, signal, bands)
+            if inputs.kind == "signal":
+                return signals.epochs(windows, inputs.bands[0])
+            for by_band, entry in zip(values, inputs.features, strict=True):
+                computed = features.make_feature(entry).compute(signals, windows)
+                by_band.update(zip(bands, computed.swapaxes(0, 1).astype(np.float32), strict=True))
+        return inputs.assemble(values)

@@ -3,9 +3,9 @@
 import json
 from dataclasses import dataclass
 
-from gadray.evaluation.inputs import model_input
+from gadray.evaluation.inputs import computed_with, model_input
 from gadray.features import registry
-from gadray.job.schema import BROADBAND, FeatureEntry, Job
+from gadray.job.schema import FeatureEntry, Job
 from gadray.keys import digest
 from gadray.models.registry import MODELS
 from gadray.store.recordings import EPOCHS
@@ -37,9 +37,7 @@ def needed_packs(job: Job) -> dict[PackKind, list[float]]:
             signal_bands.update(inputs.bands)
         for feature in inputs.features:
             for band in inputs.bands:
-                needed[_feature_kind(job, feature, (band,) if band == BROADBAND else tuple(job.bands))] = (
-                    lengths
-                )
+                needed[_feature_kind(job, feature, computed_with(job, band))] = lengths
     stored = job.windows.store_epochs
     for seconds in lengths:
         in_full = stored is True or (isinstance(stored, list) and seconds in stored)

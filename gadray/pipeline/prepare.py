@@ -12,6 +12,7 @@ from gadray.cohort.entries import Source
 from gadray.cohort.reading import read_recording
 from gadray.cohort.sources import content_hash
 from gadray.errors import InputError, RecordingError, RunError, StoreError
+from gadray.evaluation.inputs import band_signals
 from gadray.features.bands import BandSignals
 from gadray.features.protocol import axis_labels
 from gadray.features.registry import make_feature, warm_up
@@ -116,8 +117,7 @@ def _write_packs(job: Job, stored: StoredRecording, signal: CleanSignal, missing
         # Epochs take their bands one by one, so they share the filtering of the features.
         bands = tuple(job.bands) if kind.name == EPOCHS else kind.bands
         if bands not in filtered:
-            edges = {band: job.band_edges[band] for band in bands}
-            filtered[bands] = BandSignals(signal, edges, job.preprocess.band, job.windows.filter_each)
+            filtered[bands] = band_signals(job, signal, bands)
         labels = {"band": list(kind.bands)}
         if kind.name == EPOCHS:
             labels["channel"] = list(signal.channels)

@@ -46,17 +46,20 @@ class Roster:
 def make_roster(plan: Plan, needed: Needed, failures: Mapping[str, Failure]) -> Roster:
     files, job = Files(plan.job.store), plan.job
     members = [_Member(entry) for entry in plan.cohort.entries]
-    for member in _usable(members):
+
+    def look_up(member: _Member) -> None:
         member.key = plan.signal_key(member.entry)
         if member.key in failures:
             member.leave_out(failures[member.key].reason)
-            continue
+            return
         stored = StoredRecording(files, member.key)
         member.facts = stored.facts()
         spans = stored.spans([kind.key for kind in needed])
         member.spans = {
             (kind.key, s): spans[kind.key, s] for kind, lengths in needed.items() for s in lengths
         }
+
+    files.map(look_up, _usable(members))
     _leave_out_duplicates(members)
     _leave_out_windowless(job, members)
     if job.evaluation.shuffle_labels and job.target:
@@ -176,9 +179,7 @@ def _number(value: Any) -> float:
 
 def _overlaps(files: Files, members: list[_Member]) -> pd.DataFrame:
     subject = {member.entry.recording: member.entry.subject for member in members}
-    prints = {
-        member.entry.recording: StoredRecording(files, member.key).read_fingerprint() for member in members
-    }
+    prints = files.map(lambda member: StoredRecording(files, member.key).read_fingerprint(), members)
     rows = [
         (
             found.first,
@@ -188,6 +189,6 @@ def _overlaps(files: Files, members: list[_Member]) -> pd.DataFrame:
             subject[found.first],
             subject[found.second],
         )
-        for found in find_overlaps(prints)
+        for found in find_overlaps(dict(zip(subject, prints, strict=True)))
     ]
     return pd.DataFrame(rows, columns=_OVERLAP_COLUMNS)

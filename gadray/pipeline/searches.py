@@ -10,6 +10,7 @@ from gadray import evaluation
 from gadray.evaluation.inputs import ModelInput, model_input
 from gadray.evaluation.recipe import Recipe, make_recipe, model_entries
 from gadray.evaluation.splits import fold_grid, held_out, permuted
+from gadray.features.registry import FEATURES
 from gadray.job.schema import Job, ModelEntry
 from gadray.keys import derive_seed, digest
 from gadray.models import registry
@@ -134,7 +135,9 @@ def _identities(job: Job, setup: Setup) -> tuple[str, str]:
     data = digest(
         inputs.kind,
         [feature_identity(feature) for feature in inputs.features],
-        [job.band_edges[band] for band in inputs.bands],
+        [(band, job.band_edges[band]) for band in inputs.bands],
+        # A built-in feature's value in one band does not depend on the others. A plug-in's may.
+        any(f.feature not in FEATURES.built_in for f in inputs.features) and list(job.bands.items()),
         recipe.select and recipe.select.model_dump(),
         [recipe.inner_folds, recipe.objective, recipe.quick, entry.resources.cpu],
     )
