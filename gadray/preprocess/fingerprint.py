@@ -72,21 +72,23 @@ def _field_power(signal: NDArray[np.float64], rate_hz: float) -> tuple[NDArray[n
     low, high = _BAND_HZ
     band = slice(*np.searchsorted(frequencies, _BAND_HZ))
     taper = np.sin(np.pi * (frequencies[band] - low) / (high - low)).astype(np.float32)
-    spectra = np.stack([fft.rfft(_centred(channel), length)[band] for channel in signal])
+    # A few channels at a time: SciPy transforms them side by side, and the memory stays small.
+    batches = [slice(first, first + 4) for first in range(0, len(signal), 4)]
+    spectra = np.vstack([fft.rfft(_centred(signal[rows]), length)[:, band].copy() for rows in batches])
     spectra = (spectra - spectra.mean(axis=0)) * taper
 
     points = fft.next_fast_len(round(length * _POWER_RATE_HZ / rate_hz))
     power = np.zeros(points)
-    for spectrum in spectra:
-        power += np.abs(fft.ifft(spectrum, points)) ** 2
+    for rows in batches:
+        power += np.sum(np.abs(fft.ifft(spectra[rows], points)) ** 2, axis=0)
     power_rate_hz = points * rate_hz / length
     power = power[: points * samples // length]
     return ndimage.gaussian_filter1d(power, _SMOOTHING_S * power_rate_hz), power_rate_hz
 
 
-def _centred(channel: NDArray[np.float64]) -> NDArray[np.float32]:
-    channel = bridge(channel[None], is_missing(channel)[None])[0]
-    return (channel - channel.mean()).astype(np.float32)
+def _centred(signal: NDArray[np.float64]) -> NDArray[np.float32]:
+    signal = bridge(signal, is_missing(signal))
+    return np.subtract(signal, signal.mean(axis=1, keepdims=True), out=np.empty(signal.shape, np.float32))
 
 
 def _landmarks(power: NDArray[np.float64], rate_hz: float) -> tuple[NDArray[np.int64], NDArray[np.float64]]:

@@ -118,7 +118,7 @@ def decompose(signal_uv: NDArray[np.float64], seed: int) -> tuple[NDArray[np.flo
     # An average reference or a bridge leaves a direction with only rounding in it, which whitening would
     # blow up. What is cut off here stays in the signal untouched.
     rank = np.count_nonzero(variances > max(_RANK_TOLERANCE * variances[-1], _NOISE_FLOOR_UV**2))
-    count = min(rank, _MOST_COMPONENTS, math.isqrt(centred.shape[1] // _SAMPLES_PER_WEIGHT))
+    count = min(int(rank), _MOST_COMPONENTS, math.isqrt(centred.shape[1] // _SAMPLES_PER_WEIGHT))
     deviations, axes = np.sqrt(variances[::-1][:count]), axes[:, ::-1][:, :count]
     whitening = (axes / deviations).T
     if count < 2:

@@ -35,7 +35,7 @@ def assess(recording: Recording) -> Quality:
     signal_uv, channels = recording.signal_uv, np.array(recording.channels)
     second = min(max(2, round(recording.rate_hz)), signal_uv.shape[1])
     damage = find_damage(signal_uv, recording.rate_hz)
-    hit = blocks(damage, second).any(axis=-1)
+    hit = blocks(damage, second).max(axis=-1) > 0
 
     bad = dict.fromkeys(recording.marked_bad, "marked bad")
     for index in np.flatnonzero(_mostly_damaged(hit)):
@@ -54,7 +54,7 @@ def assess(recording: Recording) -> Quality:
         good = good[~noisy]
         flags += _reference_flags(spectra[~noisy][..., (frequencies >= 1) & (frequencies <= 30)])
 
-    lost = damage[good].any(axis=0)
+    lost = damage[good].max(axis=0, initial=0) > 0
     flags = _damage_flags(damage[good][:, lost], channels[good], recording.rate_hz) + flags
     return Quality(
         {name: bad[name] for name in recording.channels if name in bad}, damage > 0, lost, tuple(flags)
@@ -69,7 +69,7 @@ def _mostly_damaged(hit: NDArray[np.bool_]) -> NDArray[np.bool_]:
         return np.ones(len(hit), bool)
     bad = seconds.mean(axis=1) > _MOST_DAMAGED_SHARE
     # Brief damage that keeps coming back spoils few seconds, but most windows.
-    passages = blocks(seconds, _PASSAGE_S).any(axis=-1)
+    passages = blocks(seconds, _PASSAGE_S).max(axis=-1)
     passages = passages[:, ~passages.all(axis=0)]
     if passages.shape[1] >= _FEWEST_PASSAGES:
         bad |= passages.mean(axis=1) > _MOST_DAMAGED_SHARE

@@ -17,12 +17,12 @@ def test_band_pass_takes_what_is_too_short_for_scipy(samples):
     np.testing.assert_allclose(result, np.zeros((2, samples)), atol=1e-9)
 
 
-@pytest.mark.parametrize("rate_hz", [100, 125, 128, 250, 256, 1000, 2048])
-def test_resample_is_resample_poly_away_from_the_ends(rate_hz):
-    x = np.random.default_rng(0).standard_normal((2, 5 * rate_hz + 3))
-    x -= x.mean(axis=1, keepdims=True)
-    expected = resample_poly(x, 125, rate_hz, axis=1)
-    np.testing.assert_allclose(resample(x, rate_hz, 125)[:, 15:-15], expected[:, 15:-15], atol=1e-9)
+@pytest.mark.parametrize("samples", [2, 7, 480, 1001])
+@pytest.mark.parametrize("rate_hz", [100, 125, 128, 160, 250, 256, 1000, 2048, 5000])
+def test_resample_is_resample_poly_without_the_offset(rate_hz, samples):
+    x = np.random.default_rng(0).standard_normal((2, samples))
+    expected = resample_poly(x - x.mean(axis=1, keepdims=True), 125, rate_hz, axis=1, padtype="edge")
+    np.testing.assert_allclose(resample(x, rate_hz, 125), expected, atol=1e-12)
 
 
 @pytest.mark.parametrize("rate_hz", [173.61, 250.0003, 199.99731, 1000 / 3, 600.614990234375, 125.001, 99.97])
