@@ -53,7 +53,7 @@ class Tally:
         self._unit, self._units = np.asarray(unit, dtype=np.intp), units
         self._predicted = np.asarray(predicted, dtype=np.float64)
         self._classes = self._predicted.shape[1] if self._predicted.ndim == 2 else 0
-        self._true = np.asarray(true, dtype=np.intp if self._classes else np.float64)
+        self._true: NDArray[Any] = np.asarray(true, dtype=np.intp if self._classes else np.float64)
 
     def scores(self, metrics: list[str], weights: Floats) -> dict[str, Floats]:
         """Each metric for each row of `weights` (draw, unit), which says how often a unit counts."""

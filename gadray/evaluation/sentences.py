@@ -124,7 +124,7 @@ def _splits(job: Job, results: pd.DataFrame) -> Iterator[_Check]:
         return
     auto = results[(results["model"] == AUTO) & (results["level"] == "epoch")].set_index("split")
     if len(auto) == 2:
-        metric, segment, subject = auto["metric"].iloc[0], *auto.loc[["segment", "subject"], "mean"]
+        metric, segment, subject = auto["metric"].iloc[0], auto["mean"]["segment"], auto["mean"]["subject"]
         gap = _number(abs(segment - subject), metric)
         message = (
             f"Per window, auto's {_METRIC_NAMES[metric]} is {_number(segment, metric)} split by segment and "
