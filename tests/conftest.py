@@ -58,7 +58,7 @@ def every_family(ray_cluster, tmp_path_factory):
     from tests.jobs import gadray_command, write_job
 
     folder = tmp_path_factory.mktemp("every_family")
-    gadray_command("simulate", folder / "cohort", "--groups", "HC=4,GAD=4,DD=4", "--seconds", 12)
+    gadray_command("simulate", folder / "cohort", "--groups", "HC=4,GAD=4,DD=4", "--seconds", 20)
     table = pd.read_csv(folder / "cohort/participants.tsv", sep="\t")
     table["group"] = table["group"].map(
         {"HC": "<script>alert(1)</script>", "GAD": "=1+1", "DD": "$x^$ [red]"}

@@ -17,21 +17,26 @@ class Stage:
         self.reused = done
         self._work, self._work_done = work, 0.0
         self._started = time.monotonic()
+        self._first_advance: tuple[float, float] | None = None
         self._show = show
 
     def advance(self, count: int = 1, work: float | None = None) -> None:
         if count:
             self.done += count
             self._work_done += count if work is None else work
+            self._first_advance = self._first_advance or (time.monotonic(), self._work_done)
             self._show(self)
 
     def timing(self) -> str:
         elapsed = time.monotonic() - self._started
         if self.done >= self.total:
             return "already in the store" if self.reused == self.total else f"in {_clock(elapsed)}"
-        if self._work_done <= 0:
+        # The pace counts from the first result, since the time before it went on starting workers.
+        since, work_then = self._first_advance or (0.0, self._work_done)
+        if self._work_done <= work_then:
             return f"{self.reused:,} already in the store" if self.reused else "starting"
-        return f"about {_clock(elapsed * max(self._work / self._work_done - 1, 0))} left"
+        pace = (time.monotonic() - since) / (self._work_done - work_then)
+        return f"about {_clock(pace * max(self._work - self._work_done, 0))} left"
 
 
 class Progress:

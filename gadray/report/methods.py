@@ -58,9 +58,12 @@ def _signal(facts: Facts, recordings: pd.DataFrame) -> Iterator[str]:
     if settings.artifacts == "ica":
         removed = used["components_removed"]
         yield (
-            "Eye, heart and muscle components were chosen by rule and removed with FastICA "
-            f"(median {removed.median():g} per recording, range {removed.min()}-{removed.max()})."
+            "Eye, heart and muscle components were found with FastICA and chosen by rule "
+            f"(median {removed.median():g} per recording, range {removed.min()}-{removed.max()}), and each "
+            "was subtracted at the times and frequencies of its artifact."
         )
+        if without := used["flags"].str.contains("no ICA").sum():
+            yield f"In {without} recordings there was too little signal for ICA."
 
 
 def _windows(job: Job) -> Iterator[str]:
@@ -114,7 +117,7 @@ def _models(facts: Facts) -> Iterator[str]:
 def _evaluation(facts: Facts) -> Iterator[str]:
     settings = facts.info.job.evaluation
     scheme = {
-        "kfold": f"{settings.repeats} x {settings.folds}-fold stratified cross-validation",
+        "kfold": f"{f'{settings.repeats} x ' * (settings.repeats > 1)}{settings.folds}-fold stratified cross-validation",
         "holdout": f"{settings.repeats} stratified holdout splits with {settings.test_size:.0%} for testing",
         "leave_one_out": "leave-one-subject-out cross-validation",
     }[settings.scheme]

@@ -31,7 +31,8 @@ def _scores(facts: Facts) -> Chart:
     if _by_length(facts):
         legend(figure, axes[0, 0])
     title = "Score against window length" if _by_length(facts) else "Score of each model"
-    caption = "Bars are 95% intervals from resampling subjects. auto chooses without seeing any test score."
+    caption = f"Bars{' and the grey band' * _by_length(facts)} are 95% intervals from resampling subjects. "
+    caption += "auto chooses a model and a window length in each fold, without seeing any test score."
     return Chart("scores", title, caption, figure)
 
 
@@ -65,12 +66,10 @@ def _draw(facts: Facts, axes: Any, split: str, level: str) -> None:
 
 def _lines(facts: Facts, axes: Any, rows: pd.DataFrame, label: str) -> None:
     lengths = sorted(facts.info.job.windows.seconds)
-    shifts = (
-        (np.arange(len(facts.models)) - (len(facts.models) - 1) / 2)
-        * min(np.diff(lengths))
-        * 0.4
-        / len(facts.models)
-    )
+    spread = min(
+        0.4 * min(np.diff(lengths)), 0.08 * np.ptp(lengths)
+    )  # Side by side, so that no bar hides another.
+    shifts = (np.arange(len(facts.models)) - (len(facts.models) - 1) / 2) * spread / len(facts.models)
     auto = rows[rows["model"] == AUTO].iloc[0]
     axes.axhspan(auto["ci_low"], auto["ci_high"], color="#000000", alpha=0.06, linewidth=0)
     axes.axhline(auto["mean"], color="#000000", linewidth=1.5, label=AUTO)
@@ -155,7 +154,8 @@ def _classes(facts: Facts, predictions: pd.DataFrame) -> Chart:
             color="white" if share > 0.55 else "black",
         )
     middles = np.arange(len(classes)) + 0.5
-    matrix.set_xticks(middles, classes)
+    slant = {"rotation": 30, "ha": "right"} if max(map(len, classes)) * len(classes) > 30 else {}
+    matrix.set_xticks(middles, classes, **slant)
     matrix.set_yticks(middles, classes)
     matrix.set(xlabel="predicted", ylabel="true", aspect="equal", ylim=(len(classes), 0))
 
@@ -171,7 +171,7 @@ def _classes(facts: Facts, predictions: pd.DataFrame) -> Chart:
                 )
     roc.plot([0, 1], [0, 1], color=GREY, linestyle="--", linewidth=1)
     roc.set(xlabel="false positive rate", ylabel="true positive rate", aspect="equal")
-    roc.legend(handles.values(), [f"{name} against the rest" for name in handles], loc="lower right")
+    roc.legend(handles.values(), handles, title="against the rest", loc="lower right", fontsize=9)
     caption = (
         "auto's out-of-fold predictions per subject. Left: subjects, averaged over the repeats, and their share "
         "of each true class. Right: a ROC curve for each repeat."

@@ -31,7 +31,7 @@ def test_both_duplicates_and_the_acquisition_confound_are_reported(mumtaz):
 
 
 def test_stored_pli_agrees_with_plain_scipy(mumtaz):
-    pli, labels = mumtaz.features("pli"), [f"EEG {OLD_NAMES.get(name, name)}-LE" for name in DEFAULT_CHANNELS]
+    pli, labels = mumtaz.features("pli"), [f"{OLD_NAMES.get(name, name)}-LE" for name in DEFAULT_CHANNELS]
     errors = []
     for row in mumtaz.recordings().query("status == 'ok' and channels_repaired == 0")[::6].itertuples():
         bands, own = plain_bands(row.file, 125, 256, labels), pli[pli["recording"] == row.recording]

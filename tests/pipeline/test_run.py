@@ -40,7 +40,7 @@ def plain_bands(path, up=1, down=2, channels=DEFAULT_CHANNELS):
     def band_pass(x, edges):
         return signal.sosfiltfilt(signal.butter(4, edges, "bandpass", fs=125, output="sos"), x)
 
-    raw = mne.io.read_raw_edf(path, verbose="error").get_data(list(channels), units="uV")
+    raw = mne.io.read_raw_edf(path, infer_types=True, verbose="error").get_data(list(channels), units="uV")
     broadband = band_pass(signal.resample_poly(raw, up, down, axis=1, padtype="mean"), (4, 30))
     return {name: band_pass(broadband, edges) for name, edges in BANDS.items()} | {"broadband": broadband}
 
