@@ -19,8 +19,16 @@ IN_A_NEW_PROCESS = """
 import json, pickle, sys
 from gadray.export.predicting import Predictor
 import torch, lightgbm, xgboost, catboost, skops.io
-pickle.load = pickle.loads = pickle.Unpickler = torch.load = None
-print(json.dumps([Predictor(path).predict_windows(sys.argv[1])[2].tolist() for path in sys.argv[2:]]))
+unpickled = []
+def watch(event, arguments):
+    if event == "pickle.find_class":
+        unpickled.append(arguments)
+sys.addaudithook(watch)
+predictors = [Predictor(path) for path in sys.argv[2:]]
+assert not unpickled
+pickle.loads(pickle.dumps(len))
+assert unpickled
+print(json.dumps([predictor.predict_windows(sys.argv[1])[2].tolist() for predictor in predictors]))
 assert "ray" not in sys.modules
 """
 
