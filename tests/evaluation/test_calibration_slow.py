@@ -6,8 +6,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from gadray.evaluation.aggregate import headline_metric
 from gadray.evaluation.metrics import by_subject
 from gadray.evaluation.outcomes import Outcome
+from gadray.evaluation.permutations import outcome_name, permutation_tests
 from gadray.evaluation.recipe import make_recipe, model_entries
 from gadray.evaluation.scoring import as_loss
 from gadray.evaluation.search import NestedSearch
@@ -15,7 +17,16 @@ from gadray.evaluation.splits import permuted, subject_folds
 from gadray.evaluation.verdict import ALPHA
 from gadray.models.protocol import Context
 from tests.evaluation.calibration import null_confounds, verdicts, within_nominal
-from tests.evaluation.toy_runs import SCHEMES, Run, as_table, make_job, make_recordings
+from tests.evaluation.toy_runs import (
+    SCHEMES,
+    Run,
+    as_table,
+    cross_validate,
+    make_features,
+    make_job,
+    make_labels,
+    make_recordings,
+)
 from tests.simulated import simulated
 
 pytestmark = pytest.mark.slow
@@ -37,6 +48,30 @@ def test_verdicts_on_random_features(scheme, classes):
     )
     assert all(map(within_nominal, [*each.T, family, confounds]))
     assert planted.mean() >= 0.8
+
+
+@pytest.mark.parametrize("classes", [("HC", "GAD"), ()])
+def test_permutations_on_random_features(classes):
+    rng, job = np.random.default_rng(0), make_job(classes, folds=3, repeats=1)
+    subjects, fired = [f"s{number:03}" for number in range(24)], []
+    for seed in range(400):
+        labels = make_labels(len(classes), 24, rng)
+        x = make_features(labels, 5, 0, rng)
+        dealings = [labels, *(permuted(labels, seed * 1000 + n) for n in range(PERMUTATIONS))]
+        real, *null = (
+            cross_validate(x, y, len(classes), subject_folds(y, job.evaluation, bool(classes), seed))
+            for y in dealings
+        )
+        joined = Outcome(
+            *map(np.concatenate, zip(*(vars(outcome).values() for outcome in null), strict=True))
+        )
+        table = as_table(joined, classes, "ridge", 4.0)
+        table["permutation"] = np.arange(len(table)) // 24 + 1
+        observed = {outcome_name("ridge", 4.0, "subject"): real}
+        (row,) = permutation_tests(headline_metric(job), observed, table, classes, subjects)
+        fired.append(row["p"] <= ALPHA)
+    print(f"\npermutation test, {len(classes)} classes: {np.mean(fired):.1%}")
+    assert within_nominal(fired)
 
 
 def nested_predictions(job, cohorts, labels, seed):
