@@ -16,6 +16,7 @@ from gadray.cohort import reading
 from gadray.cohort.single import single_source
 from gadray.errors import GadrayError, InputError, RecordingError
 from gadray.evaluation.inputs import band_signals, computed_with, model_input
+from gadray.evaluation.metrics import predicted_class
 from gadray.evaluation.search import Fitted
 from gadray.export.calibration import calibrate, conformal_radius
 from gadray.export.model_file import damaged, read_model_file
@@ -93,7 +94,7 @@ class Predictor:
             flags.append("most windows were dropped")
         if manifest.classes:
             probabilities = calibrate(mean, manifest.calibration)
-            outcome: dict[str, Any] = {"predicted": manifest.classes[probabilities.argmax()]}
+            outcome: dict[str, Any] = {"predicted": manifest.classes[predicted_class(probabilities[None])[0]]}
             outcome |= {
                 f"proba_{name}": float(p) for name, p in zip(manifest.classes, probabilities, strict=True)
             }

@@ -10,33 +10,35 @@ _LINE_INTERVAL_S = 20.0
 
 
 class Stage:
-    def __init__(
-        self, name: str, unit: str, total: int, done: int, work: float, show: Callable[["Stage"], None]
-    ) -> None:
+    def __init__(self, name: str, unit: str, total: int, done: int, show: Callable[["Stage"], None]) -> None:
         self.name, self.unit, self.total, self.done = name, unit, total, done
-        self.reused = done
-        self._work, self._work_done = work, 0.0
+        self._reused, self._show = done, show
         self._started = time.monotonic()
-        self._first_advance: tuple[float, float] | None = None
-        self._show = show
+        self._first_result: float | None = None
+        self._work_done = self._work_left = 0.0
 
-    def advance(self, count: int = 1, work: float | None = None) -> None:
-        if count:
-            self.done += count
-            self._work_done += count if work is None else work
-            self._first_advance = self._first_advance or (time.monotonic(), self._work_done)
-            self._show(self)
+    def advance(self, count: int = 1, work: tuple[float, float] | None = None) -> None:
+        """`work` is what these units took and what is left, in any one measure, where units are not equally slow."""
+        if not count:
+            return
+        self.done += count
+        took, self._work_left = work or (count, self.total - self.done)
+        # The pace counts from the first result, since the time before it went on starting workers.
+        if self._first_result is None:
+            self._first_result = time.monotonic()
+        else:
+            self._work_done += took
+        self._show(self)
 
     def timing(self) -> str:
-        elapsed = time.monotonic() - self._started
+        now = time.monotonic()
         if self.done >= self.total:
-            return "already in the store" if self.reused == self.total else f"in {_clock(elapsed)}"
-        # The pace counts from the first result, since the time before it went on starting workers.
-        since, work_then = self._first_advance or (0.0, self._work_done)
-        if self._work_done <= work_then:
-            return f"{self.reused:,} already in the store" if self.reused else "starting"
-        pace = (time.monotonic() - since) / (self._work_done - work_then)
-        return f"about {_clock(pace * max(self._work - self._work_done, 0))} left"
+            return (
+                "already in the store" if self._reused == self.total else f"in {_clock(now - self._started)}"
+            )
+        if self._first_result is None or not self._work_done:
+            return f"{self._reused:,} already in the store" if self._reused else "starting"
+        return f"about {_clock((now - self._first_result) * self._work_left / self._work_done)} left"
 
 
 class Progress:
@@ -67,9 +69,8 @@ class Progress:
         if self._bars:
             self._bars.stop()
 
-    def stage(self, name: str, unit: str, total: int, done: int = 0, work: float | None = None) -> Stage:
-        """`work` weighs what is left for the estimate of time, when its units are not equally slow."""
-        stage = Stage(name, unit, total, done, total - done if work is None else work, self._show)
+    def stage(self, name: str, unit: str, total: int, done: int = 0) -> Stage:
+        stage = Stage(name, unit, total, done, self._show)
         self._show(stage)
         return stage
 

@@ -6,15 +6,12 @@ small this way.
 """
 
 import logging
-import math
 import os
 import tempfile
 import time
 import warnings
 from collections import defaultdict, deque
 from collections.abc import Iterator
-from dataclasses import dataclass
-from itertools import groupby
 from typing import Any
 from unittest.mock import patch
 
@@ -24,27 +21,15 @@ from threadpoolctl import threadpool_limits
 from gadray.errors import GadrayError, RunError, StoreError
 from gadray.evaluation.recipe import model_entries
 from gadray.pipeline import capacity
+from gadray.pipeline.batches import Batch, Workload, make_batches
 from gadray.pipeline.fold import run_fold
 from gadray.pipeline.progress import Progress, Stage
-from gadray.pipeline.searches import Search, Setup, make_setup
+from gadray.pipeline.searches import Search, make_setup
 from gadray.store.study import Study
 
 ATTEMPTS = 8
 """Per batch. Finding the one trial that kills its worker takes three."""
 _REPORT_INTERVAL_S = 1.0
-_BATCHES_PER_WORKER = 8
-_MOST_BATCHES = 1000
-
-
-@dataclass
-class _Batch:
-    """Searches of one model that a Tune trial runs in turn: usually one, more when they are cheap or very many."""
-
-    searches: list[Search]
-    setup: Setup
-    placement: capacity.Placement
-    attempts: int = 0
-    fits_done: int = 0
 
 
 def run_searches(
@@ -56,14 +41,11 @@ def run_searches(
 ) -> None:
     setups = [make_setup(study.job, entry) for entry in model_entries(study.job)]
     left, done = (sum(setups[search.entry].recipe.fits for search in some) for some in (searches, reused))
-    work = sum(
-        setups[search.entry].recipe.fits * _weight(setups[search.entry], search) for search in searches
-    )
-    stage = progress.stage("search", "fits", total=left + done, done=done, work=work)
+    stage = progress.stage("search", "fits", total=left + done, done=done)
     if not searches:
         return
     workers = capacity.most_workers()
-    router = _Router(_batches(searches, setups, placements, workers), workers, stage, progress)
+    router = _Router(make_batches(searches, setups, placements, workers), workers, stage, progress)
     worker = tune.with_parameters(_Worker, study=study, batches=[batch.searches for batch in router.batches])
     settings = {
         "TUNE_DISABLE_AUTO_CALLBACK_LOGGERS": "1",
@@ -104,34 +86,12 @@ def _resources(config: dict[str, Any]) -> tune.PlacementGroupFactory:
     return tune.PlacementGroupFactory([{"CPU": config["cpu"], "GPU": config["gpu"]}])
 
 
-def _weight(setup: Setup, search: Search) -> float:
-    """A fit's rough time. Shorter windows make more rows, though not more samples."""
-    rows = 1.0 if setup.inputs.kind == "signal" else 10 / search.window
-    return setup.recipe.family.cost * math.sqrt(rows)
-
-
-def _batches(
-    searches: list[Search], setups: list[Setup], placements: list[capacity.Placement], workers: int
-) -> list[_Batch]:
-    """The slowest first, so that no long search is left to run alone at the end."""
-    size = math.ceil(len(searches) / max(_MOST_BATCHES, _BATCHES_PER_WORKER * workers))
-    batches = []
-    for (entry, _), group in groupby(searches, key=lambda search: (search.entry, search.window)):
-        setup, same = setups[entry], list(group)
-        # Starting a Tune trial costs about as much as a tenth of a LightGBM fit.
-        step = max(size, math.ceil(1 / max(setup.recipe.fits * setup.recipe.family.cost, 1e-3)))
-        batches += [_Batch(same[i : i + step], setup, placements[entry]) for i in range(0, len(same), step)]
-    return sorted(
-        batches, key=lambda batch: -batch.setup.recipe.fits * _weight(batch.setup, batch.searches[0])
-    )
-
-
 class _Router(tune.search.Searcher):
     """Hands out batches, from one queue per kind of resource so that GPUs and cores both stay busy."""
 
-    def __init__(self, batches: list[_Batch], workers: int, stage: Stage, progress: Progress) -> None:
+    def __init__(self, batches: list[Batch], workers: int, stage: Stage, progress: Progress) -> None:
         super().__init__()
-        self.batches = batches
+        self.batches, self._workload = batches, Workload(batches)
         self.failures: dict[str, str] = {}
         self.fatal: GadrayError | None = None
         self._workers, self._stage, self._progress = workers, stage, progress
@@ -169,7 +129,8 @@ class _Router(tune.search.Searcher):
         batch = self.batches[self._index[trial_id]]
         fits = max(result["fits"] - batch.fits_done, 0)
         batch.fits_done += fits
-        self._stage.advance(fits, fits * _weight(batch.setup, batch.searches[0]))
+        seconds = result["time_this_iter_s"]
+        self._stage.advance(fits, (seconds, self._workload.record(batch.setup.entry.label, fits, seconds)))
 
     def on_trial_complete(
         self, trial_id: str, result: dict[str, Any] | None = None, error: bool = False
@@ -192,7 +153,7 @@ class _Router(tune.search.Searcher):
         elif result and result["failure"]:
             self._fail(batch, result["failure"])
 
-    def _fail(self, batch: _Batch, cause: str) -> None:
+    def _fail(self, batch: Batch, cause: str) -> None:
         label = batch.setup.entry.label
         if label not in self.failures:
             self.failures[label] = f"The model {label} cannot be fitted: {cause.rstrip('.')}."

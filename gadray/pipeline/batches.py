@@ -1,0 +1,63 @@
+"""Shares the searches out as Tune trials, and estimates the work that is left."""
+
+import math
+from collections import Counter
+from dataclasses import dataclass
+from itertools import groupby
+
+from gadray.pipeline.capacity import Placement
+from gadray.pipeline.searches import Search, Setup
+
+_BATCHES_PER_WORKER = 8
+_MOST_BATCHES = 1000
+
+
+@dataclass
+class Batch:
+    """Searches of one model that a Tune trial runs in turn: usually one, more when they are cheap or very many."""
+
+    searches: list[Search]
+    setup: Setup
+    placement: Placement
+    attempts: int = 0
+    fits_done: int = 0
+
+
+def make_batches(
+    searches: list[Search], setups: list[Setup], placements: list[Placement], workers: int
+) -> list[Batch]:
+    """The slowest first, so that no long search is left to run alone at the end."""
+    size = math.ceil(len(searches) / max(_MOST_BATCHES, _BATCHES_PER_WORKER * workers))
+    batches = []
+    for (entry, _), group in groupby(searches, key=lambda search: (search.entry, search.window)):
+        setup, same = setups[entry], list(group)
+        # A batch should outlast the start of a Tune trial, so it holds at least one LightGBM fit's worth of work.
+        step = max(size, math.ceil(1 / max(_cost(setup), 1e-3)))
+        batches += [Batch(same[i : i + step], setup, placements[entry]) for i in range(0, len(same), step)]
+    return sorted(batches, key=lambda batch: (-_cost(batch.setup), batch.searches[0].window))
+
+
+def _cost(setup: Setup) -> float:
+    return setup.recipe.fits * setup.recipe.family.cost
+
+
+class Workload:
+    """The workers' seconds that are left, from each model's own pace once it has one."""
+
+    def __init__(self, batches: list[Batch]) -> None:
+        self._costs = {batch.setup.entry.label: batch.setup.recipe.family.cost for batch in batches}
+        self._left: Counter[str] = Counter()
+        for batch in batches:
+            self._left[batch.setup.entry.label] += len(batch.searches) * batch.setup.recipe.fits
+        self._done: Counter[str] = Counter()
+        self._seconds = dict.fromkeys(self._costs, 0.0)
+
+    def record(self, model: str, fits: int, seconds: float) -> float:
+        self._left[model] -= fits
+        self._done[model] += fits
+        self._seconds[model] += seconds
+        paces = {name: self._seconds[name] / count for name, count in self._done.items() if count}
+        guess = min(paces.values(), default=0.0)  # Those that have not started are the quicker ones.
+        return sum(
+            left * paces.get(name, guess * min(self._costs[name], 1)) for name, left in self._left.items()
+        )
