@@ -221,7 +221,9 @@ def test_learns_a_planted_score(name):
 
 @every_learner_cheaply
 def test_learns_three_classes(name):
-    assert on_new_subjects(name, "three_classes", "balanced_accuracy")[0] >= 0.55
+    # DD has its pattern outside beta, and the nets on the signal take one band.
+    bands = None if MODELS.load(name).input == "signal" else ("theta", "beta")
+    assert on_new_subjects(name, "three_classes", "balanced_accuracy", bands=bands)[0] >= 0.55
 
 
 @every_learner_cheaply
