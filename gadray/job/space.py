@@ -12,7 +12,7 @@ class Dimension(BaseModel):
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True)
 
-    choice: list[Any] | None = Field(None, min_length=1)
+    choice: list[Any] | None = Field(default=None, min_length=1)
     """One of these values."""
     uniform: tuple[Number, Number] | None = None
     """A number between these two."""

@@ -34,7 +34,10 @@ def test_stored_pli_agrees_with_plain_scipy(mumtaz):
     pli, labels = mumtaz.features("pli"), [f"{OLD_NAMES.get(name, name)}-LE" for name in DEFAULT_CHANNELS]
     errors = []
     for row in mumtaz.recordings().query("status == 'ok' and channels_repaired == 0")[::6].itertuples():
-        bands, own = plain_bands(row.file, 125, 256, labels), pli[pli["recording"] == row.recording]
+        bands, own = (
+            plain_bands(row.file, 125, 256, labels, padtype="constant"),
+            pli[pli["recording"] == row.recording],
+        )
         expected = [[plain_pli(bands[name], start, 10) for name in BANDS] for start in own["start"].values]
         errors.append(np.abs(own.values - expected).mean())
     assert len(errors) >= 8 and np.mean(errors) < 1e-3

@@ -36,12 +36,12 @@ def store(ray_cluster, simulated_folder, tmp_path_factory):
     return gadray.submit(job, data=simulated_folder)
 
 
-def plain_bands(path, up=1, down=2, channels=DEFAULT_CHANNELS):
+def plain_bands(path, up=1, down=2, channels=DEFAULT_CHANNELS, padtype="edge"):
     def band_pass(x, edges):
         return signal.sosfiltfilt(signal.butter(4, edges, "bandpass", fs=125, output="sos"), x)
 
     raw = mne.io.read_raw_edf(path, infer_types=True, verbose="error").get_data(list(channels), units="uV")
-    broadband = band_pass(signal.resample_poly(raw, up, down, axis=1, padtype="mean"), (4, 30))
+    broadband = band_pass(signal.resample_poly(raw, up, down, axis=1, padtype=padtype), (4, 30))
     return {name: band_pass(broadband, edges) for name, edges in BANDS.items()} | {"broadband": broadband}
 
 
@@ -62,7 +62,7 @@ def test_stored_pli_and_epochs_agree_with_plain_scipy(store, simulated_folder):
     starts = pli["start"].values[own]
     assert set(starts) <= set(range(0, 17, 2)) and len(starts) >= 7
     expected = [[plain_pli(bands[name], start, 4) for name in BANDS] for start in starts]
-    assert np.abs(pli.values[own] - expected).mean() < 1e-3
+    assert np.abs(pli.values[own] - expected).mean() < 1e-5
     row, first = np.flatnonzero(own)[3], round(starts[3] * 125)
     np.testing.assert_allclose(epochs[row].sel(band="beta"), bands["beta"][:, first : first + 500], atol=0.01)
     broadband = store.epochs(window=4, band="broadband")
