@@ -25,10 +25,7 @@ def _times(ours, plain, x, repeats):
     # Among MSTCNN's millions of ReLU inputs, rounding moves a few across zero.
     assert_same_step(ours, plain, x, tolerance=1e-3)
     classes = torch.arange(len(x)) % 2
-    steps = [
-        partial(_step, net, torch.optim.AdamW(net.parameters(), fused=True), x, classes)
-        for net in (ours, plain)
-    ]
+    steps = [partial(_step, net, torch.optim.AdamW(net.parameters(), fused=True), x, classes) for net in (ours, plain)]
     return best_times(*steps, repeats=repeats)
 
 
@@ -41,9 +38,7 @@ def _mstcnn():
 def _conv_gmlp(name, batch_size, repeats, **sizes):
     ours = ConvGMLP(sizes, Context()).build((480,), 2)
     times = _times(ours, PlainConvGMLP(480, 2, **sizes), torch.randn(batch_size, 480), repeats)
-    return Row(
-        f"Conv_gMLP training step, {name}, batch {batch_size}", "the same net in plain layers", *times, 1.5
-    )
+    return Row(f"Conv_gMLP training step, {name}, batch {batch_size}", "the same net in plain layers", *times, 1.5)
 
 
 def measure():

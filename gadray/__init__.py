@@ -23,7 +23,8 @@ if TYPE_CHECKING:
 
 __all__ = [
     "BandSignals", "Context", "Feature", "GadrayError", "InputError", "Model", "RunError", "RunInfo", "Samples",
-    "Store", "StoreError", "WindowSet", "__version__", "export_model", "open_store", "predict", "submit", "write_report",
+    "Store", "StoreError", "WindowSet", "__version__", "export_model", "open_store", "predict",
+    "submit", "write_report",
 ]  # fmt: skip
 
 # Loaded on first use, so that `import gadray` and `gadray --help` are instant.

@@ -30,8 +30,7 @@ class Registry:
             return point.load()
         except Exception as error:
             raise InputError(
-                f"The {self.kind} '{name}' ({point.value}) cannot be loaded: {error}. "
-                "Repair or reinstall its package."
+                f"The {self.kind} '{name}' ({point.value}) cannot be loaded: {error}. Repair or reinstall its package."
             ) from error
 
     def revision(self, name: str) -> str:

@@ -60,9 +60,7 @@ def every_family(ray_cluster, tmp_path_factory):
     folder = tmp_path_factory.mktemp("every_family")
     gadray_command("simulate", folder / "cohort", "--groups", "HC=4,GAD=4,DD=4", "--seconds", 20)
     table = pd.read_csv(folder / "cohort/participants.tsv", sep="\t")
-    table["group"] = table["group"].map(
-        {"HC": "<script>alert(1)</script>", "GAD": "=1+1", "DD": "$x^$ [red]"}
-    )
+    table["group"] = table["group"].map({"HC": "<script>alert(1)</script>", "GAD": "=1+1", "DD": "$x^$ [red]"})
     table["file"] = table["participant_id"] + ".edf"
     table.loc[0, "participant_id"] = "../<script>"
     table.to_csv(folder / "cohort/participants.tsv", sep="\t", index=False)

@@ -80,6 +80,4 @@ def _cohort(effect, seed, groups, per_group, seconds):
     spec = Simulate(groups=dict.fromkeys(groups, per_group), seconds=seconds, effect=effect)
     table = simulated_table(spec, seed)
     sources = (simulated_source(spec, seed, row).simulated for row in table.index)
-    return table, [
-        clean(simulate_recording(source, DEFAULT_CHANNELS), _PREPROCESS, seed) for source in sources
-    ]
+    return table, [clean(simulate_recording(source, DEFAULT_CHANNELS), _PREPROCESS, seed) for source in sources]

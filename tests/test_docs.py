@@ -25,9 +25,7 @@ def blocks(page, language):
 
 
 def having(language):
-    return pytest.mark.parametrize(
-        "page", [p for p in PAGES if blocks(p, language)], ids=lambda page: page.name
-    )
+    return pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, language)], ids=lambda page: page.name)
 
 
 @pytest.fixture
@@ -55,9 +53,7 @@ def test_plain_xarray_reads_what_gadray_reads(sweep, run_snippets):
     assert "gadray" not in names
     for table in ("results", "predictions", "recordings"):
         plain = names["read_table"](table).reset_index(drop=True)
-        pd.testing.assert_frame_equal(
-            plain, getattr(sweep, table)(), check_dtype=False, check_column_type=False
-        )
+        pd.testing.assert_frame_equal(plain, getattr(sweep, table)(), check_dtype=False, check_column_type=False)
     ours = sweep.features("pli", window=10)
     np.testing.assert_array_equal(names["pli"], ours)
     for coordinate in ("recording", "start", "band", "pair"):
@@ -81,18 +77,12 @@ def test_links_lead_somewhere(page):
         assert linked.exists()
         if anchor:
             headings = re.findall(r"^#+ (.*)", linked.read_text(encoding="utf-8"), re.M)
-            assert anchor in [
-                re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings
-            ]
+            assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
 
 
 def job_keys(annotation, path=()):
     if isinstance(annotation, type) and issubclass(annotation, BaseModel) and path[-1:] != ("features",):
-        return {
-            key
-            for name, f in annotation.model_fields.items()
-            for key in job_keys(f.annotation, (*path, name))
-        }
+        return {key for name, f in annotation.model_fields.items() for key in job_keys(f.annotation, (*path, name))}
     inner = {key for argument in typing.get_args(annotation) for key in job_keys(argument, path)}
     return inner - {".".join(path)} or {".".join(path)}
 

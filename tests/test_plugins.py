@@ -41,9 +41,7 @@ spread = my_models:Spread
 def gadray_with_plugin(tmp_path):
     site = tmp_path / "site"
     (site / "my_models-1.0.dist-info").mkdir(parents=True)
-    (site / "my_models-1.0.dist-info/METADATA").write_text(
-        "Metadata-Version: 2.1\nName: my-models\nVersion: 1.0\n"
-    )
+    (site / "my_models-1.0.dist-info/METADATA").write_text("Metadata-Version: 2.1\nName: my-models\nVersion: 1.0\n")
     (site / "my_models-1.0.dist-info/entry_points.txt").write_text(ENTRY_POINTS)
     (site / "my_models.py").write_text(blocks(ROOT / "docs/architecture.md", "python")[0] + FAULTY)
 
@@ -56,9 +54,7 @@ def gadray_with_plugin(tmp_path):
     return run
 
 
-def test_the_documented_plugins_run_and_a_model_that_cannot_be_fitted_fails_by_name(
-    gadray_with_plugin, tmp_path
-):
+def test_the_documented_plugins_run_and_a_model_that_cannot_be_fitted_fails_by_name(gadray_with_plugin, tmp_path):
     models = ["nearest_subjects", {"model": "fragile", "trials": 12}]
     broken = {"model": "fragile", "name": "broken", "params": {"fault": "error"}}
     settings = {"features": ["spread"], "windows": {"store_epochs": True}}

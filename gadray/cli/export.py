@@ -8,12 +8,8 @@ from gadray.cli.options import run_option, store_argument
 @click.command()
 @store_argument
 @click.option("--model", required=True, metavar="NAME", help="A model's name in the results, or auto.")
-@click.option(
-    "-o", "--output", required=True, type=click.Path(), metavar="FILE", help="The model file to write."
-)
-@click.option(
-    "--window", type=float, metavar="SECONDS", help="Default: the length with the best inner score."
-)
+@click.option("-o", "--output", required=True, type=click.Path(), metavar="FILE", help="The model file to write.")
+@click.option("--window", type=float, metavar="SECONDS", help="Default: the length with the best inner score.")
 @run_option
 def export(store: str, model: str, output: str, window: float | None, run: str | None) -> None:
     """Fit one model on everyone, and save it.

@@ -12,9 +12,7 @@ _PACKAGE = Path(__file__).parent.parent
 def _templates() -> dict[str, Path]:
     """A wheel carries copies of the checkout's jobs and cluster folders."""
     root = _PACKAGE / "templates" if (_PACKAGE / "templates").is_dir() else _PACKAGE.parent
-    return {
-        path.stem: path for folder in ("jobs", "cluster") for path in sorted((root / folder).glob("[!.]*"))
-    }
+    return {path.stem: path for folder in ("jobs", "cluster") for path in sorted((root / folder).glob("[!.]*"))}
 
 
 @click.command()
@@ -44,7 +42,5 @@ def init(template: str | None) -> None:
     except FileExistsError:
         raise InputError(f"{source.name}: exists already, and was left as it is. Rename it first.") from None
     except OSError as error:
-        raise InputError(
-            f"{source.name}: cannot be written ({error.strerror}). Work in another folder."
-        ) from error
+        raise InputError(f"{source.name}: cannot be written ({error.strerror}). Work in another folder.") from error
     click.echo(source.name)

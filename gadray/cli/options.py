@@ -3,9 +3,7 @@
 import click
 
 store_argument = click.argument("store", type=click.Path())
-run_option = click.option(
-    "--run", metavar="NAME", help="A job's name or a run's id. Default: the latest run."
-)
+run_option = click.option("--run", metavar="NAME", help="A job's name or a run's id. Default: the latest run.")
 format_option = click.option(
     "--format", "style", type=click.Choice(["table", "csv", "json"]), default="table", show_default=True
 )

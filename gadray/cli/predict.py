@@ -9,9 +9,7 @@ from gadray.errors import InputError, RecordingError
 @click.command()
 @click.argument("model_file", metavar="FILE", type=click.Path())
 @click.argument("recordings", metavar="RECORDING...", nargs=-1, required=True, type=click.Path())
-@click.option(
-    "--coverage", type=float, default=0.9, show_default=True, help="Of the interval around a score."
-)
+@click.option("--coverage", type=float, default=0.9, show_default=True, help="Of the interval around a score.")
 @set_option
 @format_option
 def predict(

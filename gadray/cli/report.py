@@ -8,9 +8,7 @@ from gadray.cli.options import run_option, store_argument
 @click.command()
 @store_argument
 @click.option("-o", "--output", type=click.Path(), default="report.html", show_default=True, metavar="FILE")
-@click.option(
-    "--figures", type=click.Path(), metavar="DIR", help="Also writes each figure here, as SVG and PNG."
-)
+@click.option("--figures", type=click.Path(), metavar="DIR", help="Also writes each figure here, as SVG and PNG.")
 @run_option
 def report(store: str, output: str, figures: str | None, run: str | None) -> None:
     """Write a run's report as one self-contained HTML file.

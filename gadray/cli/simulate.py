@@ -27,9 +27,7 @@ def _groups(context: click.Context, parameter: click.Parameter, text: str) -> di
 @click.option("--seconds", default=120, show_default=True, help="Length of each recording.")
 @click.option("--effect", default=1.0, show_default=True, help="Strength of the planted effect; 0 for none.")
 @click.option("--seed", default=0, show_default=True, help="Another seed draws other people.")
-@click.option(
-    "--channels", metavar="NAMES", help="Electrodes, such as Fp1,Fp2,Cz.  [default: the standard 16]"
-)
+@click.option("--channels", metavar="NAMES", help="Electrodes, such as Fp1,Fp2,Cz.  [default: the standard 16]")
 def simulate(
     folder: Path, groups: dict[str, int], seconds: int, effect: float, seed: int, channels: str | None
 ) -> None:
@@ -52,8 +50,6 @@ def simulate(
     spec = validate(Simulate, options, "gadray simulate")
     names = DEFAULT_CHANNELS if channels is None else channels.replace(",", " ").split()
     count = sum(groups.values())
-    with click.progressbar(
-        length=count, label="Simulating", file=sys.stderr, hidden=not sys.stderr.isatty()
-    ) as bar:
+    with click.progressbar(length=count, label="Simulating", file=sys.stderr, hidden=not sys.stderr.isatty()) as bar:
         write_cohort(folder, spec, seed, names, lambda _: bar.update(1))
     click.echo(f"Wrote {count} simulated recordings and participants.tsv to {folder}", err=True)

@@ -18,9 +18,7 @@ from gadray.cli.options import set_option
 )
 @click.option("--wait", is_flag=True, help="Waits for a run on a cluster, and returns its exit status.")
 @click.option("--dry-run", is_flag=True, help="Checks the job and prints its plan, without running it.")
-@click.option(
-    "--quick", is_flag=True, help="A smoke test: every model, on little data and at its smallest size."
-)
+@click.option("--quick", is_flag=True, help="A smoke test: every model, on little data and at its smallest size.")
 def submit(
     job: str,
     data: str | None,

@@ -45,9 +45,7 @@ def choose(files: Sequence[str], data: Data, root: str) -> list[str]:
             wanted = {label for value in values for label in _meant(value, entity, present, root)}
             entities = {file: found for file, found in entities.items() if found.get(entity) in wanted}
         elif entity == "task" and len(set(map(fold, present))) > 1:
-            raise InputError(
-                f"{root}: holds several BIDS tasks ({some(present, 20)}). Choose one with data.task."
-            )
+            raise InputError(f"{root}: holds several BIDS tasks ({some(present, 20)}). Choose one with data.task.")
     return list(entities)
 
 
@@ -89,6 +87,4 @@ def _meant(value: str, entity: str, present: list[str], root: str) -> list[str]:
     alike = [label for label in present if unpadded(label) == unpadded(name)]
     if found := alike if entity == "run" else exact or (alike if len(alike) == 1 else []):
         return found
-    raise InputError(
-        f"{root}: data.{entity} is '{value}', but no chosen recording has it. {suggest(value, present)}"
-    )
+    raise InputError(f"{root}: data.{entity} is '{value}', but no chosen recording has it. {suggest(value, present)}")

@@ -51,9 +51,7 @@ def label_key(cell: str) -> str:
 def read_numbers(table: Table, rows: Sequence[Row], column: int) -> list[float | None]:
     """A number for each row, or None where it is missing."""
     cells = [row.cell(column).translate(_TO_ASCII) for row in table.rows]
-    certain = "".join(
-        cell for cell in cells if as_number(cell) is not None and not _MAYBE_THOUSANDS.fullmatch(cell)
-    )
+    certain = "".join(cell for cell in cells if as_number(cell) is not None and not _MAYBE_THOUSANDS.fullmatch(cell))
     comma = "," in certain or (table.decimal_comma and "." not in certain)
     decimal_marks = {"."} if not comma else {","} if "." not in certain else set()
     for row in rows:

@@ -16,9 +16,7 @@ class FileIndex:
     def __init__(self, folder: Folder, stems: Mapping[str, str]) -> None:
         """`stems` maps each recording to its path without the extension."""
         self._folder = folder
-        self._exact, self._folded, self._tails, self._folders = (
-            defaultdict[str, list[str]](list) for _ in range(4)
-        )
+        self._exact, self._folded, self._tails, self._folders = (defaultdict[str, list[str]](list) for _ in range(4))
         for file in folder.files:
             # Cells have lost their double spaces and stray marks, so the names must too.
             self._exact[tidy(file)].append(file)

@@ -79,9 +79,7 @@ def _simulated_cohort(job: Job, spec: Simulate) -> Cohort:
 
     seed = job.seed if spec.seed is None else spec.seed
     frame = simulated_table(spec, seed)
-    rows = tuple(
-        Row(index, tuple(map(str, cells))) for index, cells in enumerate(frame.itertuples(index=False))
-    )
+    rows = tuple(Row(index, tuple(map(str, cells))) for index, cells in enumerate(frame.itertuples(index=False)))
     participants = read_participants(Table("The simulated table", tuple(frame.columns), rows), job)
     entries = [
         _entry(one.subject, one, simulated_source(spec, seed, one.row.number), one.reason)
@@ -172,9 +170,7 @@ def _by_id(
     else:
         chosen, matches = list(stems), match_paths(stems, by_subject)
     assignment.doubts = matches.doubts
-    assignment.strays |= {
-        file: no_row for file in chosen if file not in matches.owners and file not in matches.doubts
-    }
+    assignment.strays |= {file: no_row for file in chosen if file not in matches.owners and file not in matches.doubts}
 
     files = defaultdict(list)
     for file, subject in matches.owners.items():
@@ -225,8 +221,7 @@ def _entries(folder: Folder, assignment: _Assignment, parts: dict[str, tuple[str
     entries += [Entry(_name(file), "", None, reason=reason) for file, reason in assignment.doubts.items()]
     # A table often lists only some of a folder's recordings, on purpose.
     entries += [
-        Entry(_name(file), "", None, reason=reason, expected=False)
-        for file, reason in assignment.strays.items()
+        Entry(_name(file), "", None, reason=reason, expected=False) for file, reason in assignment.strays.items()
     ]
 
     unique: dict[str, Entry] = {}
@@ -241,9 +236,7 @@ def _entries(folder: Folder, assignment: _Assignment, parts: dict[str, tuple[str
 
 def _name(file: str) -> str:
     """The same on macOS, which stores accents apart from their letters, and printable whatever its bytes."""
-    return unicodedata.normalize(
-        "NFC", file.encode(errors="surrogateescape").decode(errors="backslashreplace")
-    )
+    return unicodedata.normalize("NFC", file.encode(errors="surrogateescape").decode(errors="backslashreplace"))
 
 
 def _entry(recording: str, one: Participant, source: Source | None, reason: str | None) -> Entry:

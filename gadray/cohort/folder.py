@@ -15,9 +15,7 @@ from gadray.job.locations import is_url, remote_file_system
 from gadray.job.schema import Data
 
 _MAX_FILES = 500_000
-_LITTER = re.compile(
-    r"\..*|~\$.*|__MACOSX|Thumbs\.db|desktop\.ini|@eaDir|\$RECYCLE\.BIN|.*\.zarr", re.I | re.S
-)
+_LITTER = re.compile(r"\..*|~\$.*|__MACOSX|Thumbs\.db|desktop\.ini|@eaDir|\$RECYCLE\.BIN|.*\.zarr", re.I | re.S)
 _COPIES = ("derivatives", "sourcedata")
 """BIDS keeps other versions of the same recordings in these."""
 _TABLE_EXTENSIONS = ("tsv", "csv", "xlsx", "txt", "xls")
@@ -53,11 +51,7 @@ def list_folder(root: str) -> Folder:
             files.append(file)
             if len(files) > _MAX_FILES:
                 raise InputError(f"{root}: holds over {_MAX_FILES:,} files. Name the cohort's own folder.")
-    notes = (
-        [f"These folders were not searched for recordings: {some(sorted(passed_over))}."]
-        if passed_over
-        else []
-    )
+    notes = [f"These folders were not searched for recordings: {some(sorted(passed_over))}."] if passed_over else []
     return Folder(root, tuple(sorted(files, key=natural)), tuple(notes))
 
 
@@ -80,9 +74,7 @@ def _table_file(folder: Folder, data: Data) -> str:
         raise InputError(f"{folder.root}: holds several tables ({some(found)}). Choose one with data.table.")
     if found:
         return found[0]
-    others = [
-        file for file in folder.files if file.count("/") < 2 and re.search(r"\.(tsv|csv|xlsx)$", file, re.I)
-    ]
+    others = [file for file in folder.files if file.count("/") < 2 and re.search(r"\.(tsv|csv|xlsx)$", file, re.I)]
     raise InputError(
         f"{folder.root}: has no table {name}. Add one with a column {data.id_column} and a row for each "
         "subject, or set data.table." + (f" The folder holds {some(others)}." if others else "")
@@ -143,9 +135,7 @@ def explained(location: str) -> Iterator[None]:
     except GadrayError:
         raise
     except FileNotFoundError as error:
-        raise InputError(
-            f"{location}: does not exist. Check data.path, or the folder that you named."
-        ) from error
+        raise InputError(f"{location}: does not exist. Check data.path, or the folder that you named.") from error
     except Exception as error:  # botocore's errors share no base with OSError.
         fix = "Check the AWS credentials and endpoint" if is_url(location) else "Check its permissions"
         raise InputError(f"{location}: cannot be read ({error}). {fix}.") from error

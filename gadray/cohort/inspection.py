@@ -84,9 +84,7 @@ def _without_copies(entries: list[Entry]) -> list[Entry]:
         if entry.reason is None and entry.source is not None and entry.source.path is not None
     }
     # Recordings of one protocol often have one size, so a sample comes before reading any of them whole.
-    alike = _groups(
-        [entry for entry in entries if entry.recording in files], lambda e: _sample(files[e.recording])
-    )
+    alike = _groups([entry for entry in entries if entry.recording in files], lambda e: _sample(files[e.recording]))
     changed = {}
     for candidates in alike:
         for copies in _groups(candidates, lambda entry: content_hash(Source(files[entry.recording]))):

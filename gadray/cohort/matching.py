@@ -86,9 +86,7 @@ def _mentions(stem: str, index: Mapping[tuple[str, ...], list[str]], longest: in
             counts = bool(_COUNTER.fullmatch(before)) and before.isalpha()
             counts = counts or any(word.start() in date for date in dates)
             counts = counts or part[word.start() - 1 : word.end() + 1] == f"({word[0]})"  # A second copy.
-            starts = (
-                [word.start(), word.start() + mark.end()] if mark and mark[0] != word[0] else [word.start()]
-            )
+            starts = [word.start(), word.start() + mark.end()] if mark and mark[0] != word[0] else [word.start()]
             for last in range(first, min(first + longest, len(words))):
                 place = frozenset((depth, number) for number in range(first, last + 1))
                 for start in starts:
@@ -123,9 +121,7 @@ def _settle(mentions: Mapping[str, Sequence[_Mention]]) -> Matches:
         if len(subjects) > 1:
             doubts[file] = f"its name fits more than one subject ({some(subjects)})"
         elif found and not any(mention.leading for mention in found):
-            doubts[file] = (
-                f"its name holds the id {subjects[0]}, but after another number that may be the subject"
-            )
+            doubts[file] = f"its name holds the id {subjects[0]}, but after another number that may be the subject"
         elif found:
             chosen[file] = max(found, key=lambda mention: mention.exact)
 

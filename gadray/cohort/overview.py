@@ -53,8 +53,7 @@ def _used(job: Job, inspection: Inspection) -> list[str]:
         rows.append((entry.subject, target, f"{header.rate_hz:g}", f"{header.seconds:.0f}", entry.recording))
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = [
-        "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True) if width).rstrip()
-        for row in rows
+        "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True) if width).rstrip() for row in rows
     ]
     return lines if len(rows) > 1 else []
 
@@ -79,10 +78,7 @@ def _target(job: Job, inspection: Inspection) -> list[str]:
         return []
     if job.classifies:
         counts = Counter(targets)
-        return [
-            f"{job.target.column}: "
-            + ", ".join(f"{name} ({counts[name]})" for name in inspection.cohort.classes)
-        ]
+        return [f"{job.target.column}: " + ", ".join(f"{name} ({counts[name]})" for name in inspection.cohort.classes)]
     return [f"{job.target.column}: {_span([target for target in targets if isinstance(target, float)])}"]
 
 
@@ -108,9 +104,7 @@ def _likely_targets(table: Table, rows: list[Row], id_column: str) -> Iterator[s
         if 2 <= len(counts) <= min(_MOST_CLASSES, (counts.total() + 1) / 2):
             text = ", ".join(f"{name} ({counts[name]})" for name in sorted(counts, key=natural))
             missing = labels.count(None)
-        elif len(counts) > 1 and sum(as_number(cell) is not None for cell in cells) > sum(
-            map(is_text, cells)
-        ):
+        elif len(counts) > 1 and sum(as_number(cell) is not None for cell in cells) > sum(map(is_text, cells)):
             try:
                 scores = [score for score in read_numbers(table, rows, column) if score is not None]
             except InputError as error:

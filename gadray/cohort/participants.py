@@ -51,9 +51,7 @@ def read_participants(table: Table, job: Job) -> Participants:
         values = _covariate(table, rows, name)
         columns[name] = _first_values(names, values)
         pairs = zip(names, values, strict=True)
-        if varying := {
-            subject: None for subject, value in pairs if value not in (None, columns[name].get(subject))
-        }:
+        if varying := {subject: None for subject, value in pairs if value not in (None, columns[name].get(subject))}:
             notes.append(f"'{name}' differs between the rows of {some(varying)}. The first value is used.")
     if group_by := job.evaluation.group_by:
         groups = read_labels(rows, table.column(group_by, "evaluation.group_by"))
@@ -77,9 +75,7 @@ def _subjects(table: Table, job: Job, notes: list[str]) -> dict[Row, str]:
     if not ids:
         raise InputError(f"{table.name}: has no row with a {job.data.id_column}. Add a row for each subject.")
     if nameless := [row.number for row in table.rows if row not in ids]:
-        notes.append(
-            f"{table.name}: left out {counted(len(nameless), 'row')} without an id ({some(nameless)})."
-        )
+        notes.append(f"{table.name}: left out {counted(len(nameless), 'row')} without an id ({some(nameless)}).")
     if all(re.fullmatch(r"[0-9]+\.0", name) for name in ids.values()):  # Whole numbers, saved by pandas.
         ids = {row: name.removesuffix(".0") for row, name in ids.items()}
 
@@ -98,9 +94,7 @@ def _subjects(table: Table, job: Job, notes: list[str]) -> dict[Row, str]:
     for subject in subjects.values():
         alike[unpadded(subject)].append(subject)
     if apart := [" and ".join(names[:3]) for names in alike.values() if len(names) > 1]:
-        notes.append(
-            f"These are taken as different people: {some(apart)}. If they are one, give them one id."
-        )
+        notes.append(f"These are taken as different people: {some(apart)}. If they are one, give them one id.")
     return {row: subjects[subject_key(name)] for row, name in ids.items()}
 
 
@@ -144,9 +138,7 @@ def _first_values(subjects: list[str], values: Sequence[_Value]) -> dict[str, _V
     return {subject: value for subject, value in pairs if value is not None}
 
 
-def _check_one_value(
-    table: Table, rows: list[Row], subjects: list[str], name: str, values: Sequence[_Value]
-) -> None:
+def _check_one_value(table: Table, rows: list[Row], subjects: list[str], name: str, values: Sequence[_Value]) -> None:
     column = table.column(name, name)
     first: dict[str, tuple[Row, _Value]] = {}
     for row, subject, value in zip(rows, subjects, values, strict=True):

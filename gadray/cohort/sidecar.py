@@ -22,12 +22,9 @@ def with_sidecar(opened: OpenFile, companions: Sequence[str]) -> OpenFile:
     by_label = {row["name"]: row for row in rows}
     labels = {channel.label for channel in opened.channels}
     by_electrode = {_key(row["name"]): row for row in rows if row["name"] not in labels}
-    matched = [
-        by_label.get(channel.label) or by_electrode.get(_key(channel.label)) for channel in opened.channels
-    ]
+    matched = [by_label.get(channel.label) or by_electrode.get(_key(channel.label)) for channel in opened.channels]
     channels = tuple(
-        _described(channel, row) if row else channel
-        for channel, row in zip(opened.channels, matched, strict=True)
+        _described(channel, row) if row else channel for channel, row in zip(opened.channels, matched, strict=True)
     )
     flags = tuple(
         f"channels.tsv marks '{shown(row['name'])}' as bad, which the file lacks"

@@ -46,18 +46,14 @@ def _check(folder: Path, spec: Simulate, seed: int, channels: Sequence[str]) -> 
     if len(names) < 2 or len(set(names)) < len(names):
         raise InputError("List two or more electrodes, each once. T3 to T6 are T7, T8, P7 and P8.")
     # One second of signal finds unknown electrodes before the folder is made.
-    simulate_recording(
-        simulated_source(spec.model_copy(update={"seconds": 1}), seed, 0).simulated or {}, names
-    )
+    simulate_recording(simulated_source(spec.model_copy(update={"seconds": 1}), seed, 0).simulated or {}, names)
     try:
         # Beside real recordings, simulated ones could be taken for real, even if no name clashes.
         taken = folder.exists() and (not folder.is_dir() or any(folder.iterdir()))
     except OSError as error:
         raise _unwritable(folder, error) from error
     if taken:
-        raise InputError(
-            f"{folder} exists and is not an empty folder. Choose a new one: nothing is overwritten."
-        )
+        raise InputError(f"{folder} exists and is not an empty folder. Choose a new one: nothing is overwritten.")
 
 
 def _unwritable(folder: Path, error: OSError) -> InputError:

@@ -113,9 +113,7 @@ class _Head:
         """A slow gain of mean square about 1. It makes sources non-Gaussian, like real ones, for ICA."""
         step = round(RATE_HZ / 2)
         knots = rng.lognormal(-(depth**2), depth, (self.samples // step + 2, 1)).astype(np.float32)
-        ramps = knots[:-1] + np.diff(knots, axis=0) * np.linspace(
-            0, 1, step, endpoint=False, dtype=np.float32
-        )
+        ramps = knots[:-1] + np.diff(knots, axis=0) * np.linspace(0, 1, step, endpoint=False, dtype=np.float32)
         return ramps.ravel()[: self.samples]
 
     def events(self, rng: np.random.Generator, per_minute: float, seconds: float) -> NDArray[np.float32]:

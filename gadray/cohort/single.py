@@ -18,9 +18,7 @@ def single_source(location: str) -> Source:
         location = str(Path(location).absolute())
     with explained(location):
         parts = companions(location)
-    parent, name = (
-        location.rsplit("/", 1) if is_url(location) else (str(Path(location).parent), Path(location).name)
-    )
+    parent, name = location.rsplit("/", 1) if is_url(location) else (str(Path(location).parent), Path(location).name)
     if bids.recordings([name]):
         folder = list_folder(parent)
         parts += tuple(map(folder.locate, bids.channel_tables(folder, [name]).values()))

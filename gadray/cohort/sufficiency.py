@@ -83,9 +83,7 @@ def _too_few_for_the_folds(job: Job, subjects: list[Entry]) -> str | None:
             )
         tested = math.ceil(count / settings.folds)
     else:
-        tested = (
-            min(max(round(settings.test_size * count), 1), count - 1) if settings.scheme == "holdout" else 1
-        )
+        tested = min(max(round(settings.test_size * count), 1), count - 1) if settings.scheme == "holdout" else 1
 
     training, inner = count - tested, job.search.inner_folds
     # Each inner fit needs two subjects of its own: one to learn from and one to stop early on.

@@ -62,13 +62,9 @@ class Table:
 def read_table(content: bytes, name: str, data: Data) -> Table:
     """The content decides the format, since exports are often saved under another extension."""
     if len(content) > MAX_TABLE_BYTES:
-        raise InputError(
-            f"{name}: is over {MAX_TABLE_BYTES:,} bytes, too large for a table. Check data.table."
-        )
+        raise InputError(f"{name}: is over {MAX_TABLE_BYTES:,} bytes, too large for a table. Check data.table.")
     if content.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(
-            f"{name}: is an old .xls workbook, or has a password. Save it as plain .xlsx or CSV."
-        )
+        raise InputError(f"{name}: is an old .xls workbook, or has a password. Save it as plain .xlsx or CSV.")
     if content.startswith(b"PK\x03\x04"):
         return _from_workbook(content, name, data.id_column)
     text, note = decode(content, name, data.encoding)
@@ -79,8 +75,7 @@ def read_table(content: bytes, name: str, data: Data) -> Table:
 
 def _from_workbook(content: bytes, name: str, id_column: str) -> Table:
     sheets = {
-        title: _collect(enumerate(lines, 1), name)
-        for title, lines in read_sheets(content, name, _MAX_ROWS).items()
+        title: _collect(enumerate(lines, 1), name) for title, lines in read_sheets(content, name, _MAX_ROWS).items()
     }
     headers = {title: header for title, rows in sheets.items() if (header := _header(rows, id_column))}
     if not headers:
@@ -113,9 +108,7 @@ def _from_text(text: str, name: str, id_column: str, notes: list[str]) -> Table:
     _check_widths(rows, header, delimiter, name)
     if short := [row.number for row in rows if len(row.cells) < len(header.cells) and header.cells[-1]]:
         notes.append(f"{name}: rows with too few cells ({some(short)}) were taken to end in empty ones.")
-    decimal_comma = delimiter == ";" and any(
-        re.fullmatch(r"-?\d+,\d+", cell) for row in rows for cell in row.cells
-    )
+    decimal_comma = delimiter == ";" and any(re.fullmatch(r"-?\d+,\d+", cell) for row in rows for cell in row.cells)
     return Table(name, header.cells, rows, decimal_comma, tuple(notes))
 
 

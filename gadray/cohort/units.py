@@ -75,9 +75,7 @@ def to_microvolts(
     return flags
 
 
-def _amplitudes(
-    signal: NDArray[np.float64], stretches: Sequence[Stretch], rate_hz: float
-) -> NDArray[np.float64]:
+def _amplitudes(signal: NDArray[np.float64], stretches: Sequence[Stretch], rate_hz: float) -> NDArray[np.float64]:
     """Each channel's median standard deviation within a second, which leaves out offset and drift.
 
     Flat and NaN seconds are passed over, and a channel with no others gives NaN: that is a matter of signal
@@ -108,6 +106,5 @@ def _implausible(amplitude_uv: float, scale: float) -> RecordingError:
     if not abs(thousands) < 5:
         return RecordingError(f"{cause}. The file is damaged, or data.scale is wrong.")
     return RecordingError(
-        f"{cause}. The unit is probably wrong: set data.scale, "
-        f"perhaps to {scale * 1000.0 ** round(thousands):g}."
+        f"{cause}. The unit is probably wrong: set data.scale, perhaps to {scale * 1000.0 ** round(thousands):g}."
     )

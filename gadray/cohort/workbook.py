@@ -19,13 +19,9 @@ def read_sheets(content: bytes, name: str, max_rows: int) -> dict[str, list[list
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive, warnings.catch_warnings():
             if sum(member.file_size for member in archive.infolist()) > _MAX_UNPACKED_BYTES:
-                raise InputError(
-                    f"{name}: unpacks to over {_MAX_UNPACKED_BYTES:,} bytes. Save the one sheet alone."
-                )
+                raise InputError(f"{name}: unpacks to over {_MAX_UNPACKED_BYTES:,} bytes. Save the one sheet alone.")
             warnings.simplefilter("ignore")  # About styles and validation rules, which are not read.
-            book = openpyxl.load_workbook(
-                io.BytesIO(content), read_only=True, data_only=True, keep_links=False
-            )
+            book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True, keep_links=False)
             sheets = {}
             for sheet in book.worksheets:
                 if sheet.sheet_state == "visible":
@@ -36,9 +32,7 @@ def read_sheets(content: bytes, name: str, max_rows: int) -> dict[str, list[list
     except (InputError, MemoryError):
         raise
     except Exception as error:  # A damaged workbook fails in zipfile, zlib, the XML parser or openpyxl.
-        raise InputError(
-            f"{name}: is damaged, or is not an xlsx workbook. Save it again as xlsx or CSV."
-        ) from error
+        raise InputError(f"{name}: is damaged, or is not an xlsx workbook. Save it again as xlsx or CSV.") from error
 
 
 def _rows(sheet: Any, name: str, max_rows: int) -> list[list[str]]:

@@ -20,8 +20,7 @@ from gadray.job.schema import CLASSIFICATION_METRICS, REGRESSION_METRICS, Job
 _COLUMNS = {
     "results": "model window split level metric mean std ci_low ci_high",
     "scores": "model window split level repeat fold metric value",
-    "comparisons": "split level metric model window other other_window "
-    "difference ci_low ci_high p p_holm better",
+    "comparisons": "split level metric model window other other_window difference ci_low ci_high p p_holm better",
     "permutations": "model window split metric observed null_mean permutations p",
     "confounds": "source predictors metric mean ci_low ci_high p better alone",
 }
@@ -60,14 +59,10 @@ def aggregate(
             "results": _table("results", run.results),
             "scores": pd.concat(run.scores, ignore_index=True)[_COLUMNS["scores"].split()],
             "comparisons": _table("comparisons", run.comparisons()),
-            "permutations": _table(
-                "permutations", permutation_tests(metric, run.by_fold, permuted, classes, subjects)
-            ),
+            "permutations": _table("permutations", permutation_tests(metric, run.by_fold, permuted, classes, subjects)),
             "confounds": _table("confounds", _confounds(job, classes, used, run.contenders)),
         }
-    run_facts = RunFacts(
-        job, classes, metric, simulated or bool(job.data.simulate), recordings, fits, overlaps
-    )
+    run_facts = RunFacts(job, classes, metric, simulated or bool(job.data.simulate), recordings, fits, overlaps)
     return tables | {"checks": checks(run_facts, tables)}
 
 

@@ -32,9 +32,7 @@ def summarise(importance: pd.DataFrame, by: str, top: int = _TOP) -> pd.DataFram
         raise InputError(f"top is the number of strongest edges to count, so it cannot be {top}.")
     summary, columns = summaries[by]
     models = importance.groupby(_MODEL, observed=True, dropna=False, sort=False) if len(importance) else []
-    rows = [
-        (*key, *row) for key, weights in models for row in summary(weights)[columns].itertuples(index=False)
-    ]
+    rows = [(*key, *row) for key, weights in models for row in summary(weights)[columns].itertuples(index=False)]
     return pd.DataFrame(rows, columns=_MODEL + columns)
 
 
@@ -46,9 +44,7 @@ def _by_band(weights: pd.DataFrame) -> pd.DataFrame:
 def _by_region(weights: pd.DataFrame) -> pd.DataFrame:
     regions = [_regions(item) for item in weights["item"]]
     ends = [len(names) for names in regions]
-    shares = pd.DataFrame(
-        {"region": regions, "weight": weights["weight"].to_numpy(), "chance": 1 / len(weights)}
-    )
+    shares = pd.DataFrame({"region": regions, "weight": weights["weight"].to_numpy(), "chance": 1 / len(weights)})
     shares[["weight", "chance"]] = shares[["weight", "chance"]].div(ends, axis=0)
     return shares.explode("region").groupby("region", sort=False).sum().reset_index()
 
@@ -61,9 +57,7 @@ def _edges(weights: pd.DataFrame, top: int) -> pd.DataFrame:
     strongest = (pairs["weight"].rank(method="max", ascending=False).to_numpy() <= top) & (weight > 0)
     count = int(strongest.sum())
     touched = [sorted(set(_regions(item))) for item in pairs["item"]]
-    table = pd.DataFrame(
-        {"region": touched, "edges": strongest.astype(int), "chance": count / max(len(pairs), 1)}
-    )
+    table = pd.DataFrame({"region": touched, "edges": strongest.astype(int), "chance": count / max(len(pairs), 1)})
     return table.explode("region").groupby("region", sort=False).sum().reset_index().assign(top=count)
 
 

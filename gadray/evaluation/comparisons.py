@@ -72,9 +72,7 @@ def corrected_t_test(differences: Floats, test_to_train: float) -> Difference:
     mean, folds = float(differences.mean()), len(differences)
     if folds > 1 and not differences.any():
         return Difference(0.0, 0.0, 0.0, 1.0)
-    if np.ptp(differences) <= 1e-9 * abs(
-        mean
-    ):  # A few coarse scores can agree by luck: that is no certainty.
+    if np.ptp(differences) <= 1e-9 * abs(mean):  # A few coarse scores can agree by luck: that is no certainty.
         return Difference(mean)
     return t_test(mean, math.sqrt((1 / folds + test_to_train) * differences.var(ddof=1)), folds - 1)
 

@@ -42,9 +42,7 @@ def subject_facts(job: Job, used: pd.DataFrame) -> dict[str, pd.DataFrame]:
         "share of windows dropped": used["windows_dropped"] / windows.where(windows > 0),
     }
     target = job.target.column.casefold() if job.target else None
-    covariates = {
-        name: used[f"column_{name}"] for name in job.evaluation.covariates if name.casefold() != target
-    }
+    covariates = {name: used[f"column_{name}"] for name in job.evaluation.covariates if name.casefold() != target}
     subject = used["subject"].astype(str)
     facts = {}
     for source, columns in (("covariates", covariates), ("acquisition", acquisition)):

@@ -12,9 +12,7 @@ from gadray.evaluation.metrics import Floats
 from gadray.evaluation.outcomes import numbers
 
 
-def group_differences(
-    subject_means: NDArray[Any], labels: NDArray[Any], classes: Sequence[str]
-) -> pd.DataFrame:
+def group_differences(subject_means: NDArray[Any], labels: NDArray[Any], classes: Sequence[str]) -> pd.DataFrame:
     """A row per column of `subject_means` (subject, feature): statistic, effect, p and q.
 
     `labels` are scores, or class numbers or names. For classes the statistic is the one-way ANOVA's F, and
@@ -29,9 +27,7 @@ def group_differences(
             statistic, effect, p = _correlation(x, labels.astype(np.float64))
         else:
             named = labels.dtype.kind not in "biuf"
-            statistic, effect, p = _anova(
-                x, numbers(pd.Series(labels), classes) if named else labels, classes
-            )
+            statistic, effect, p = _anova(x, numbers(pd.Series(labels), classes) if named else labels, classes)
     q, tested = p.copy(), ~np.isnan(p)
     q[tested] = stats.false_discovery_control(p[tested])
     return pd.DataFrame({"statistic": statistic, "effect": effect, "p": p, "q": q})

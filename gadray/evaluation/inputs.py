@@ -65,7 +65,5 @@ def model_input(job: Job, entry: ModelEntry, family: type[Model]) -> ModelInput:
         return ModelInput("signal", (), tuple(entry.bands or [BROADBAND]))
     features = entry.features or job.features
     if family.input == "covariance":
-        features = [f for f in features if f.feature == "covariance"][:1] or [
-            FeatureEntry(feature="covariance")
-        ]
+        features = [f for f in features if f.feature == "covariance"][:1] or [FeatureEntry(feature="covariance")]
     return ModelInput(family.input, tuple(features), tuple(entry.bands or job.bands))

@@ -52,8 +52,5 @@ class JointSelection:
     def run(self) -> Rows:
         """All the steps, here and in turn."""
         rankings = [self.rank(repeat) for repeat in range(self._select.repeats)]
-        tried = {
-            size: self.try_size(rankings, size)
-            for size in subset_sizes(self._select, self.samples.x.shape[1])
-        }
+        tried = {size: self.try_size(rankings, size) for size in subset_sizes(self._select, self.samples.x.shape[1])}
         return tried[best_size(self.recipe.objective, {size: score for size, (_, score) in tried.items()})][0]

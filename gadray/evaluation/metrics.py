@@ -36,9 +36,7 @@ def by_subject(
     subject: NDArray[Any], true: NDArray[Any], predicted: NDArray[Any]
 ) -> tuple[NDArray[Any], NDArray[Any], Floats]:
     """The sorted subjects, the label of each, and the mean of its predictions."""
-    subjects, first, unit, counts = np.unique(
-        subject, return_index=True, return_inverse=True, return_counts=True
-    )
+    subjects, first, unit, counts = np.unique(subject, return_index=True, return_inverse=True, return_counts=True)
     columns = np.asarray(predicted, dtype=np.float64).reshape(len(unit), -1)
     # Averaging the distance from the first window keeps a constant exact. Otherwise rounding would break
     # ties between subjects by their number of windows, and give a constant model an AUC.
@@ -75,9 +73,7 @@ class Tally:
         error = self._predicted - self._true
         # Shifting changes no variance, and keeps the squares of large scores from cancelling.
         y, p = self._true - self._true[:1], self._predicted - self._predicted[:1]
-        return _sums(
-            self._unit, self._units, np.ones(len(y)), abs(error), error**2, y, p, y * y, p * p, y * p
-        )
+        return _sums(self._unit, self._units, np.ones(len(y)), abs(error), error**2, y, p, y * y, p * p, y * p)
 
     @cached_property
     def _confusion(self) -> Floats:

@@ -104,9 +104,7 @@ class NestedSearch:
         succeeded = [trial for trial in self.trials if not trial.error]
         if not succeeded:
             raise RunError(f"every trial failed, the last with {self.trials[-1].error}")
-        return min(
-            succeeded, key=lambda trial: (as_loss(self._recipe.objective, trial.score), trial.tiebreak)
-        )
+        return min(succeeded, key=lambda trial: (as_loss(self._recipe.objective, trial.score), trial.tiebreak))
 
     def refit(self) -> Fitted:
         """The winner on all the training data, for the median of the rounds at which it stopped."""
@@ -134,9 +132,7 @@ class NestedSearch:
         return folds
 
     def _select(self, samples: Samples, part: int) -> Rows | None:
-        return (
-            self._selected[part] if self._selected else select_columns(self._recipe, samples, self._context)
-        )
+        return self._selected[part] if self._selected else select_columns(self._recipe, samples, self._context)
 
     def _try(self, name: str, params: dict[str, Any]) -> Trial:
         started = time.perf_counter()

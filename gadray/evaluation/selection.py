@@ -50,9 +50,7 @@ def rank(samples: Samples, folds: int, context: Context, smallest: bool) -> NDAr
             weights = _fitted(name, fit, replace(context, seed=seed), smallest).explain(held)
             # Unused features tie at 0. Left in column order, the first band would win every such place.
             shuffled = np.random.default_rng(seed).permutation(features)
-            rankings.append(
-                shuffled if weights is None else shuffled[np.argsort(-weights[shuffled], kind="stable")]
-            )
+            rankings.append(shuffled if weights is None else shuffled[np.argsort(-weights[shuffled], kind="stable")])
     return np.stack(rankings)
 
 
@@ -75,8 +73,6 @@ def held_out_predictions(
 
 def _fitted(name: str, samples: Samples, context: Context, smallest: bool) -> Model:
     family: type[Model] = MODELS.load(name)
-    model = family(
-        family.smallest if smallest else {}, replace(context, rounds=None, checkpoint=None, cache={})
-    )
+    model = family(family.smallest if smallest else {}, replace(context, rounds=None, checkpoint=None, cache={}))
     model.fit(samples)
     return model

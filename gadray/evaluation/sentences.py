@@ -143,9 +143,7 @@ def _permutation(job: Job, permutations: pd.DataFrame) -> Iterator[_Check]:
             f"the run's labels: {_p(row['p'])}."
         )
         if 1 / (count + 1) >= ALPHA:
-            message += (
-                f" With so few, p cannot fall under {ALPHA}: set evaluation.permutations to 99 or more."
-            )
+            message += f" With so few, p cannot fall under {ALPHA}: set evaluation.permutations to 99 or more."
         elif row["p"] == 1 / (count + 1):
             message += " That is the smallest p that this many can give."
         if job.evaluation.headline_split == "segment":
@@ -158,9 +156,7 @@ def _confounds(job: Job, confounds: pd.DataFrame) -> Iterator[_Check]:
     for _, row in confounds.iterrows():
         facts = f"{sources[row['source']]} ({row['predictors']})"
         if row["better"]:
-            alone = (
-                f" Enough by itself: {row['alone']}." if row["alone"] not in ("", row["predictors"]) else ""
-            )
+            alone = f" Enough by itself: {row['alone']}." if row["alone"] not in ("", row["predictors"]) else ""
             message = (
                 f"{facts} predict the target without any EEG, with {_figure(row)}, which beats the "
                 f"baseline ({_p(row['p'])}).{alone} The models may be learning this instead of the target."

@@ -58,9 +58,7 @@ def subject_folds(
     groups: NDArray[Any] | None = None,
 ) -> list[Fold]:
     """Every outer fold of the subject split. `groups` holds each subject's `group_by` value."""
-    repeats, folds = fold_grid(
-        settings, "subject", len(labels), 0 if groups is None else len(np.unique(groups))
-    )
+    repeats, folds = fold_grid(settings, "subject", len(labels), 0 if groups is None else len(np.unique(groups)))
     return [
         Fold(repeat, fold, held_out(labels, settings, classifies, seed, repeat, fold, groups))
         for repeat in range(repeats)

@@ -28,9 +28,7 @@ class TPE:
         if ids[0] < self._random_trials:
             documents = hyperopt.rand.suggest(ids, self._domain, self._history, seed)
         else:
-            documents = hyperopt.tpe.suggest(
-                ids, self._domain, self._history, seed, n_startup_jobs=0, verbose=False
-            )
+            documents = hyperopt.tpe.suggest(ids, self._domain, self._history, seed, n_startup_jobs=0, verbose=False)
         self._history.insert_trial_docs(documents)
         self._history.refresh()
         drawn = documents[0]["misc"]["vals"]

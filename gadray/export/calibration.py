@@ -18,9 +18,7 @@ def conformal_radius(errors: NDArray[np.float64], subjects: int, coverage: float
     are too few for the coverage asked.
     """
     rank = math.ceil((subjects + 1) * coverage - 1e-9)
-    return (
-        float(np.quantile(errors, rank / subjects, method="inverted_cdf")) if rank <= subjects else math.nan
-    )
+    return float(np.quantile(errors, rank / subjects, method="inverted_cdf")) if rank <= subjects else math.nan
 
 
 def fit_calibration(probabilities: NDArray[np.float64], true: NDArray[Any], subjects: int) -> list[float]:

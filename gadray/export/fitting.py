@@ -47,9 +47,7 @@ def export_model(
     return f"Saved {entry.label}, fitted on everyone's windows of {seconds:g} s, to {path}"
 
 
-def fit_on_everyone(
-    store: Store, model: str, window: float | None, run: str | None
-) -> tuple[Fitted, Manifest]:
+def fit_on_everyone(store: Store, model: str, window: float | None, run: str | None) -> tuple[Fitted, Manifest]:
     """With the parameters of the outer fold that had the best inner score."""
     info = store.info(run)
     folds = _chosen_folds(store, info, model, window)
@@ -100,14 +98,10 @@ def _chosen_folds(store: Store, info: RunInfo, model: str, window: float | None)
     fits = fits[~fits["model"].isin([AUTO, BASELINE]) if model == AUTO else fits["model"] == model]
     if window is not None and window not in set(fits["window"]):
         lengths = ", ".join(f"{length:g}" for length in fits["window"].unique())
-        raise InputError(
-            f"{where} has {model} for windows of {lengths} s, not {window:g} s. Choose one of those."
-        )
+        raise InputError(f"{where} has {model} for windows of {lengths} s, not {window:g} s. Choose one of those.")
     fits = fits if window is None else fits[fits["window"] == window]
     fits = fits.assign(loss=[as_loss(info.job.objective, score) for score in fits["inner_score"]])
-    return min(
-        (folds for _, folds in fits.groupby(["model", "window"], sort=False)), key=lambda f: f["loss"].mean()
-    )
+    return min((folds for _, folds in fits.groupby(["model", "window"], sort=False)), key=lambda f: f["loss"].mean())
 
 
 def _out_of_fold(store: Store, info: RunInfo, model: str, window: float) -> pd.DataFrame:
@@ -126,9 +120,7 @@ def _calibration(held_out: pd.DataFrame, classes: tuple[str, ...], subjects: int
 
 
 def _settings(job: Job, entry: ModelEntry, window: float) -> Job:
-    content: dict[str, Any] = job.model_dump(
-        include={"name", "seed", "preprocess", "bands", "features", "target"}
-    )
+    content: dict[str, Any] = job.model_dump(include={"name", "seed", "preprocess", "bands", "features", "target"})
     reading = job.data.model_dump(include={"channels", "rename", "scale", "matrix", "max_seconds"})
     return Job.model_validate(
         content
@@ -145,10 +137,7 @@ def _cautions(store: Store, info: RunInfo, model: str, window: float) -> list[st
     beats = (
         not tests.empty
         and (
-            tests["better"]
-            & (tests["model"] == model)
-            & (tests["window"] == window)
-            & (tests["other"] == BASELINE)
+            tests["better"] & (tests["model"] == model) & (tests["window"] == window) & (tests["other"] == BASELINE)
         ).any()
     )
     cautions = {

@@ -85,7 +85,8 @@ def read_model_file(path: Path) -> ModelFile:
             version = manifest["gadray_model_format"]
             if version != FORMAT_VERSION:
                 raise InputError(
-                    f"{path}: has model format {version}, and this gadray reads format {FORMAT_VERSION}. Upgrade gadray."
+                    f"{path}: has model format {version}, and this gadray reads format {FORMAT_VERSION}. "
+                    "Upgrade gadray."
                 )
             names = [name for name in archive.namelist() if name.startswith(_FOLDER)]
             files = {name.removeprefix(_FOLDER): archive.read(name) for name in names}

@@ -69,9 +69,7 @@ class Predictor:
         try:
             (entry,) = self._job.models
             family = MODELS.load(entry.model)
-            model = family.load(
-                manifest.params, model_context(self._job, entry, len(manifest.classes)), content.files
-            )
+            model = family.load(manifest.params, model_context(self._job, entry, len(manifest.classes)), content.files)
         except GadrayError as error:
             raise InputError(f"{path}: {error}") from error
         except Exception as error:
@@ -80,9 +78,7 @@ class Predictor:
         self._inputs = model_input(self._job, entry, family)
         self.cautions = list(manifest.cautions)
         if manifest.algorithms != algorithms(self._job, entry):
-            self.cautions.append(
-                "trained with another version of the preprocessing or features: export it again"
-            )
+            self.cautions.append("trained with another version of the preprocessing or features: export it again")
 
     def score(self, path: Location) -> dict[str, Any]:
         signal, windows, predicted = self.predict_windows(path)
@@ -95,9 +91,7 @@ class Predictor:
         if manifest.classes:
             probabilities = calibrate(mean, manifest.calibration)
             outcome: dict[str, Any] = {"predicted": manifest.classes[predicted_class(probabilities[None])[0]]}
-            outcome |= {
-                f"proba_{name}": float(p) for name, p in zip(manifest.classes, probabilities, strict=True)
-            }
+            outcome |= {f"proba_{name}": float(p) for name, p in zip(manifest.classes, probabilities, strict=True)}
         else:
             radius = conformal_radius(np.array(manifest.calibration), manifest.subjects, self._coverage)
             outcome = {

@@ -25,9 +25,7 @@ class BandSignals:
     With `filter_each`, windows are cut from the clean signal and then filtered and transformed one by one.
     """
 
-    def __init__(
-        self, signal: CleanSignal, bands: Mapping[str, Edges], broadband: Edges, filter_each: bool
-    ) -> None:
+    def __init__(self, signal: CleanSignal, bands: Mapping[str, Edges], broadband: Edges, filter_each: bool) -> None:
         self.clean = signal
         self.rate_hz = signal.rate_hz
         self.channels = signal.channels
@@ -54,9 +52,7 @@ class BandSignals:
         """The Hilbert transform of `continuous`: the imaginary part of the analytic signal."""
         from gadray.features.hilbert import hilbert_transform
 
-        return self.shared(
-            ("quadrature", band), lambda: self._by_stretch(self.continuous(band), hilbert_transform)
-        )
+        return self.shared(("quadrature", band), lambda: self._by_stretch(self.continuous(band), hilbert_transform))
 
     def epochs(self, windows: WindowSet, band: str) -> _Signal:
         """(window, channel, sample) in microvolts."""

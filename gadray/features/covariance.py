@@ -26,9 +26,7 @@ class Covariance(Feature):
         super().__init__(options)
         shrinkage = self.options["shrinkage"]
         if not isinstance(shrinkage, float) or not _LEAST_SHRINKAGE <= shrinkage < 1:
-            raise ValueError(
-                f"shrinkage must be a number from {_LEAST_SHRINKAGE:.5f} to under 1, such as 0.01"
-            )
+            raise ValueError(f"shrinkage must be a number from {_LEAST_SHRINKAGE:.5f} to under 1, such as 0.01")
 
     def check(self, windows_samples: Sequence[int], rate_hz: float, bands: Mapping[str, Edges]) -> None:
         if min(windows_samples) < 2:

@@ -29,9 +29,7 @@ class FuzzyEntropy(Feature):
     def __init__(self, options: Mapping[str, Any]) -> None:
         super().__init__(options)
         if (membership := self.options["membership"]) not in _MEMBERSHIPS:
-            raise ValueError(
-                f"there is no membership '{membership}'. {suggest(str(membership), _MEMBERSHIPS)}"
-            )
+            raise ValueError(f"there is no membership '{membership}'. {suggest(str(membership), _MEMBERSHIPS)}")
 
     def check(self, windows_samples: Sequence[int], rate_hz: float, bands: Mapping[str, Edges]) -> None:
         if (samples := min(windows_samples)) < _FEWEST_SAMPLES:

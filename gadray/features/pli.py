@@ -68,9 +68,7 @@ class RunningSigns:
 
 
 def _count(signal: BandSignals, band: str) -> RunningSigns:
-    return RunningSigns(
-        signal.continuous(band), signal.quadrature(band), signal.clean.stretches, signal.rate_hz
-    )
+    return RunningSigns(signal.continuous(band), signal.quadrature(band), signal.clean.stretches, signal.rate_hz)
 
 
 def _pli_of_epochs(epochs: NDArray[np.float32]) -> NDArray[np.float32]:

@@ -7,9 +7,7 @@ def follow_lengths(content: dict[str, Any]) -> None:
     """Each such key keeps those of its lengths that are left, or else takes the nearest one."""
     lengths = _lengths(content["windows"]["seconds"])
     models = content.get("models")
-    entries = [
-        entry for entry in (models if isinstance(models, list) else [models]) if isinstance(entry, dict)
-    ]
+    entries = [entry for entry in (models if isinstance(models, list) else [models]) if isinstance(entry, dict)]
     for section, key in [(content["windows"], "store_epochs"), *((entry, "windows") for entry in entries)]:
         if lengths and (named := _lengths(section.get(key))):
             nearest = min(lengths, key=lambda length: abs(length - named[0]))

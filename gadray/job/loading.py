@@ -91,7 +91,7 @@ def _parse_override(text: str) -> tuple[list[str], Any]:
 
 def _assign(content: Any, keys: list[str], value: Any) -> None:
     for depth, name in enumerate(keys):
-        key: str | int = name
+        key: Any = name
         if isinstance(content, list):
             if not name.isdecimal() or int(name) >= len(content):
                 raise InputError(

@@ -27,7 +27,5 @@ def remote_file_system(url: str) -> Any:
     try:
         import s3fs
     except ImportError as error:
-        raise InputError(
-            f"{url}: S3 needs gadray's cloud extra. In the checkout: pip install '.[cloud]'"
-        ) from error
+        raise InputError(f"{url}: S3 needs gadray's cloud extra. In the checkout: pip install '.[cloud]'") from error
     return s3fs.S3FileSystem(use_listings_cache=False)

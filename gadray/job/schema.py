@@ -31,9 +31,7 @@ class Section(BaseModel):
 
 
 class Simulate(Section):
-    groups: dict[Label, Annotated[Count, Field(ge=1, le=100_000)]] = Field(
-        {"HC": 12, "GAD": 12}, min_length=1
-    )
+    groups: dict[Label, Annotated[Count, Field(ge=1, le=100_000)]] = Field(default={"HC": 12, "GAD": 12}, min_length=1)
     """Subjects per group: HC, GAD or DD."""
     seconds: Annotated[Positive, Field(le=86_400)] = 120
     """Length of each recording."""
@@ -73,7 +71,7 @@ class Data(Section):
     """The BIDS sessions to use."""
     run: Annotated[list[Label], listed] | None = None
     """The BIDS runs to use."""
-    channels: Annotated[list[Label], distinct] = Field(list(DEFAULT_CHANNELS), min_length=2, max_length=512)
+    channels: Annotated[list[Label], distinct] = Field(default=list(DEFAULT_CHANNELS), min_length=2, max_length=512)
     """The electrodes to use."""
     rename: dict[Label, Label] = {}
     """Labels in the files, mapped to electrode names."""
@@ -111,11 +109,11 @@ class Preprocess(Section):
 
 
 class Windows(Section):
-    seconds: Annotated[list[Positive], listed, distinct] = Field([10], min_length=1)
+    seconds: Annotated[list[Positive], listed, distinct] = Field(default=[10], min_length=1)
     """The window lengths to compare."""
     overlap: Annotated[Number, Field(ge=0, le=0.95)] = 0.0
     """The share of a window that the next one repeats."""
-    store_epochs: Annotated[list[Positive], listed] | bool = Field(True, union_mode="left_to_right")
+    store_epochs: Annotated[list[Positive], listed] | bool = Field(default=True, union_mode="left_to_right")
     """Stores band epochs for all lengths, none, or those listed. Those that a model needs are always stored."""
     filter_each: bool = False
     """Cuts first and filters each window into bands, as the papers do."""
@@ -169,7 +167,7 @@ class Select(Section):
     """joint: repeats of the k-fold in which the boosters rank the features."""
     folds: Annotated[Count, Field(ge=2)] = 5
     """joint: folds of that k-fold."""
-    sizes: Annotated[list[Annotated[Count, Field(ge=1)]], listed] = Field([30, 60, 120, 240], min_length=1)
+    sizes: Annotated[list[Annotated[Count, Field(ge=1)]], listed] = Field(default=[30, 60, 120, 240], min_length=1)
     """joint: the subset sizes to compare."""
 
     @model_validator(mode="before")
@@ -190,11 +188,11 @@ class ModelEntry(Section):
     """The model family."""
     name: Label | None = None
     """Its label in results. Default: the model."""
-    features: Annotated[list[FeatureEntry], listed] | None = Field(None, min_length=1)
+    features: Annotated[list[FeatureEntry], listed] | None = Field(default=None, min_length=1)
     """Its features. Default: the job's."""
-    bands: Annotated[list[Label], listed, distinct] | None = Field(None, min_length=1)
+    bands: Annotated[list[Label], listed, distinct] | None = Field(default=None, min_length=1)
     """Its bands. Default: all; for nets on the signal, broadband."""
-    windows: Annotated[list[Positive], listed, distinct] | None = Field(None, min_length=1)
+    windows: Annotated[list[Positive], listed, distinct] | None = Field(default=None, min_length=1)
     """Its window lengths. Default: all of the job's."""
     select: Select | None = None
     """Feature selection: anova or joint."""
@@ -238,7 +236,7 @@ class Search(Section):
 
 
 class Evaluation(Section):
-    splits: Annotated[list[Split], listed, distinct] = Field(["subject"], min_length=1)
+    splits: Annotated[list[Split], listed, distinct] = Field(default=["subject"], min_length=1)
     """subject keeps each person on one side. segment splits windows, as the papers do."""
     scheme: Literal["kfold", "holdout", "leave_one_out"] = "kfold"
     """How the outer test sets are drawn."""
@@ -260,13 +258,9 @@ class Evaluation(Section):
     @model_validator(mode="after")
     def _schemes_fit_splits(self) -> Self:
         if self.scheme == "leave_one_out" and "segment" in self.splits:
-            raise ValueError(
-                "leave_one_out leaves out subjects, so it has no segment split. Set splits: [subject]"
-            )
+            raise ValueError("leave_one_out leaves out subjects, so it has no segment split. Set splits: [subject]")
         if self.group_by and (self.scheme != "kfold" or "subject" not in self.splits):
-            raise ValueError(
-                "group_by replaces the folds of the subject split. List that split and remove scheme"
-            )
+            raise ValueError("group_by replaces the folds of the subject split. List that split and remove scheme")
         return self
 
     @property
@@ -277,7 +271,7 @@ class Evaluation(Section):
 class Job(Section):
     """A gadray job file."""
 
-    name: Label = Field("job", min_length=1, max_length=100)
+    name: Label = Field(default="job", min_length=1, max_length=100)
     """The run's name. Default: the file's stem."""
     seed: Annotated[Count, Field(ge=0)] = 0
     """Seeds every random choice."""
@@ -290,7 +284,7 @@ class Job(Section):
     preprocess: Preprocess = Preprocess()
     """Cleaning of each recording."""
     bands: dict[Label, Band] = Field(
-        {"theta": (4, 8), "alpha1": (8, 10), "alpha2": (10, 13), "beta": (13, 30)}, min_length=1
+        default={"theta": (4, 8), "alpha1": (8, 10), "alpha2": (10, 13), "beta": (13, 30)}, min_length=1
     )
     """Frequency bands in Hz, inside preprocess.band."""
     windows: Windows = Windows()
@@ -319,10 +313,13 @@ class Job(Section):
         """The job's bands, then broadband."""
         return {**self.bands, BROADBAND: self.preprocess.band}
 
+    @property
+    def all_features(self) -> list[FeatureEntry]:
+        """The job's features, then its models' own."""
+        return [*self.features, *(feature for entry in self.models for feature in entry.features or [])]
+
     def windows_of(self, entry: ModelEntry) -> list[float]:
-        return [
-            seconds for seconds in self.windows.seconds if entry.windows is None or seconds in entry.windows
-        ]
+        return [seconds for seconds in self.windows.seconds if entry.windows is None or seconds in entry.windows]
 
     @model_validator(mode="after")
     def _bands_fit(self) -> Self:
@@ -346,27 +343,21 @@ class Job(Section):
     @model_validator(mode="after")
     def _models_fit(self) -> Self:
         if self.models and self.target is None:
-            raise ValueError(
-                "models need a target. Add one, such as target: {column: hama, task: regression}"
-            )
+            raise ValueError("models need a target. Add one, such as target: {column: hama, task: regression}")
         labels = [entry.label for entry in self.models]
         for entry in self.models:
             if labels.count(entry.label) > 1:
                 raise ValueError(f"models: two are called '{entry.label}'. Give each its own name")
             if entry.label == AUTO or (entry.label == BASELINE and entry.model != BASELINE):
                 raise ValueError(f"models: the name '{entry.label}' is reserved. Choose another")
-            if entry.windows and (
-                entry.model == BASELINE or len(self.windows_of(entry)) < len(entry.windows)
-            ):
+            if entry.windows and (entry.model == BASELINE or len(self.windows_of(entry)) < len(entry.windows)):
                 raise ValueError(
                     f"models: {entry.label}: windows may only narrow windows.seconds, and not for the baseline. "
                     "Add its lengths there, or remove the key"
                 )
             for band in entry.bands or []:
                 if band not in self.band_edges:
-                    raise ValueError(
-                        f"models: {entry.label} has no band '{band}'. {suggest(band, self.band_edges)}"
-                    )
+                    raise ValueError(f"models: {entry.label} has no band '{band}'. {suggest(band, self.band_edges)}")
         objectives = (*CLASSIFICATION_METRICS, LOG_LOSS) if self.classifies else REGRESSION_METRICS
         if self.target and self.objective not in objectives:
             raise ValueError(

@@ -44,9 +44,7 @@ def read_yaml(path: str | os.PathLike[str]) -> dict[str, Any]:
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from error
     if len(content) > MAX_BYTES:
-        raise InputError(
-            f"{path}: is over {MAX_BYTES:,} bytes, too large for a settings file. Check the path."
-        )
+        raise InputError(f"{path}: is over {MAX_BYTES:,} bytes, too large for a settings file. Check the path.")
     value = parse_yaml(_decode(content), str(path))
     if not isinstance(value, dict):
         raise InputError(f"{path}: holds no `key: value` lines. `gadray init` writes a file to start from.")
@@ -65,18 +63,12 @@ def parse_yaml(text: str, source: str) -> Any:
         return loader.construct_document(root)
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
-        fix = (
-            "Indent with spaces, not tabs"
-            if "\\t" in str(error.problem)
-            else "Check the indentation and brackets"
-        )
+        fix = "Indent with spaces, not tabs" if "\\t" in str(error.problem) else "Check the indentation and brackets"
         if "escape" in str(error.problem):
             fix = "Put a path with backslashes in single quotes"
         raise InputError(f"{source}{line}: is not valid YAML ({error.problem}). {fix}.") from error
     except (yaml.YAMLError, ValueError) as error:
-        raise InputError(
-            f"{source}: is not YAML text. Check the path, or save it as plain UTF-8 text."
-        ) from error
+        raise InputError(f"{source}: is not YAML text. Check the path, or save it as plain UTF-8 text.") from error
 
 
 def dump_yaml(value: dict[str, Any]) -> str:
@@ -117,9 +109,7 @@ def _check_size(text: str, source: str) -> None:
         if len(open_collections) > MAX_DEPTH:
             raise InputError(f"{source}: is nested more than {MAX_DEPTH} levels deep. Check its brackets.")
         if count > MAX_VALUES:
-            raise InputError(
-                f"{source}: expands to more than {MAX_VALUES:,} values. Remove the nested aliases."
-            )
+            raise InputError(f"{source}: expands to more than {MAX_VALUES:,} values. Remove the nested aliases.")
 
 
 def _check_nodes(node: yaml.Node, source: str) -> None:

@@ -15,9 +15,7 @@ class Rule:
     accepts: Callable[[Any], bool]
 
     def __or__(self, other: "Rule") -> "Rule":
-        return Rule(
-            f"{self.wanted}, or {other.wanted}", lambda value: self.accepts(value) or other.accepts(value)
-        )
+        return Rule(f"{self.wanted}, or {other.wanted}", lambda value: self.accepts(value) or other.accepts(value))
 
 
 def whole(low: int, high: int | None = None) -> Rule:

@@ -110,9 +110,7 @@ def is_learnable(samples: Samples) -> bool:
 
 def units(samples: Samples, context: Context) -> Rows:
     """Numbers each window's independent unit from 0: its subject, or under the segment split itself."""
-    return (
-        np.unique(samples.subject, return_inverse=True)[1] if context.by_subject else np.arange(len(samples))
-    )
+    return np.unique(samples.subject, return_inverse=True)[1] if context.by_subject else np.arange(len(samples))
 
 
 def class_weights(

@@ -23,9 +23,7 @@ class Batch:
     fits_done: int = 0
 
 
-def make_batches(
-    searches: list[Search], setups: list[Setup], placements: list[Placement], workers: int
-) -> list[Batch]:
+def make_batches(searches: list[Search], setups: list[Setup], placements: list[Placement], workers: int) -> list[Batch]:
     """The slowest first, so that no long search is left to run alone at the end."""
     size = math.ceil(len(searches) / max(_MOST_BATCHES, _BATCHES_PER_WORKER * workers))
     batches = []
@@ -58,6 +56,4 @@ class Workload:
         self._seconds[model] += seconds
         paces = {name: self._seconds[name] / count for name, count in self._done.items() if count}
         guess = min(paces.values(), default=0.0)  # Those that have not started are the quicker ones.
-        return sum(
-            left * paces.get(name, guess * min(self._costs[name], 1)) for name, left in self._left.items()
-        )
+        return sum(left * paces.get(name, guess * min(self._costs[name], 1)) for name, left in self._left.items())

@@ -19,20 +19,14 @@ def check_job(job: Job) -> None:
     """Refuses models and features that cannot work with the job's settings."""
     packs = needed_packs(job)
     if not packs:
-        raise InputError(
-            "features: there is nothing to compute. List a feature, or set windows.store_epochs."
-        )
+        raise InputError("features: there is nothing to compute. List a feature, or set windows.store_epochs.")
     rate_hz = job.preprocess.rate
     samples = [window_samples(seconds, rate_hz) for seconds in job.windows.seconds]
     if min(samples) < 2:
-        raise InputError(
-            f"windows.seconds: {min(job.windows.seconds):g} s is under two samples. Use a longer window."
-        )
+        raise InputError(f"windows.seconds: {min(job.windows.seconds):g} s is under two samples. Use a longer window.")
     for kind in (kind for kind in packs if kind.name != EPOCHS):
         try:
-            make_feature(kind.feature).check(
-                samples, rate_hz, {band: job.band_edges[band] for band in kind.bands}
-            )
+            make_feature(kind.feature).check(samples, rate_hz, {band: job.band_edges[band] for band in kind.bands})
         except ValueError as error:
             raise InputError(f"features: {kind.name}: {_sentence(error)}") from error
     # The full sizes too: a quick run that passes must not hide a mistake in the job.

@@ -30,14 +30,9 @@ class _Fit:
     chosen: "_Fit | None" = None
 
 
-def collect(
-    study: Study, searches: list[Search], results: Mapping[str, dict[str, Any]]
-) -> dict[str, pd.DataFrame]:
+def collect(study: Study, searches: list[Search], results: Mapping[str, dict[str, Any]]) -> dict[str, pd.DataFrame]:
     setups = [make_setup(study.job, entry) for entry in model_entries(study.job)]
-    fits = [
-        _Fit(setups[s.entry].entry.label, s.window, s.outer, results[s.key], setups[s.entry])
-        for s in searches
-    ]
+    fits = [_Fit(setups[s.entry].entry.label, s.window, s.outer, results[s.key], setups[s.entry]) for s in searches]
     fits = [*_auto(study.job.objective, fits), *fits]
     true = [fit for fit in fits if not fit.outer.permutation]
     own = [fit for fit in true if fit.chosen is None]
@@ -45,9 +40,7 @@ def collect(
         "fits": _fits(true),
         "predictions": _predictions(study, true),
         "inner_predictions": _per_subject(study, true, "inner_subjects", "inner_predicted"),
-        "permuted_predictions": _per_subject(
-            study, [f for f in fits if f.outer.permutation], "subjects", "predicted"
-        ),
+        "permuted_predictions": _per_subject(study, [f for f in fits if f.outer.permutation], "subjects", "predicted"),
         "trials": _trials(own),
         "selection_curve": _curves(study.job.objective, own),
         "importance": _importance(study, own),

@@ -44,9 +44,7 @@ def describe(plan: Plan, entries: Sequence[Entry], seconds: float | None) -> str
             lines["fits"] += ", and those of joint selection"
         if fits >= _LONG_RUN_FITS and not job.quick:
             lines["fits"] += ". This is a long run: --quick tries the job in minutes"
-    lines["disk"] = (
-        "depends on the recordings' length" if seconds is None else _size(_bytes_per_second(plan) * seconds)
-    )
+    lines["disk"] = "depends on the recordings' length" if seconds is None else _size(_bytes_per_second(plan) * seconds)
     notes = [*plan.cohort.notes, *few_cycles_notes(job.windows.seconds, job.bands)]
     return "\n".join([*(f"{name:8} {text}" for name, text in lines.items()), *notes])
 
@@ -60,9 +58,7 @@ def _bytes_per_second(plan: Plan) -> float:
             if kind.name == EPOCHS:
                 per_band = signal * length
             else:
-                per_band = math.prod(
-                    len(axis_labels(a, job.data.channels)) for a in make_feature(kind.feature).axes
-                )
+                per_band = math.prod(len(axis_labels(a, job.data.channels)) for a in make_feature(kind.feature).axes)
             values += per_band * len(kind.bands) / (length * (1 - job.windows.overlap))
     return 4 * values
 

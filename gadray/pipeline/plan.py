@@ -34,9 +34,7 @@ class Plan:
         return digest(
             [reading.VERSION, preprocess.VERSION],
             self.input_hashes[entry.recording],
-            job.data.model_dump(
-                mode="json", include={"channels", "rename", "scale", "matrix", "max_seconds"}
-            ),
+            job.data.model_dump(mode="json", include={"channels", "rename", "scale", "matrix", "max_seconds"}),
             job.preprocess.model_dump(mode="json", exclude={"reject_uv"}),
             job.seed if job.preprocess.artifacts == "ica" else None,
         )
@@ -56,7 +54,7 @@ def make_plan(job: Job) -> Plan:
         job.model_dump(mode="json", exclude={"store": True, "data": {"path"}}),
         list(job.bands),
         [models.MODELS.revision(entry.model) for entry in job.models],
-        [features.FEATURES.revision(f.feature) for entry in (job, *job.models) for f in entry.features or []],
+        [features.FEATURES.revision(entry.feature) for entry in job.all_features],
         [(e.recording, e.subject, e.target, e.columns, hashes.get(e.recording)) for e in cohort.entries],
         [cohort.classes, cohort.simulated],
     )
@@ -79,9 +77,7 @@ def _few_subjects(job: Job, cohort: Cohort) -> Cohort:
     if cohort.classes:
         rng = np.random.default_rng(seed)
         kept = {
-            s
-            for name in cohort.classes
-            for s in rng.permutation(subjects[labels == name])[: quick.SUBJECTS_PER_CLASS]
+            s for name in cohort.classes for s in rng.permutation(subjects[labels == name])[: quick.SUBJECTS_PER_CLASS]
         }
     elif len(subjects) > quick.SUBJECTS_FOR_A_SCORE:
         kept = set(subjects[draw(labels, quick.SUBJECTS_FOR_A_SCORE, False, seed)])

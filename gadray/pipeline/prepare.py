@@ -64,9 +64,7 @@ def prepare(plan: Plan, needed: Needed, progress: Progress) -> dict[str, Failure
     statuses = run_tasks(partial(_prepare_one, plan.job, needed), todo, stage.advance)
     failures = {}
     for index, task in enumerate(todo):
-        status = statuses.get(
-            index, f"{_UNLUCKY}crashed its worker {ATTEMPTS} times; it may need more memory"
-        )
+        status = statuses.get(index, f"{_UNLUCKY}crashed its worker {ATTEMPTS} times; it may need more memory")
         if status:
             failures[task.key] = Failure(status.partition(":")[2], status.startswith(_UNLUCKY))
     stage.advance(len(todo) - len(statuses))
@@ -83,9 +81,7 @@ def _prepare_one(job: Job, needed: Needed, task: _Task) -> str:
     """Empty when the recording is in the store, and otherwise why it is not."""
     stored = StoredRecording(Files(job.store), task.key)
     try:
-        with threadpool_limits(
-            1
-        ):  # Sums depend on the thread count, and every node must give the same signal.
+        with threadpool_limits(1):  # Sums depend on the thread count, and every node must give the same signal.
             _write_packs(job, stored, _signal(job, stored, task), _missing(stored, needed))
     except RecordingError as error:
         return f"{_UNUSABLE}{error}"
@@ -109,9 +105,7 @@ def _signal(job: Job, stored: StoredRecording, task: _Task) -> CleanSignal:
 
 def _write_packs(job: Job, stored: StoredRecording, signal: CleanSignal, missing: Needed) -> None:
     lengths = {seconds for wanted in missing.values() for seconds in wanted}
-    windows = {
-        seconds: cut(signal, seconds, job.windows.overlap, job.preprocess.reject_uv) for seconds in lengths
-    }
+    windows = {seconds: cut(signal, seconds, job.windows.overlap, job.preprocess.reject_uv) for seconds in lengths}
     filtered: dict[tuple[str, ...], BandSignals] = {}
     for kind, wanted in missing.items():
         # Epochs take their bands one by one, so they share the filtering of the features.
@@ -134,9 +128,7 @@ def _epochs(signals: BandSignals, bands: tuple[str, ...], windows: WindowSet) ->
     return np.stack([signals.epochs(windows, band) for band in bands], axis=1)
 
 
-def _features(
-    signals: BandSignals, kind: PackKind, shape: tuple[int, ...], windows: WindowSet
-) -> NDArray[np.float32]:
+def _features(signals: BandSignals, kind: PackKind, shape: tuple[int, ...], windows: WindowSet) -> NDArray[np.float32]:
     values = np.asarray(make_feature(kind.feature).compute(signals, windows), dtype=np.float32)
     if values.shape != (len(windows.first), *shape):
         raise RunError(

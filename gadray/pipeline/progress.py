@@ -33,9 +33,7 @@ class Stage:
     def timing(self) -> str:
         now = time.monotonic()
         if self.done >= self.total:
-            return (
-                "already in the store" if self._reused == self.total else f"in {_clock(now - self._started)}"
-            )
+            return "already in the store" if self._reused == self.total else f"in {_clock(now - self._started)}"
         if self._first_result is None or not self._work_done:
             return f"{self._reused:,} already in the store" if self._reused else "starting"
         return f"about {_clock((now - self._first_result) * self._work_left / self._work_done)} left"

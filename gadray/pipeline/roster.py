@@ -55,9 +55,7 @@ def make_roster(plan: Plan, needed: Needed, failures: Mapping[str, Failure]) -> 
         stored = StoredRecording(files, member.key)
         member.facts = stored.facts()
         spans = stored.spans([kind.key for kind in needed])
-        member.spans = {
-            (kind.key, s): spans[kind.key, s] for kind, lengths in needed.items() for s in lengths
-        }
+        member.spans = {(kind.key, s): spans[kind.key, s] for kind, lengths in needed.items() for s in lengths}
 
     files.map(look_up, _usable(members))
     _leave_out_duplicates(members)
@@ -102,9 +100,7 @@ def _leave_out_duplicates(members: list[_Member]) -> None:
                 others = ", ".join(other.entry.recording for other in copies if other is not copy)
                 copy.leave_out(f"the same signal as {others} under another label, so none of them is used")
             else:
-                copy.leave_out(
-                    f"the same signal as {copies[0].entry.recording}, which is used", expected=False
-                )
+                copy.leave_out(f"the same signal as {copies[0].entry.recording}, which is used", expected=False)
 
 
 def _leave_out_windowless(job: Job, members: list[_Member]) -> None:
@@ -113,9 +109,7 @@ def _leave_out_windowless(job: Job, members: list[_Member]) -> None:
     for member in _usable(members):
         by_subject[member.entry.subject].append(member)
     for recordings in by_subject.values():
-        lacking = [
-            s for s in job.windows.seconds if not any(len(_windows(member)[s]) for member in recordings)
-        ]
+        lacking = [s for s in job.windows.seconds if not any(len(_windows(member)[s]) for member in recordings)]
         for member in recordings:
             windows = _windows(member)
             if lacking or not any(map(len, windows.values())):

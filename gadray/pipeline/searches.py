@@ -76,9 +76,7 @@ def outer_folds(job: Job, subjects: int, groups: int) -> list[OuterFold]:
 def list_searches(study: Study) -> list[Search]:
     job = study.job
     groups = [] if study.groups is None else study.groups.tolist()
-    cohort = digest(
-        study.recordings["key"].tolist(), study.subject_of.tolist(), study.labels.tolist(), groups
-    )
+    cohort = digest(study.recordings["key"].tolist(), study.subject_of.tolist(), study.labels.tolist(), groups)
     # Not the number of repeats, splits or permutations: raising those leaves the earlier folds valid.
     scheme = job.evaluation.model_dump(include={"scheme", "folds", "test_size"})
     shared = digest(

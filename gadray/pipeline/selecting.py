@@ -59,18 +59,14 @@ def select_jointly(study: Study, searches: list[Search], progress: Progress) -> 
             )
 
 
-def selected_columns(
-    study: Study, setup: Setup, search: Search
-) -> tuple[list[Rows] | None, dict[int, float]]:
+def selected_columns(study: Study, setup: Setup, search: Search) -> tuple[list[Rows] | None, dict[int, float]]:
     """The columns for each inner fold and the refit, and the refit's score at each size."""
     select = _joint(setup)
     if select is None:
         return None, {}
     columns, curve = [], {}
     for part in range(setup.recipe.inner_folds + 1):
-        tried = {
-            size: _load(study, _Step(search, part, "size", size)) for size in _sizes(study, setup, select)
-        }
+        tried = {size: _load(study, _Step(search, part, "size", size)) for size in _sizes(study, setup, select)}
         curve = {size: step["score"] for size, step in tried.items()}
         columns.append(tried[best_size(setup.recipe.objective, curve)]["columns"])
     return columns, curve
@@ -108,9 +104,7 @@ def _run_step(study: Study, step: _Step) -> str:
             if step.kind == "rank":
                 values: dict[str, Any] = {"ranking": joint.rank(step.number)}
             else:
-                ranks = [
-                    _load(study, _Step(step.search, step.part, "rank", n)) for n in range(select.repeats)
-                ]
+                ranks = [_load(study, _Step(step.search, step.part, "rank", n)) for n in range(select.repeats)]
                 columns, score = joint.try_size([rank["ranking"] for rank in ranks], step.number)
                 values = {"columns": columns, "score": score}
     except GadrayError:

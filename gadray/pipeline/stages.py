@@ -84,9 +84,7 @@ def _evaluate(
         if content := folds.get(key) or scratch.read(f"folds/{key}"):
             folds[key] = content
         elif (content := scratch.read(f"provisional/{key}")) is None:
-            raise RunError(
-                f"The run {info.id} ended with searches missing. Submit the job again to resume it."
-            )
+            raise RunError(f"The run {info.id} ended with searches missing. Submit the job again to resume it.")
         results[key] = decode(content)
     tables = collect(study, searches, results)
     del results

@@ -29,7 +29,7 @@ def run_tasks(
         if not rows:
             break
         _configure()
-        dataset = ray.data.from_items(rows, override_num_blocks=len(rows))
+        dataset: Any = ray.data.from_items(rows, override_num_blocks=len(rows))
         # The retries are ours: Ray's own never end for a task that always crashes or runs out of memory.
         with warnings.catch_warnings(action="ignore"):  # Ray deprecates the argument, and offers no other.
             dataset = dataset.map(partial(_run, function), num_cpus=cpu, max_retries=0)

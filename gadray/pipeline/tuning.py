@@ -77,9 +77,7 @@ def run_searches(
     if router.fatal:
         raise router.fatal
     if router.failures:
-        raise RunError(
-            " ".join([*router.failures.values(), "The other models' work is kept for the next submission."])
-        )
+        raise RunError(" ".join([*router.failures.values(), "The other models' work is kept for the next submission."]))
 
 
 def _resources(config: dict[str, Any]) -> tune.PlacementGroupFactory:
@@ -132,9 +130,7 @@ class _Router(tune.search.Searcher):
         seconds = result["time_this_iter_s"]
         self._stage.advance(fits, (seconds, self._workload.record(batch.setup.entry.label, fits, seconds)))
 
-    def on_trial_complete(
-        self, trial_id: str, result: dict[str, Any] | None = None, error: bool = False
-    ) -> None:
+    def on_trial_complete(self, trial_id: str, result: dict[str, Any] | None = None, error: bool = False) -> None:
         if result and not error:
             self.on_trial_result(trial_id, result)
         index = self._index.pop(trial_id)
@@ -145,9 +141,7 @@ class _Router(tune.search.Searcher):
             if batch.attempts < ATTEMPTS:
                 self._queues[batch.placement].appendleft(index)
             else:
-                self._fail(
-                    batch, f"its worker died {ATTEMPTS} times. It may need more memory, or a smaller size"
-                )
+                self._fail(batch, f"its worker died {ATTEMPTS} times. It may need more memory, or a smaller size")
         elif result and result["store_error"]:
             self.fatal = StoreError(result["store_error"])
         elif result and result["failure"]:
@@ -192,18 +186,14 @@ class _Worker(tune.Trainable):
         except StoreError as error:
             report["store_error"] = str(error)
         except Exception as error:
-            report["failure"] = (
-                str(error) if isinstance(error, GadrayError) else f"{type(error).__name__}: {error}"
-            )
+            report["failure"] = str(error) if isinstance(error, GadrayError) else f"{type(error).__name__}: {error}"
         return report | {"fits": self._fits}
 
     def _run(self, searches: list[Search], config: dict[str, Any]) -> Iterator[None]:
         setup = make_setup(self._study.job, model_entries(self._study.job)[searches[0].entry])
         with threadpool_limits(config["cpu"]):
             for number, search in enumerate(searches, start=1):
-                for _ in run_fold(
-                    self._study, setup, search, capacity.device(config["gpu"]), config["crashes"] > 0
-                ):
+                for _ in run_fold(self._study, setup, search, capacity.device(config["gpu"]), config["crashes"] > 0):
                     self._fits += setup.recipe.inner_folds
                     yield
                 self._fits = number * setup.recipe.fits

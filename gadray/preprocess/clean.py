@@ -26,9 +26,7 @@ def clean(recording: Recording, settings: Preprocess, seed: int) -> CleanSignal:
     # FastICA magnifies rounding, which depends on how a product is split over threads.
     with threadpool_limits(1, user_api="blas"):
         quality = assess(recording)
-        repair = (
-            repair_matrix(recording.channels, quality.bad, settings.max_bad_channels) if quality.bad else None
-        )
+        repair = repair_matrix(recording.channels, quality.bad, settings.max_bad_channels) if quality.bad else None
         good = np.array([name not in quality.bad for name in recording.channels])
         rows = np.flatnonzero(good) if quality.bad else slice(None)  # A slice copies nothing.
 
@@ -69,8 +67,7 @@ def _check_rate(rate_hz: float, settings: Preprocess) -> None:
 def _tile(lengths: Sequence[int], like: Sequence[Stretch]) -> tuple[Stretch, ...]:
     stops = np.cumsum(lengths).tolist()
     return tuple(
-        Stretch(stop - length, stop, old.onset_s)
-        for stop, length, old in zip(stops, lengths, like, strict=True)
+        Stretch(stop - length, stop, old.onset_s) for stop, length, old in zip(stops, lengths, like, strict=True)
     )
 
 
@@ -82,9 +79,7 @@ def _usable_part(recording: Recording) -> Recording:
     """The recording with only its stretches' samples, so that nothing is judged on what is marked as BAD."""
     kept = [stretch for stretch in recording.stretches if stretch.stop - stretch.first > 1]
     if not kept:
-        raise RecordingError(
-            "no usable signal: it is empty, or all of it is annotated as BAD. Check the file."
-        )
+        raise RecordingError("no usable signal: it is empty, or all of it is annotated as BAD. Check the file.")
     stretches = _tile([stretch.stop - stretch.first for stretch in kept], kept)
     if stretches[-1].stop == recording.signal_uv.shape[1]:
         return replace(recording, stretches=stretches)
@@ -107,9 +102,7 @@ def _resampled(
     ]
 
 
-def _filtered(
-    parts: Sequence[NDArray[np.float64]], edges: tuple[float, float], rate_hz: float
-) -> NDArray[np.float64]:
+def _filtered(parts: Sequence[NDArray[np.float64]], edges: tuple[float, float], rate_hz: float) -> NDArray[np.float64]:
     return np.concatenate([band_pass(part, edges, rate_hz) for part in parts], axis=1)
 
 
@@ -142,6 +135,4 @@ def _find_artifacts(
 
     channels = tuple(name for name, kept in zip(recording.channels, good, strict=True) if kept)
     signal_uv = _filtered(parts, edges, rate_hz)
-    return find_artifacts(
-        signal_uv, rate_hz, channels, lost, beside(recording.eog), beside(recording.ecg), seed
-    )
+    return find_artifacts(signal_uv, rate_hz, channels, lost, beside(recording.eog), beside(recording.ecg), seed)

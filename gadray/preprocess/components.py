@@ -52,9 +52,7 @@ class Evidence:
     @cached_property
     def _power(self) -> NDArray[np.float64]:
         segments = blocks(self.sources.astype(np.float32), 2 * max(2, round(self.rate_hz)))
-        power = (np.abs(fft.rfft(segments * np.hanning(segments.shape[-1]).astype(np.float32))) ** 2).sum(
-            axis=1
-        )
+        power = (np.abs(fft.rfft(segments * np.hanning(segments.shape[-1]).astype(np.float32))) ** 2).sum(axis=1)
         return power / power.sum(axis=1, keepdims=True)
 
     def spectrum(self, index: int, low_hz: float, high_hz: float) -> NDArray[np.float64]:

@@ -73,9 +73,7 @@ def _longer_than(found: NDArray[np.intp], samples: float) -> NDArray[np.intp]:
     return found[found[:, 1] - found[:, 0] >= samples]
 
 
-def _nearly_flat(
-    values: NDArray[np.float64], known: NDArray[np.bool_], half_second: int
-) -> NDArray[np.bool_]:
+def _nearly_flat(values: NDArray[np.float64], known: NDArray[np.bool_], half_second: int) -> NDArray[np.bool_]:
     """The samples of every second that stays within _FLAT_UV, wherever it starts, and has no known damage."""
     from scipy.ndimage import maximum_filter1d  # The driver imports this module, through fingerprint.
 
@@ -85,8 +83,7 @@ def _nearly_flat(
         return np.zeros(len(values), bool)
     width = 2 * half_second + 1
     highest, negated_lowest = (
-        maximum_filter1d(np.where(known, np.inf, x), width, mode="constant", cval=np.inf)
-        for x in (values, -values)
+        maximum_filter1d(np.where(known, np.inf, x), width, mode="constant", cval=np.inf) for x in (values, -values)
     )
     return maximum_filter1d(highest + negated_lowest < _FLAT_UV, width)
 

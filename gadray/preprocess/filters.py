@@ -34,9 +34,7 @@ def resample(x: NDArray[np.float64], from_hz: float, to_hz: float) -> NDArray[np
     count = math.ceil(x.shape[-1] * to_hz / from_hz - 1e-6)
     # The polyphase filter would turn an offset into a ripple, so it never sees one.
     x = x - x.mean(axis=-1, keepdims=True)
-    ratio = max(
-        Fraction(to_hz / from_hz).limit_denominator(_LARGEST_DENOMINATOR), Fraction(1, _LARGEST_DENOMINATOR)
-    )
+    ratio = max(Fraction(to_hz / from_hz).limit_denominator(_LARGEST_DENOMINATOR), Fraction(1, _LARGEST_DENOMINATOR))
     up, down = ratio.numerator, ratio.denominator
     if x.shape[-1] * abs(up / down - to_hz / from_hz) < 1e-3:
         return resample_poly(x, up, down, axis=-1, padtype="edge")[..., :count]

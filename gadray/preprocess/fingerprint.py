@@ -52,9 +52,7 @@ def fingerprint(recording: Recording) -> NDArray[np.int64]:
         if stretch.stop - stretch.first > np.ptp(_CODE_TIMES_S) * recording.rate_hz:
             signal = recording.signal_uv[:, stretch.first : stretch.stop]
             codes, times_s = _landmarks(*_field_power(signal, recording.rate_hz))
-            found.append(
-                np.column_stack([codes, np.rint(1000 * (stretch.onset_s + times_s)).astype(np.int64)])
-            )
+            found.append(np.column_stack([codes, np.rint(1000 * (stretch.onset_s + times_s)).astype(np.int64)]))
     landmarks = np.concatenate(found)
     _, index, count = np.unique(landmarks[:, 0], return_index=True, return_counts=True)
     # A code that repeats comes from something periodic, such as a calibration signal. Of the others keep
@@ -127,9 +125,7 @@ def find_overlaps(fingerprints: Mapping[str, NDArray[np.int64]]) -> list[Overlap
         if len(agreeing) >= _FEWEST_MATCHES:
             first, second = divmod(int(pairs[index]), len(names))
             seconds = float(np.ptp(time_ms[agreeing]) / 1000 + np.ptp(_CODE_TIMES_S))
-            overlaps.append(
-                Overlap(names[first], names[second], seconds, float(np.median(offset_ms[agreeing])) / 1000)
-            )
+            overlaps.append(Overlap(names[first], names[second], seconds, float(np.median(offset_ms[agreeing])) / 1000))
     return overlaps
 
 
@@ -146,7 +142,5 @@ def _shared_landmarks(fingerprints: list[NDArray[np.int64]]) -> NDArray[np.int64
         left = left[left + distance < len(code)]
         left = left[code[left] == code[left + distance]]
         right = left + distance
-        found.append(
-            [owner[left] * len(fingerprints) + owner[right], time_ms[left] - time_ms[right], time_ms[left]]
-        )
+        found.append([owner[left] * len(fingerprints) + owner[right], time_ms[left] - time_ms[right], time_ms[left]])
     return np.concatenate(found, axis=1)

@@ -88,9 +88,7 @@ def find_artifacts(
             allowance -= 1
         artifacts.append(Artifact(mixing[:, index], unmixing[index], target, f"{kind} ({reason})"))
     left = len(found) - len(artifacts)
-    return Findings(
-        tuple(artifacts), (f"ICA left in {left} of {len(found)} artifact components",) if left else ()
-    )
+    return Findings(tuple(artifacts), (f"ICA left in {left} of {len(found)} artifact components",) if left else ())
 
 
 def _calm_seconds(signal_uv: NDArray[np.float64], lost: NDArray[np.bool_], second: int) -> NDArray[np.intp]:

@@ -56,9 +56,7 @@ def assess(recording: Recording) -> Quality:
 
     lost = damage[good].max(axis=0, initial=0) > 0
     flags = _damage_flags(damage[good][:, lost], channels[good], recording.rate_hz) + flags
-    return Quality(
-        {name: bad[name] for name in recording.channels if name in bad}, damage > 0, lost, tuple(flags)
-    )
+    return Quality({name: bad[name] for name in recording.channels if name in bad}, damage > 0, lost, tuple(flags))
 
 
 def _mostly_damaged(hit: NDArray[np.bool_]) -> NDArray[np.bool_]:
@@ -101,9 +99,7 @@ def _reference_flags(spectra: NDArray[np.complex128]) -> list[str]:
     rows = unit.reshape(len(unit), -1)
     correlations = (rows @ rows.conj().T).real / unit.shape[1]
     typical = np.median(correlations[np.triu_indices(len(rows), 1)])
-    return (
-        [f"bad reference likely (channels correlate {typical:.2f})"] if typical > _SHARED_CORRELATION else []
-    )
+    return [f"bad reference likely (channels correlate {typical:.2f})"] if typical > _SHARED_CORRELATION else []
 
 
 def _damage_flags(damage: NDArray[np.uint8], channels: NDArray[np.str_], rate_hz: float) -> list[str]:

@@ -41,18 +41,14 @@ class Chart:
     def render(self, kind: str) -> bytes:
         buffer = io.BytesIO()
         with style():
-            self.figure.savefig(
-                buffer, format=kind, dpi=200, metadata={"Date": None} if kind == "svg" else None
-            )
+            self.figure.savefig(buffer, format=kind, dpi=200, metadata={"Date": None} if kind == "svg" else None)
         return buffer.getvalue()
 
 
 @contextmanager
 def style() -> Iterator[None]:
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
-        warnings.filterwarnings(
-            "ignore", message="Glyph .* missing"
-        )  # The browser's fonts draw the SVG's text.
+        warnings.filterwarnings("ignore", message="Glyph .* missing")  # The browser's fonts draw the SVG's text.
         yield
 
 

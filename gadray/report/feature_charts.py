@@ -29,14 +29,10 @@ def feature_charts(facts: Facts) -> Iterator[Chart]:
         for number, (feature, rows) in enumerate(at_window.groupby("feature", sort=False), start=1):
             yield _differences(facts, number, feature, rows.dropna(subset="effect"), places)
     if len(by_band := facts.at_window(facts.store.importance("band", run=facts.info.id))):
-        yield _importance(
-            facts, by_band, facts.at_window(facts.store.importance("region", run=facts.info.id))
-        )
+        yield _importance(facts, by_band, facts.at_window(facts.store.importance("region", run=facts.info.id)))
 
 
-def _differences(
-    facts: Facts, number: int, feature: str, rows: pd.DataFrame, places: dict[str, Any]
-) -> Chart:
+def _differences(facts: Facts, number: int, feature: str, rows: pd.DataFrame, places: dict[str, Any]) -> Chart:
     classes = facts.info.classes
     ends = {f"{first}-{second}": (first, second) for first in places for second in places}
     ends |= {name: (name, name) for name in places}
@@ -62,9 +58,7 @@ def _differences(
             values = in_band.set_index("first")["effect"]
         else:
             values = edges.melt("effect", ["first", "second"]).groupby("value")["effect"].mean()
-        draw_map(
-            axes[line, column], places, values.to_dict(), set(in_band.loc[in_band["q"] < _Q, "first"]), scale
-        )
+        draw_map(axes[line, column], places, values.to_dict(), set(in_band.loc[in_band["q"] < _Q, "first"]), scale)
         low, high = facts.info.job.bands[band]
         axes[line, column].set_title(f"{band} ({low:g}-{high:g} Hz)")
         if len(pairs):
@@ -73,23 +67,17 @@ def _differences(
             drawn = [(e.first, e.second, e.effect, e.q < _Q) for e in shown.itertuples()]
             draw_edges(axes[line + 1, column], places, drawn, scale)
             axes[line + 1, column].set_title(f"{passed} of {len(edges)} pairs at q < {_Q}", fontsize=8)
-    effect = (
-        f"Hedges' g, {classes[1]} minus {classes[0]}"
-        if len(classes) == 2
-        else "η²"
-        if classes
-        else "Pearson r"
-    )
+    effect = f"Hedges' g, {classes[1]} minus {classes[0]}" if len(classes) == 2 else "η²" if classes else "Pearson r"
     figure.colorbar(scale, ax=axes, label=effect, shrink=0.75 if lines > 1 else 0.9, aspect=25)
 
     caption = f"Tests on subject means, with windows of {facts.window:g} s. "
     caption += (
-        f"White dots mark electrodes at q < {_Q}. "
-        if len(own)
-        else "Maps show each electrode's mean over its pairs. "
+        f"White dots mark electrodes at q < {_Q}. " if len(own) else "Maps show each electrode's mean over its pairs. "
     )
     if len(pairs):
-        caption += f"Lines are each band's strongest pairs, {_MOST_EDGES} at most: solid at q < {_Q}, and otherwise dotted."
+        caption += (
+            f"Lines are each band's strongest pairs, {_MOST_EDGES} at most: solid at q < {_Q}, and otherwise dotted."
+        )
     name = "PLI" if feature == "pli" else feature.replace("_", " ")
     title = f"{'Group differences' if classes else 'Correlation with the score'}: {name}"
     return Chart(f"differences_{number}", title, caption, figure)
@@ -119,7 +107,5 @@ def _importance(facts: Facts, by_band: pd.DataFrame, by_region: pd.DataFrame) ->
                 panel.set_xlabel("share of weight")
     caption = "Weights on the test folds. The black mark is chance: the share that equal weights would give."
     if len(explained) > len(models):
-        caption += (
-            f" These are the first {len(models)} of {len(explained)} models; store.importance() has them all."
-        )
+        caption += f" These are the first {len(models)} of {len(explained)} models; store.importance() has them all."
     return Chart("importance", "Importance by band and region", caption, figure)

@@ -18,16 +18,12 @@ def layout(channels: Sequence[str]) -> dict[str, NDArray[np.float64]]:
     centre = positions(["T7", "T8", "Fpz", "Oz"])
     for name, point in positions(channels).items():
         x, y, z = point - np.mean(list(centre.values()), axis=0)
-        places[name] = (
-            np.array([x, y]) / max(np.hypot(x, y), 1e-9) * np.arctan2(np.hypot(x, y), z) / (np.pi / 2)
-        )
+        places[name] = np.array([x, y]) / max(np.hypot(x, y), 1e-9) * np.arctan2(np.hypot(x, y), z) / (np.pi / 2)
     reach = max([1.0, *(np.hypot(*place) for place in places.values())])
     return {name: 0.88 * place / reach for name, place in places.items()}
 
 
-def draw_map(
-    axes: Any, places: Mapping[str, Any], values: Mapping[str, float], marked: set[str], scale: Any
-) -> None:
+def draw_map(axes: Any, places: Mapping[str, Any], values: Mapping[str, float], marked: set[str], scale: Any) -> None:
     from mne.viz import plot_topomap
 
     names = [name for name in places if np.isfinite(values.get(name, np.nan))]
@@ -47,22 +43,16 @@ def draw_map(
         _outline(axes)
     for name in names:
         colour = "white" if name in marked else scale.to_rgba(values[name])
-        axes.plot(
-            *places[name], "o", markersize=6 if name in marked else 3, color=colour, markeredgecolor="black"
-        )
+        axes.plot(*places[name], "o", markersize=6 if name in marked else 3, color=colour, markeredgecolor="black")
     _frame(axes)
 
 
-def draw_edges(
-    axes: Any, places: Mapping[str, Any], edges: Sequence[tuple[str, str, float, bool]], scale: Any
-) -> None:
+def draw_edges(axes: Any, places: Mapping[str, Any], edges: Sequence[tuple[str, str, float, bool]], scale: Any) -> None:
     """`edges` are (channel, channel, value, solid)."""
     _outline(axes)
     for first, second, value, solid in sorted(edges, key=lambda edge: abs(edge[2])):
         ends = np.array([places[first], places[second]]).T
-        axes.plot(
-            *ends, color=scale.to_rgba(value), linewidth=2 if solid else 1, linestyle="-" if solid else ":"
-        )
+        axes.plot(*ends, color=scale.to_rgba(value), linewidth=2 if solid else 1, linestyle="-" if solid else ":")
     for name, place in places.items():
         if len(places) <= _MOST_NAMED:
             box = {"boxstyle": "round,pad=0.12", "facecolor": "white", "edgecolor": "none", "alpha": 0.9}

@@ -24,9 +24,7 @@ def methods_paragraph(facts: Facts, recordings: pd.DataFrame) -> str:
         sentences += [*_models(facts), *_evaluation(facts)]
     sentences.append(f"The analysis used gadray {info.packages.get('gadray', '')} with seed {info.job.seed}.")
     if info.quick:
-        sentences.append(
-            "This was a quick run, on part of the data and with every model at its smallest size."
-        )
+        sentences.append("This was a quick run, on part of the data and with every model at its smallest size.")
     return " ".join(sentences)
 
 
@@ -72,9 +70,9 @@ def _windows(job: Job) -> Iterator[str]:
     lengths = _listed(f"{seconds:g}" for seconds in job.windows.seconds)
     yield f"They were cut into windows of {lengths} s with {overlap}; windows with a flat channel{limit} were dropped."
     bands = _listed(f"{name} ({_hertz(edges)})" for name, edges in job.bands.items())
-    yield f"The bands {bands} were filtered from {'each window' if job.windows.filter_each else 'the continuous signal'}."
-    entries = [*job.features, *(feature for entry in job.models for feature in entry.features or [])]
-    if names := _listed(dict.fromkeys(map(_feature, entries))):
+    source = "each window" if job.windows.filter_each else "the continuous signal"
+    yield f"The bands {bands} were filtered from {source}."
+    if names := _listed(dict.fromkeys(map(_feature, job.all_features))):
         yield f"For each window and band we computed {names}."
 
 
@@ -87,26 +85,21 @@ def _models(facts: Facts) -> Iterator[str]:
     job, target = facts.info.job, facts.info.job.target
     assert target is not None
     entries = [entry for entry in job.models if entry.model != BASELINE]
-    names = _listed(
-        entry.label + (f" ({entry.model})" if entry.label != entry.model else "") for entry in entries
-    )
+    names = _listed(entry.label + (f" ({entry.model})" if entry.label != entry.model else "") for entry in entries)
     outcome = target.column + (f", split at {target.threshold:g}," if target.threshold is not None else "")
     constant = "the class shares" if job.classifies else "the median"
-    yield f"We predicted {outcome} with {f'{names}, against ' if names else ''}a baseline that gives {constant} of the training data."
+    rivals = f"{names}, against " if names else ""
+    yield f"We predicted {outcome} with {rivals}a baseline that gives {constant} of the training data."
     for method, name in {"anova": "ANOVA (p < 0.05)", "joint": "joint booster ranking"}.items():
-        if selecting := _listed(
-            entry.label for entry in entries if entry.select and entry.select.method == method
-        ):
+        if selecting := _listed(entry.label for entry in entries if entry.select and entry.select.method == method):
             yield f"For {selecting}, features were selected by {name} on the training data alone."
     folds = job.search.inner_folds
     inner = "one inner 75/25 split" if folds == 1 else f"{folds} inner folds"
     trials = facts.store.trials(facts.info.id)
     if len(trials):
         counts = trials.groupby("model", sort=False)["trial"].max() + 1
-        searched = "; ".join(
-            f"{count} trials for {_listed(same.index)}" for count, same in counts.groupby(counts)
-        )
-        yield f"In each outer fold, hyperparameters were tuned by HyperOpt's TPE ({searched}), and the winner was refitted."
+        searched = "; ".join(f"{count} trials for {_listed(same.index)}" for count, same in counts.groupby(counts))
+        yield f"In each outer fold, hyperparameters were tuned by HyperOpt's TPE ({searched})."
     if entries:
         yield (
             f"Candidates were scored by {metric_name(job.objective)} on {inner} of the training data. The headline "
@@ -116,8 +109,9 @@ def _models(facts: Facts) -> Iterator[str]:
 
 def _evaluation(facts: Facts) -> Iterator[str]:
     settings = facts.info.job.evaluation
+    repeated = f"{settings.repeats} x " if settings.repeats > 1 else ""
     scheme = {
-        "kfold": f"{f'{settings.repeats} x ' * (settings.repeats > 1)}{settings.folds}-fold stratified cross-validation",
+        "kfold": f"{repeated}{settings.folds}-fold stratified cross-validation",
         "holdout": f"{settings.repeats} stratified holdout splits with {settings.test_size:.0%} for testing",
         "leave_one_out": "leave-one-subject-out cross-validation",
     }[settings.scheme]

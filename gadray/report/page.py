@@ -37,14 +37,8 @@ def write_report(
     """Writes a run's report, as `gadray report` does, and with `figures` each figure there as SVG and PNG."""
     path = Path(path)
     try:
-        if (
-            path.is_file()
-            and path.suffix.lower() not in (".html", ".htm")
-            and _MARK.encode() not in _start(path)
-        ):
-            raise InputError(
-                f"{path}: exists and is no report, so it was left as it is. Choose another name."
-            )
+        if path.is_file() and path.suffix.lower() not in (".html", ".htm") and _MARK.encode() not in _start(path):
+            raise InputError(f"{path}: exists and is no report, so it was left as it is. Choose another name.")
         report = build_report(store if isinstance(store, Store) else Store(store), run)
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_text(report.html, encoding="utf-8")
@@ -54,9 +48,7 @@ def write_report(
                 for kind in ("svg", "png"):
                     Path(figures, f"{chart.name}.{kind}").write_bytes(chart.render(kind))
     except OSError as error:
-        raise InputError(
-            f"{error.filename}: cannot be written ({error.strerror}). Choose another path."
-        ) from error
+        raise InputError(f"{error.filename}: cannot be written ({error.strerror}). Choose another path.") from error
 
 
 def build_report(store: Store, run: str | None) -> Report:

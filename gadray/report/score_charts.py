@@ -66,31 +66,23 @@ def _draw(facts: Facts, axes: Any, split: str, level: str) -> None:
 
 def _lines(facts: Facts, axes: Any, rows: pd.DataFrame, label: str) -> None:
     lengths = sorted(facts.info.job.windows.seconds)
-    spread = min(
-        0.4 * min(np.diff(lengths)), 0.08 * np.ptp(lengths)
-    )  # Side by side, so that no bar hides another.
+    spread = min(0.4 * min(np.diff(lengths)), 0.08 * np.ptp(lengths))  # Side by side, so that no bar hides another.
     shifts = (np.arange(len(facts.models)) - (len(facts.models) - 1) / 2) * spread / len(facts.models)
     auto = rows[rows["model"] == AUTO].iloc[0]
     axes.axhspan(auto["ci_low"], auto["ci_high"], color="#000000", alpha=0.06, linewidth=0)
     axes.axhline(auto["mean"], color="#000000", linewidth=1.5, label=AUTO)
     for (model, look), shift in zip(looks(facts.models).items(), shifts, strict=True):
         own = rows[rows["model"] == model].sort_values("window")
-        axes.vlines(
-            own["window"] + shift, own["ci_low"], own["ci_high"], color=look["color"], linewidth=1, alpha=0.6
-        )
+        axes.vlines(own["window"] + shift, own["ci_low"], own["ci_high"], color=look["color"], linewidth=1, alpha=0.6)
         axes.plot(own["window"] + shift, own["mean"], label=model, markersize=5, linewidth=1.3, **look)
-    axes.axhline(
-        rows.loc[rows["model"] == BASELINE, "mean"].mean(), color=GREY, linestyle="--", label=BASELINE
-    )
+    axes.axhline(rows.loc[rows["model"] == BASELINE, "mean"].mean(), color=GREY, linestyle="--", label=BASELINE)
     axes.set(xlabel="window length (s)", ylabel=label, xticks=lengths)
     axes.grid(axis="y")
 
 
 def _dots(facts: Facts, axes: Any, rows: pd.DataFrame, label: str) -> None:
     several = len(facts.info.job.windows.seconds) > 1
-    names = [
-        f"{r.model}, {r.window:g} s" if several and r.model != AUTO else r.model for r in rows.itertuples()
-    ]
+    names = [f"{r.model}, {r.window:g} s" if several and r.model != AUTO else r.model for r in rows.itertuples()]
     colours = [{AUTO: "#000000", BASELINE: GREY}.get(model, BLUE) for model in rows["model"]]
     axes.hlines(range(len(rows)), rows["ci_low"], rows["ci_high"], color=colours, linewidth=1.3)
     axes.scatter(rows["mean"], range(len(rows)), color=colours, zorder=3, s=24)
@@ -135,9 +127,7 @@ def _classes(facts: Facts, predictions: pd.DataFrame) -> Chart:
         np.array([classes.index(name) for name in predictions["true"]]),
         predictions["repeat"].to_numpy(),
     )
-    counts = confusion_matrix(true, predicted_class(probabilities), labels=range(len(classes))) / len(
-        set(repeats)
-    )
+    counts = confusion_matrix(true, predicted_class(probabilities), labels=range(len(classes))) / len(set(repeats))
     shares = counts / np.maximum(counts.sum(axis=1, keepdims=True), 1e-12)
 
     figure, axes = panels(1, 2, 9, 4.1)
@@ -166,9 +156,7 @@ def _classes(facts: Facts, predictions: pd.DataFrame) -> Chart:
             members = true[repeats == repeat] == number
             if members.any() and not members.all():
                 false_rate, true_rate, _ = roc_curve(members, probabilities[repeats == repeat, number])
-                (handles[name],) = roc.plot(
-                    false_rate, true_rate, alpha=0.7, markersize=4, linewidth=1.2, **look
-                )
+                (handles[name],) = roc.plot(false_rate, true_rate, alpha=0.7, markersize=4, linewidth=1.2, **look)
     roc.plot([0, 1], [0, 1], color=GREY, linestyle="--", linewidth=1)
     roc.set(xlabel="false positive rate", ylabel="true positive rate", aspect="equal")
     roc.legend(handles.values(), handles, title="against the rest", loc="lower right", fontsize=9)

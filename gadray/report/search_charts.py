@@ -42,9 +42,7 @@ def _curves(facts: Facts, curves: pd.DataFrame) -> Chart:
         scores = rows.pivot(index="size", columns=["repeat", "fold"], values="score")
         axes.plot(scores.index, scores, color=GREY, linewidth=0.7, alpha=0.5)
         axes.plot(scores.index, scores.mean(axis=1), color=BLUE, linewidth=2)
-        axes.scatter(
-            *rows.loc[rows["chosen"], ["size", "score"]].T.to_numpy(), color=VERMILION, s=22, zorder=3
-        )
+        axes.scatter(*rows.loc[rows["chosen"], ["size", "score"]].T.to_numpy(), color=VERMILION, s=22, zorder=3)
     caption = (
         "The ensemble's score inside each outer fold's training data (grey), their mean (blue) and the size that "
         "each fold kept (dots). The features were ranked on the same data, so these scores are optimistic."

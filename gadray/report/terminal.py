@@ -38,9 +38,7 @@ def print_results(store: Store, run: str | None, style: str = "table") -> None:
         console.print(Text(table.footnote), end="\n\n")
     for check in checks.itertuples():
         if check.message not in table.footnote:
-            prefix, colour = {"answer": ("", "bold"), "warning": ("Warning: ", "yellow")}.get(
-                check.severity, ("", "")
-            )
+            prefix, colour = {"answer": ("", "bold"), "warning": ("Warning: ", "yellow")}.get(check.severity, ("", ""))
             console.print(Text(printable(prefix + check.message), style=colour))
 
 
@@ -50,9 +48,7 @@ def print_predictions(rows: Sequence[Mapping[str, Any]], style: str) -> None:
         print_data(table, style)
         return
     shown = table.drop(columns="cautions")
-    print_table(
-        list(shown), [[f"{v:.2f}" if isinstance(v, float) else str(v) for v in row] for row in shown.values]
-    )
+    print_table(list(shown), [[f"{v:.2f}" if isinstance(v, float) else str(v) for v in row] for row in shown.values])
     if cautions := table["cautions"].iloc[0]:
         print(f"Warning about this model: {printable(cautions)}.")
 

@@ -15,9 +15,7 @@ def write_archive(files: Files, path: str, folds: Mapping[str, bytes]) -> None:
     overwrite(files, path, {})
     write_array(files, f"{path}/key", np.array(list(folds), dtype=np.dtypes.StringDType()), ["fold"])
     write_array(files, f"{path}/stop", np.cumsum([len(content) for content in folds.values()]), ["fold"])
-    write_array(
-        files, f"{path}/bytes", np.frombuffer(b"".join(folds.values()), np.uint8), ["byte"], compress=True
-    )
+    write_array(files, f"{path}/bytes", np.frombuffer(b"".join(folds.values()), np.uint8), ["byte"], compress=True)
 
 
 def read_archive(files: Files, path: str, wanted: Collection[str]) -> dict[str, bytes]:

@@ -57,9 +57,7 @@ def create_array(
     )
 
 
-def write_array(
-    files: Files, path: str, values: NDArray[Any], dimensions: Sequence[str], **options: Any
-) -> None:
+def write_array(files: Files, path: str, values: NDArray[Any], dimensions: Sequence[str], **options: Any) -> None:
     dtype = str if values.dtype.kind in "OUT" else values.dtype
     array = create_array(files, path, values.shape, dtype, dimensions, **options)
     if values.size:

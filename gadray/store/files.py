@@ -31,9 +31,7 @@ class Files:
     def read(self, path: str) -> bytes | None:
         """The file's content, or None if there is no such file."""
         try:
-            return (
-                self._remote.cat_file(self.locate(path)) if self._remote else self._local(path).read_bytes()
-            )
+            return self._remote.cat_file(self.locate(path)) if self._remote else self._local(path).read_bytes()
         except (FileNotFoundError, NotADirectoryError):
             return None
         except PermissionError as error:
@@ -54,9 +52,7 @@ class Files:
         """What is directly inside a folder, sorted. A missing folder is empty."""
         try:
             if self._remote:
-                found = [
-                    name.rstrip("/").rpartition("/")[2] for name in self._remote.ls(self.locate(path), False)
-                ]
+                found = [name.rstrip("/").rpartition("/")[2] for name in self._remote.ls(self.locate(path), False)]
             else:
                 found = [child.name for child in self._local(path).iterdir()]
         except (FileNotFoundError, NotADirectoryError):
@@ -123,9 +119,7 @@ class Files:
             ) from error
 
     def _forbidden(self, path: str) -> StoreError:
-        return StoreError(
-            f"{self.locate(path)}: you may not read it. Check its permissions, or your S3 credentials."
-        )
+        return StoreError(f"{self.locate(path)}: you may not read it. Check its permissions, or your S3 credentials.")
 
     def _local(self, path: str) -> Path:
         return Path(self.url, path)

@@ -26,12 +26,8 @@ def labelled_features(
     packs = [pack for pack in study.packs(window) if pack.name != EPOCHS]
     named = [pack for pack in packs if pack.name == name]
     if not named:
-        raise _missing(
-            study, f"no feature '{name}'. {suggest(name, dict.fromkeys(pack.name for pack in packs))}"
-        )
-    matching = [
-        pack for pack in named if all(json.loads(pack.options).get(k) == v for k, v in options.items())
-    ]
+        raise _missing(study, f"no feature '{name}'. {suggest(name, dict.fromkeys(pack.name for pack in packs))}")
+    matching = [pack for pack in named if all(json.loads(pack.options).get(k) == v for k, v in options.items())]
     if len({pack.options for pack in matching}) != 1:
         variants = " and ".join(dict.fromkeys(pack.options for pack in named))
         raise _missing(study, f"{name} with the options {variants}. Name one as keyword arguments.")
@@ -46,9 +42,7 @@ def labelled_epochs(study: Study, window: float | None, band: str | None) -> xr.
     window = _window(study, window)
     packs = [pack for pack in study.packs(window) if pack.name == EPOCHS]
     if not packs:
-        raise _missing(
-            study, f"no epochs of {window:g} s. List that length in windows.store_epochs and submit again."
-        )
+        raise _missing(study, f"no epochs of {window:g} s. List that length in windows.store_epochs and submit again.")
     pack, bands = _with_band(study, packs, band)
     shape = len(study.info.channels), window_samples(window, study.job.preprocess.rate)
     meta = np.empty((0, 0, 0, 0), np.float32)
@@ -72,9 +66,7 @@ class _LazyEpochs:
     def __getitem__(self, selection: tuple[Any, ...]) -> NDArray[np.float32]:
         rows, bands, *rest = selection
         stored_rows = np.arange(self.span.first, self.span.stop)[rows]
-        return StoredArray(self.files, f"{self.span.path}/values")[
-            stored_rows, np.array(self.bands)[bands], *rest
-        ]
+        return StoredArray(self.files, f"{self.span.path}/values")[stored_rows, np.array(self.bands)[bands], *rest]
 
 
 def _window(study: Study, window: float | None) -> float:
@@ -82,9 +74,7 @@ def _window(study: Study, window: float | None) -> float:
     if window is None and len(lengths) == 1:
         return lengths[0]
     if window is None or window not in lengths:
-        raise _missing(
-            study, f"windows of {', '.join(f'{length:g}' for length in lengths)} s. Pass one as window=."
-        )
+        raise _missing(study, f"windows of {', '.join(f'{length:g}' for length in lengths)} s. Pass one as window=.")
     return window
 
 
@@ -95,9 +85,7 @@ def _with_band(study: Study, packs: list[Pack], band: str | None) -> tuple[Pack,
     for pack in packs:
         if band in pack.bands:
             return pack, [pack.bands.index(band)]
-    raise _missing(
-        study, f"no band '{band}' there. {suggest(band, [name for p in packs for name in p.bands])}"
-    )
+    raise _missing(study, f"no band '{band}' there. {suggest(band, [name for p in packs for name in p.bands])}")
 
 
 def _label(study: Study, pack: Pack, window: float, bands: list[int], values: Any) -> xr.DataArray:

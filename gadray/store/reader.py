@@ -73,9 +73,7 @@ class Store:
 
         return labelled_features(open_study(self, run), name, window, band, options)
 
-    def epochs(
-        self, window: float | None = None, *, band: str | None = None, run: str | None = None
-    ) -> "xr.DataArray":
+    def epochs(self, window: float | None = None, *, band: str | None = None, run: str | None = None) -> "xr.DataArray":
         """Band epochs in microvolts, on dask: the job's bands, or the one named, such as "broadband"."""
         from gadray.store.labelled import labelled_epochs
 

@@ -114,9 +114,7 @@ class StoredRecording:
             axes["sample"] = next(iter(windows.values())).samples
 
         def write(folder: str) -> Record:
-            overwrite(
-                self._files, folder, {"name": name, "labels": {axis: list(v) for axis, v in labels.items()}}
-            )
+            overwrite(self._files, folder, {"name": name, "labels": {axis: list(v) for axis, v in labels.items()}})
             start_s = np.concatenate([cut.start_s for cut in windows.values()])
             write_array(self._files, f"{folder}/start", start_s, ["epoch"])
             shape = (stops[-1], *axes.values())
@@ -130,9 +128,7 @@ class StoredRecording:
             )
             _fill(values, list(windows.values()), compute)
             rows = zip(windows.items(), counts, stops, strict=True)
-            return {
-                "windows": [[length, stop - n, stop, int(cut.dropped)] for (length, cut), n, stop in rows]
-            }
+            return {"windows": [[length, stop - n, stop, int(cut.dropped)] for (length, cut), n, stop in rows]}
 
         write_unit(self._files, f"{self.path}/{kind}-{digest(sorted(windows))[:8]}", write)
 

@@ -12,9 +12,7 @@ _LITTER = {".DS_Store", "Thumbs.db", "desktop.ini", "lost+found"}
 def open_root(url: str) -> Files:
     files = Files(url)
     if not is_store(files):
-        raise InputError(
-            f"{files.url}: there is no gadray store here. Check the path; `gadray submit` makes one."
-        )
+        raise InputError(f"{files.url}: there is no gadray store here. Check the path; `gadray submit` makes one.")
     return files
 
 
@@ -41,7 +39,6 @@ def is_store(files: Files) -> bool:
         )
     if version is not None and version != FORMAT_VERSION:
         raise InputError(
-            f"{files.url}: has store format {version}, and this gadray reads format {FORMAT_VERSION}. "
-            "Upgrade gadray."
+            f"{files.url}: has store format {version}, and this gadray reads format {FORMAT_VERSION}. Upgrade gadray."
         )
     return version is not None

@@ -121,9 +121,7 @@ def is_complete(files: Files, run: str) -> bool:
 
 
 def latest_snapshot(files: Files, run: str) -> Snapshot | None:
-    for number in sorted(
-        (int(name) for name in files.names(f"runs/{run}") if name.isdecimal()), reverse=True
-    ):
+    for number in sorted((int(name) for name in files.names(f"runs/{run}") if name.isdecimal()), reverse=True):
         if record := read_record(files, f"runs/{run}/{number}"):
             return Snapshot(number, record["tables"], record["complete"], record["retry"], record["content"])
     return None

@@ -62,15 +62,11 @@ class Study:
         elif self.job.target:
             self.labels = first["target"].to_numpy(dtype=np.float64)
         group_by = self.job.evaluation.group_by
-        self.groups = (
-            first[f"column_{group_by}"].to_numpy(dtype=str) if group_by and self.job.target else None
-        )
+        self.groups = first[f"column_{group_by}"].to_numpy(dtype=str) if group_by and self.job.target else None
 
         number = {name: index for index, name in enumerate(self.recordings["recording"])}
         self._packs: dict[float, list[Pack]] = {}
-        for (window, name, options, bands), rows in packs.groupby(
-            ["window", "name", "options", "bands"], sort=False
-        ):
+        for (window, name, options, bands), rows in packs.groupby(["window", "name", "options", "bands"], sort=False):
             spans = [Span(*row) for row in rows[["path", "first", "stop", "dropped"]].itertuples(index=False)]
             owners = np.array([number[recording] for recording in rows["recording"]])
             self._packs.setdefault(window, []).append(Pack(name, options, json.loads(bands), owners, spans))
@@ -80,9 +76,7 @@ class Study:
 
     def start_s(self, window: float) -> NDArray[np.float64]:
         spans = self.packs(window)[0].spans
-        return self._loaded(
-            ["start", spans], lambda: np.concatenate([span.start_s(self.files) for span in spans])
-        )
+        return self._loaded(["start", spans], lambda: np.concatenate([span.start_s(self.files) for span in spans]))
 
     def samples(self, inputs: ModelInput, window: float) -> Samples:
         """Every window of this length as a model takes it, with its subject's label."""
@@ -102,15 +96,11 @@ class Study:
         for index, recording in enumerate(self.packs(window)[0].recordings):
             spans = {pack.spans[index] for packs in sources for pack in packs.values()}
             read = {span: span.values(self.files) for span in spans}
-            values = [
-                {b: read[p.spans[index]][:, p.bands.index(b)] for b, p in packs.items()} for packs in sources
-            ]
+            values = [{b: read[p.spans[index]][:, p.bands.index(b)] for b, p in packs.items()} for packs in sources]
             yield recording, inputs.assemble(values)
 
     def _find(self, window: float, name: str, options: str, band: str) -> Pack:
-        return next(
-            p for p in self.packs(window) if (p.name, p.options) == (name, options) and band in p.bands
-        )
+        return next(p for p in self.packs(window) if (p.name, p.options) == (name, options) and band in p.bands)
 
     def _epochs(self, band: str, window: float) -> BandEpochs:
         pack = self._find(window, EPOCHS, "{}", band)
@@ -127,9 +117,7 @@ class Study:
         ]
 
     def _features(self, inputs: ModelInput, window: float) -> NDArray[np.float32]:
-        identity = [
-            [(band, pack.spans) for band, pack in packs.items()] for packs in self._sources(inputs, window)
-        ]
+        identity = [[(band, pack.spans) for band, pack in packs.items()] for packs in self._sources(inputs, window)]
         return self._loaded(
             [inputs.kind, identity],
             lambda: np.concatenate([table for _, table in self.tables(inputs, window)]),

@@ -69,6 +69,4 @@ def _document(path: str) -> str:
 
 
 def _group(record: Record) -> bytes:
-    return json.dumps(
-        {"zarr_format": 3, "node_type": "group", "attributes": record}, allow_nan=False
-    ).encode()
+    return json.dumps({"zarr_format": 3, "node_type": "group", "attributes": record}, allow_nan=False).encode()

@@ -15,9 +15,7 @@ JOBS = sorted(path.stem for path in (ROOT / "jobs").glob("*.yaml"))
 
 def loaded_after(code):
     listing = "import sys; print(*sys.modules, file=sys.stderr)"
-    done = subprocess.run(
-        [sys.executable, "-c", f"{code}\n{listing}"], capture_output=True, text=True, check=True
-    )
+    done = subprocess.run([sys.executable, "-c", f"{code}\n{listing}"], capture_output=True, text=True, check=True)
     return set(done.stderr.split())
 
 
@@ -25,9 +23,7 @@ def test_help_loads_no_heavy_library_and_queries_neither_ray_nor_torch():
     assert not {"numpy", "pydantic"} & loaded_after(
         "from gadray.cli.main import main; main(['-h'], standalone_mode=False)"
     )
-    assert not {"ray", "torch"} & loaded_after(
-        "import gadray; [getattr(gadray, name) for name in gadray.__all__]"
-    )
+    assert not {"ray", "torch"} & loaded_after("import gadray; [getattr(gadray, name) for name in gadray.__all__]")
 
 
 @pytest.mark.parametrize("command", main.list_commands(None))
@@ -41,9 +37,7 @@ def test_version():
 
 def test_the_shell_completes_templates():
     variables = {"_GADRAY_COMPLETE": "bash_complete", "COMP_WORDS": "gadray init win", "COMP_CWORD": "2"}
-    done = subprocess.run(
-        [Path(sys.executable).with_name("gadray")], env=os.environ | variables, capture_output=True
-    )
+    done = subprocess.run([Path(sys.executable).with_name("gadray")], env=os.environ | variables, capture_output=True)
     assert done.stdout.split() == [b"plain,window_sweep"]
 
 

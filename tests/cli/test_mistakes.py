@@ -33,9 +33,7 @@ MISTAKES = {
 def test_a_mistake_in_a_job(tmp_path, simulated_folder, mistake):
     changes, advice = MISTAKES[mistake]
     (tmp_path / "cohort").symlink_to(simulated_folder)
-    job = write_job(
-        tmp_path, **changes | {"data": {"simulate": None, "path": "cohort"} | changes.get("data", {})}
-    )
+    job = write_job(tmp_path, **changes | {"data": {"simulate": None, "path": "cohort"} | changes.get("data", {})})
     before = files_in(tmp_path) | files_in(simulated_folder)
     outcome = gadray_command("submit", job)
     assert (outcome.exit_code, outcome.stdout) == (2, "")

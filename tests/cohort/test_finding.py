@@ -46,9 +46,7 @@ def test_the_parts_of_a_recording_are_one_recording(tmp_path):
 
 
 def test_several_recordings_are_one_subject_and_are_noted(tmp_path):
-    cohort = find(
-        lay_out(tmp_path, ["participant_id|hama", "S1|4", "s1|4.0"], ["S1_EC.edf", "S1_EO.edf"]), SCORE
-    )
+    cohort = find(lay_out(tmp_path, ["participant_id|hama", "S1|4", "s1|4.0"], ["S1_EC.edf", "S1_EO.edf"]), SCORE)
     assert owners(cohort) == {"S1_EC.edf": "S1", "S1_EO.edf": "S1"}
     assert noted(cohort, "S1_EC.edf, S1_EO.edf")
 
@@ -69,9 +67,7 @@ def test_ids_saved_as_floats_or_under_another_heading_match(tmp_path):
 def test_an_id_is_never_a_path(tmp_path):
     (tmp_path / "x.edf").touch()
     folder = lay_out(tmp_path / "cohort", ["participant_id", "../x", "S1"], ["S1.edf"])
-    assert [(entry.subject, entry.source) for entry in find(folder).entries if entry.reason] == [
-        ("../x", None)
-    ]
+    assert [(entry.subject, entry.source) for entry in find(folder).entries if entry.reason] == [("../x", None)]
     lay_out(folder, ["participant_id|file", "../x|S1.edf"])
     assert owners(find(folder)) == {"S1.edf": "../x"}
 
@@ -92,9 +88,7 @@ def test_the_file_column_as_people_write_it(tmp_path, cell):
 
 def test_the_file_column_takes_no_near_miss(tmp_path):
     rows = ["participant_id|file", "A|1.edf", "B|DD/2.edf", "C|", "C|gone.edf", "D|derivatives/d.edf"]
-    cohort = find(
-        lay_out(tmp_path, rows, ["GAD/1.edf", "HC/1.edf", "HC/2.edf", "C.edf", "derivatives/d.edf"])
-    )
+    cohort = find(lay_out(tmp_path, rows, ["GAD/1.edf", "HC/1.edf", "HC/2.edf", "C.edf", "derivatives/d.edf"]))
     assert owners(cohort) == {"derivatives/d.edf": "D"}
     assert "may be GAD/1.edf, HC/1.edf" in reasons(cohort)["A"]
     assert "'DD/2.edf' is not in the folder" in reasons(cohort)["B"]

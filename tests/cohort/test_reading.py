@@ -186,8 +186,6 @@ def test_damage_ends_in_a_recording_or_a_reason(written, name, data):
             recording = read(path, matrix=MATRIX)
             assert recording.signal_uv.shape[0] == len(NAMES)
             assert not np.isinf(recording.signal_uv).any()
-            assert all(
-                0 <= first < stop <= recording.signal_uv.shape[1] for first, stop, _ in spans(recording)
-            )
+            assert all(0 <= first < stop <= recording.signal_uv.shape[1] for first, stop, _ in spans(recording))
     finally:
         victim.write_bytes(original)

@@ -111,10 +111,7 @@ def test_the_effect_is_clear_but_not_perfect_on_other_people(kind):
 def test_three_groups_and_age_have_patterns_of_their_own():
     assert on_other_people(classifier(), groups=THREE, seconds=20) > 0.65
     assert (
-        on_other_people(
-            ExtraTreesRegressor(20, max_features=0.3, random_state=0), target="age", bands=("beta",)
-        )
-        > 0.2
+        on_other_people(ExtraTreesRegressor(20, max_features=0.3, random_state=0), target="age", bands=("beta",)) > 0.2
     )
 
 

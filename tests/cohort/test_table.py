@@ -58,9 +58,7 @@ FORMS = {
     "empty columns": "".join(f",{line},,\n" for line in CLEAN.splitlines()),
     "spaces": CLEAN.replace(",", " , ").replace("\n", "\xa0\u200b\n"),
     "quoted with spaces": CLEAN.replace("GAD", ' "GAD" '),
-    "case": CLEAN.replace("participant_id,group,hama", "Participant ID,GROUP,Hama").replace(
-        "03,GAD", "03,gad"
-    ),
+    "case": CLEAN.replace("participant_id,group,hama", "Participant ID,GROUP,Hama").replace("03,GAD", "03,gad"),
     "repeated header": CLEAN.replace("03,", "participant_id,group,hama\n03,"),
     "remark over two lines": CLEAN.replace("hama", "hama,remark").replace(",3\n", ',3,"a, b, c, d\ne"\n'),
     "ditto marks": TSV.replace("hama", "hama\tremark").replace("\t3\n", '\t3\t"\n').replace("20", '20\t"'),
@@ -184,9 +182,7 @@ def test_a_table_is_never_chosen_among_several_or_in_place_of_the_named_one(tmp_
 
 @given(
     st.sampled_from([form if isinstance(form, bytes) else form.encode() for form in FORMS.values()]),
-    st.lists(
-        st.tuples(st.floats(0, 1), st.binary(max_size=3) | st.sampled_from([b'"', b",", b"\n"])), max_size=4
-    ),
+    st.lists(st.tuples(st.floats(0, 1), st.binary(max_size=3) | st.sampled_from([b'"', b",", b"\n"])), max_size=4),
     st.sampled_from([CLASSES, SCORE]),
 )
 def test_a_damaged_table_gives_rows_or_a_message(content, damage, target):
@@ -203,9 +199,7 @@ def test_a_damaged_table_gives_rows_or_a_message(content, damage, target):
 
 
 @pytest.mark.realdata
-@pytest.mark.parametrize(
-    ("study", "column"), [("ds003478", "HamD"), ("ds003478", "BDI"), ("ds004504", "MMSE")]
-)
+@pytest.mark.parametrize(("study", "column"), [("ds003478", "HamD"), ("ds003478", "BDI"), ("ds004504", "MMSE")])
 def test_real_tables_agree_with_pandas(real_data, study, column):
     import pandas as pd
 

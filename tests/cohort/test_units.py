@@ -44,9 +44,7 @@ def test_an_unknown_unit_is_taken_as_microvolts_and_flagged(tmp_path, unit, flag
     assert flag in recording.flags[0]
 
 
-@pytest.mark.parametrize(
-    ("unit", "per_unit", "scale"), [("uV", 1e6, "1e+06"), ("uV", 1e3, "1000"), ("mV", 1, "0.001")]
-)
+@pytest.mark.parametrize(("unit", "per_unit", "scale"), [("uV", 1e6, "1e+06"), ("uV", 1e3, "1000"), ("mV", 1, "0.001")])
 def test_a_wrong_unit_is_refused_with_the_scale_that_mends_it(tmp_path, unit, per_unit, scale):
     path = edf(tmp_path / "a.edf", unit=unit, per_unit=per_unit)
     with pytest.raises(RecordingError, match="implausible") as caught:
@@ -91,9 +89,7 @@ def test_channels_tsv_supplies_or_corrects_the_unit(tmp_path, header, true, per_
 
 
 def test_channels_tsv_marks_bad_channels_and_types(tmp_path):
-    path = edf(
-        tmp_path / "a.edf", [*SIGNAL, *SIGNAL[:3]], ["Fp1", "C3", "EEG T3-LE", "O2", "X1", "X2", "EOG"]
-    )
+    path = edf(tmp_path / "a.edf", [*SIGNAL, *SIGNAL[:3]], ["Fp1", "C3", "EEG T3-LE", "O2", "X1", "X2", "EOG"])
     table = sidecar(
         tmp_path,
         ("Fp1", "MISC", "uV", "good"),

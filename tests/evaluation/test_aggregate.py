@@ -56,9 +56,7 @@ def test_resamples_keep_each_class_and_draw_only_tested_subjects():
 
 def test_equal_models_get_equal_intervals_whatever_the_order_and_type_of_the_rows():
     run = make_run(effect=1)
-    run.predictions = pd.concat(
-        [run.predictions, run.predictions.query("model == 'strong'").assign(model="twin")]
-    )
+    run.predictions = pd.concat([run.predictions, run.predictions.query("model == 'strong'").assign(model="twin")])
     key = ["model", "level", "metric"]
     before = run.aggregate()["results"].set_index(key).sort_index()
     texts = dict.fromkeys(["model", "split", "subject", "true", "predicted"], "category")
@@ -76,9 +74,7 @@ def test_a_fold_of_one_subject_has_only_the_scores_that_one_subject_defines(clas
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("classes", [("a", "b", "c"), ()])
-@pytest.mark.parametrize(
-    "settings", [*SCHEMES.values(), {"scheme": "holdout", "repeats": 1, "test_size": 0.1}]
-)
+@pytest.mark.parametrize("settings", [*SCHEMES.values(), {"scheme": "holdout", "repeats": 1, "test_size": 0.1}])
 def test_a_tiny_cohort_gets_an_answer_without_a_warning(classes, settings):
     tables = make_run(classes, subjects=7, **settings).aggregate()
     assert tables["results"].query("metric in ('mae', 'balanced_accuracy')")["mean"].notna().all()
@@ -105,9 +101,7 @@ def test_the_permutation_p_counts_the_real_labels_and_ties(classes):
     tests = tables["permutations"].set_index("model")
     assert set(tests.index) == {"auto", "strong", "noise"}
     assert tests.loc["auto", ["permutations", "p"]].tolist() == [4, 2 / 5]
-    result = tables["results"].query(
-        f"model == 'auto' and level == 'subject' and metric == '{tests.metric.iloc[0]}'"
-    )
+    result = tables["results"].query(f"model == 'auto' and level == 'subject' and metric == '{tests.metric.iloc[0]}'")
     assert tests["observed"]["auto"] == pytest.approx(result["mean"].item())
     assert "p = 0.40. With so few" in tables["checks"].query("check == 'permutation'")["message"].item()
 

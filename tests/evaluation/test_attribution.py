@@ -26,9 +26,7 @@ def test_bands_keep_their_order_and_models_stay_apart():
 
 
 def test_a_pair_gives_half_its_weight_to_each_end():
-    table = summarise(importance({("beta", "F7-T7"): 0.8, ("theta", "F3-F4"): 0.2}), "region").set_index(
-        "region"
-    )
+    table = summarise(importance({("beta", "F7-T7"): 0.8, ("theta", "F3-F4"): 0.2}), "region").set_index("region")
     assert table["weight"][["frontal", "temporal", "occipital"]].tolist() == pytest.approx([0.6, 0.4, 0])
     assert table["chance"][["frontal", "central"]].tolist() == pytest.approx([6 / 16, 2 / 16])
 

@@ -59,12 +59,9 @@ def test_permutations_on_random_features(classes):
         x = make_features(labels, 5, 0, rng)
         dealings = [labels, *(permuted(labels, seed * 1000 + n) for n in range(PERMUTATIONS))]
         real, *null = (
-            cross_validate(x, y, len(classes), subject_folds(y, job.evaluation, bool(classes), seed))
-            for y in dealings
+            cross_validate(x, y, len(classes), subject_folds(y, job.evaluation, bool(classes), seed)) for y in dealings
         )
-        joined = Outcome(
-            *map(np.concatenate, zip(*(vars(outcome).values() for outcome in null), strict=True))
-        )
+        joined = Outcome(*map(np.concatenate, zip(*(vars(outcome).values() for outcome in null), strict=True)))
         table = as_table(joined, classes, "ridge", 4.0)
         table["permutation"] = np.arange(len(table)) // 24 + 1
         observed = {outcome_name("ridge", 4.0, "subject"): real}
@@ -83,9 +80,7 @@ def nested_predictions(job, cohorts, labels, seed):
         for entry in model_entries(job):
             samples = cohorts.get(entry.label, cohorts[FEATURES[0]]).samples
             samples = replace(samples, y=labels[samples.subject])
-            train, test = (
-                samples.take(np.flatnonzero(fold.test[samples.subject] == side)) for side in (0, 1)
-            )
+            train, test = (samples.take(np.flatnonzero(fold.test[samples.subject] == side)) for side in (0, 1))
             search = NestedSearch(make_recipe(job, entry), train, context)
             list(search.run())
             losses[entry.label] = as_loss(job.objective, search.winner.score), search.winner.tiebreak
@@ -99,9 +94,7 @@ def nested_predictions(job, cohorts, labels, seed):
 
 def simulated_run(target, effect, seed):
     """Whether auto beats the baseline, whether any model does, and whether the permutation test fires."""
-    cohorts = {
-        name: simulated(name, effect=effect, seed=seed, target=target, seconds=16) for name in FEATURES
-    }
+    cohorts = {name: simulated(name, effect=effect, seed=seed, target=target, seconds=16) for name in FEATURES}
     classes, samples = cohorts[FEATURES[0]].classes, cohorts[FEATURES[0]].samples
     labels = by_subject(samples.subject, samples.labels, samples.labels)[1]
     top = {

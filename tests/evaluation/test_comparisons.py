@@ -29,9 +29,7 @@ def test_a_pair_is_nadeau_and_bengios_test_of_the_stored_fold_scores():
 
 def test_leave_one_out_pairs_are_compared_on_the_pooled_balanced_accuracy():
     tables = make_run(subjects=31, scheme="leave_one_out").aggregate()
-    pooled = (
-        tables["results"].query("level == 'subject' and metric == 'balanced_accuracy'").set_index("model")
-    )
+    pooled = tables["results"].query("level == 'subject' and metric == 'balanced_accuracy'").set_index("model")
     row = tables["comparisons"].query("other == 'noise'").squeeze()
     assert row["difference"] == pytest.approx(pooled["mean"]["strong"] - pooled["mean"]["noise"])
     assert row["better"]

@@ -83,9 +83,7 @@ def test_a_run_split_only_by_segment_is_checked_on_the_folds_that_the_subject_sp
 @pytest.mark.realdata
 def test_acquisition_predicts_the_diagnosis_in_the_mumtaz_cohort(real_data):
     table = pd.read_csv(real_data / "mumtaz-mdd" / "participants.tsv", sep="\t")
-    headers = [
-        mne.io.read_raw_edf(real_data / "mumtaz-mdd" / name, verbose="error") for name in table["file"]
-    ]
+    headers = [mne.io.read_raw_edf(real_data / "mumtaz-mdd" / name, verbose="error") for name in table["file"]]
     facts = {
         "channel set": [" ".join(raw.ch_names) for raw in headers],
         "year": [raw.info["meas_date"].year for raw in headers],

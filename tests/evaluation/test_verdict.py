@@ -18,9 +18,7 @@ def verdict(true, predicted, baseline, site=None):
     metric = "balanced_accuracy" if classifies else "mae"
     fold = zeros if site is None else np.array(site)
     model, guess = (
-        Outcome(
-            zeros, fold, np.arange(len(true)), true, np.eye(2)[values] if classifies else np.array(values)
-        )
+        Outcome(zeros, fold, np.arange(len(true)), true, np.eye(2)[values] if classifies else np.array(values))
         for values in (predicted, baseline)
     )
     resamples = resample_subjects(model, 0)

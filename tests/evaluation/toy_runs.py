@@ -53,9 +53,7 @@ def cross_validate(x, labels, classes, folds):
             predicted = mean + centred[test] @ np.linalg.solve(gram, centred[train].T @ targets[train])
         if classes:
             predicted = np.exp(4 * predicted) / np.exp(4 * predicted).sum(axis=1, keepdims=True)
-        rows.append(
-            (np.full(len(test), fold.repeat), np.full(len(test), fold.fold), test, labels[test], predicted)
-        )
+        rows.append((np.full(len(test), fold.repeat), np.full(len(test), fold.fold), test, labels[test], predicted))
     return Outcome(*map(np.concatenate, zip(*rows, strict=True)))
 
 

@@ -55,15 +55,9 @@ def model_file(sweep, tmp_path_factory):
 
 
 def test_a_score_comes_with_an_interval_and_the_models_cautions(model_file, simulated_folder):
-    outcome = gadray_command(
-        "predict", model_file, *sorted(simulated_folder.glob("*.edf"))[:2], "--format", "json"
-    )
+    outcome = gadray_command("predict", model_file, *sorted(simulated_folder.glob("*.edf"))[:2], "--format", "json")
     rows = pd.read_json(io.StringIO(outcome.stdout))
-    assert (
-        len(rows) == 2
-        and (rows["low"] < rows["predicted"]).all()
-        and (rows["predicted"] < rows["high"]).all()
-    )
+    assert len(rows) == 2 and (rows["low"] < rows["predicted"]).all() and (rows["predicted"] < rows["high"]).all()
     assert rows["cautions"].str.contains("simulated data; from a quick run").all()
     unreachable = gadray.predict(model_file, simulated_folder / "sub-001.edf", coverage=0.99).iloc[0]
     assert np.isnan(unreachable["low"]) and "too few" in unreachable["flags"]
@@ -77,24 +71,16 @@ def test_the_file_names_no_subject_and_no_path(model_file, sweep):
 def test_class_names_stay_text_in_csv(every_family, tmp_path):
     gadray.export_model(every_family, "=SUM(1)", tmp_path / "m")
     recordings = every_family.recordings().query("target == '=1+1'")["file"]
-    rows = pd.read_csv(
-        io.StringIO(gadray_command("predict", tmp_path / "m", *recordings, "--format", "csv").stdout)
-    )
+    rows = pd.read_csv(io.StringIO(gadray_command("predict", tmp_path / "m", *recordings, "--format", "csv").stdout))
     np.testing.assert_allclose(rows.filter(like="proba_").sum(axis=1), 1)
     assert set(rows["predicted"]) <= {"'=1+1", "<script>alert(1)</script>", "$x^$ [red]"}
     results = pd.read_csv(io.StringIO(gadray_command("results", every_family.path, "--format", "csv").stdout))
     assert "'=SUM(1)" in set(results["model"])
 
 
-def test_a_recording_without_the_channels_is_named_and_the_rest_are_scored(
-    model_file, simulated_folder, tmp_path
-):
-    gadray_command(
-        "simulate", tmp_path / "few", "--groups", "HC=1", "--seconds", 12, "--channels", "Fp1,Fp2,Cz"
-    )
-    outcome = gadray_command(
-        "predict", model_file, tmp_path / "few/sub-001.edf", simulated_folder / "sub-002.edf"
-    )
+def test_a_recording_without_the_channels_is_named_and_the_rest_are_scored(model_file, simulated_folder, tmp_path):
+    gadray_command("simulate", tmp_path / "few", "--groups", "HC=1", "--seconds", 12, "--channels", "Fp1,Fp2,Cz")
+    outcome = gadray_command("predict", model_file, tmp_path / "few/sub-001.edf", simulated_folder / "sub-002.edf")
     assert outcome.exit_code == 2
     assert "few/sub-001.edf" in outcome.stderr and "F3" in outcome.stderr
     assert "sub-002.edf" in outcome.stdout and "sub-001.edf" not in outcome.stdout

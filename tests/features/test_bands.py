@@ -16,9 +16,7 @@ def test_epochs_agree_with_scipy(band, filter_each):
     windows = cut(signal, 2, 0.5, None)
     epochs = split(signal, filter_each=filter_each).epochs(windows, band)
     assert epochs.dtype == np.float32
-    np.testing.assert_allclose(
-        epochs, plain_analytic(signal, windows, BANDS[band], filter_each).real, atol=1e-5
-    )
+    np.testing.assert_allclose(epochs, plain_analytic(signal, windows, BANDS[band], filter_each).real, atol=1e-5)
 
 
 @pytest.mark.parametrize("filter_each", [False, True])

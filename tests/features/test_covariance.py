@@ -35,6 +35,4 @@ def test_the_table_is_the_upper_triangle_of_the_logarithm():
     table = covariance.table(values)
     assert covariance.items(signal.channels) == ["E0-E0", "E0-E1", "E0-E2", "E1-E1", "E1-E2", "E2-E2"]
     for row in (0, 300, -1):
-        np.testing.assert_allclose(
-            table[row, 2], logm(values[row, 2].astype(float))[np.triu_indices(3)], atol=1e-5
-        )
+        np.testing.assert_allclose(table[row, 2], logm(values[row, 2].astype(float))[np.triu_indices(3)], atol=1e-5)

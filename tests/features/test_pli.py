@@ -26,9 +26,7 @@ def test_agrees_with_the_plain_formula_at_every_length(rate_hz, filter_each):
     bands = split(signal, filter_each=filter_each)
     for seconds, overlap in ((2, 0), (1.3, 0.5), (4, 0.9)):
         windows = cut(signal, seconds, overlap, None)
-        expected = [
-            plain_pli(plain_analytic(signal, windows, edges, filter_each)) for edges in BANDS.values()
-        ]
+        expected = [plain_pli(plain_analytic(signal, windows, edges, filter_each)) for edges in BANDS.values()]
         error = np.abs(feature("pli").compute(bands, windows) - np.stack(expected, axis=1))
         assert error.mean() < 1e-5
         assert error.max() < 2.1 / windows.samples

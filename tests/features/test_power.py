@@ -37,6 +37,4 @@ def test_a_band_without_a_bin_is_refused(name):
 
 
 def test_models_get_the_logarithm_of_absolute_power():
-    np.testing.assert_allclose(
-        feature("absolute_power").table(np.float32([[[0.1, 1000]]])), [[[-1, 3]]], 1e-6
-    )
+    np.testing.assert_allclose(feature("absolute_power").table(np.float32([[[0.1, 1000]]])), [[[-1, 3]]], 1e-6)

@@ -74,10 +74,7 @@ def test_overlap_does_not_multiply_the_memory(name, filter_each):
         ("fuzzy_entropy", {"membrship": "gaussian"}, "Did you mean 'membership'"),
         ("fuzzy_entropy", {"membership": "exponental"}, "Did you mean 'exponential'"),
         ("fuzzy_entropy", {"membership": ["gaussian"]}, "no membership"),
-        *(
-            ("covariance", {"shrinkage": bad}, "shrinkage must be")
-            for bad in (0.0, 1.0, True, "auto", np.nan)
-        ),
+        *(("covariance", {"shrinkage": bad}, "shrinkage must be") for bad in (0.0, 1.0, True, "auto", np.nan)),
     ],
 )
 def test_mistakes_are_named(name, options, message):

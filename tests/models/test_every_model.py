@@ -118,16 +118,12 @@ def test_a_saved_model_predicts_the_same(name, task):
 def test_a_subject_s_predictions_do_not_depend_on_the_other_test_subjects(name, task):
     model, test = shared_fit(name, task), few(name, task, seed=1)
     rows = np.flatnonzero(test.subject == 7)
-    np.testing.assert_allclose(
-        predict(model, test.take(rows)), predict(model, test)[rows], rtol=1e-4, atol=1e-5
-    )
+    np.testing.assert_allclose(predict(model, test.take(rows)), predict(model, test)[rows], rtol=1e-4, atol=1e-5)
 
 
 @every_model
 @both_tasks
-def test_the_same_seed_gives_the_same_fit_with_no_output_and_no_files(
-    name, task, capfd, tmp_path, monkeypatch
-):
+def test_the_same_seed_gives_the_same_fit_with_no_output_and_no_files(name, task, capfd, tmp_path, monkeypatch):
     test = few(name, task, seed=1)
     expected = predict(shared_fit(name, task), test)
     monkeypatch.chdir(tmp_path)
@@ -160,9 +156,7 @@ def test_a_class_missing_from_training_keeps_its_column(name):
 def test_fits_degenerate_training_data(name, task, hardship):
     samples = few(name, task)
     if hardship == "two_subjects":
-        samples = samples.take(
-            np.flatnonzero(np.isin(samples.subject, samples.subject[[0, samples.y.argmax()]]))
-        )
+        samples = samples.take(np.flatnonzero(np.isin(samples.subject, samples.subject[[0, samples.y.argmax()]])))
         assert np.ptp(samples.y) > 0
     elif hardship == "one_label":
         samples = replace(samples, y=np.ones_like(samples.y))

@@ -28,9 +28,7 @@ SCORE = {"column": "hama", "task": "regression"}
 def test_the_test_subjects_labels_change_nothing_in_their_fold(tmp_path, cohort):
     joint = {"model": "linear", "bands": ["beta"], "select": {"method": "joint", "sizes": [5, 20]}}
     # Leaving a site out holds the splits fixed, whatever the labels.
-    job = write_job(
-        tmp_path, target=SCORE, models=[*MODELS, joint], evaluation={"group_by": "site"}, quick=True
-    )
+    job = write_job(tmp_path, target=SCORE, models=[*MODELS, joint], evaluation={"group_by": "site"}, quick=True)
     store = gadray.submit(job, data=cohort)
     before = store.info().id
     table = pd.read_csv(cohort / "participants.tsv", sep="\t")
@@ -51,13 +49,9 @@ def test_the_test_subjects_labels_change_nothing_in_their_fold(tmp_path, cohort)
 
 
 def test_one_worker_and_two_give_the_same_results(tmp_path):
-    job = write_job(
-        tmp_path, target=SCORE, models=MODELS, preprocess={"artifacts": "ica"}, search={"trials": 3}
-    )
+    job = write_job(tmp_path, target=SCORE, models=MODELS, preprocess={"artifacts": "ica"}, search={"trials": 3})
     command = [sys.executable, "-m", "gadray", "submit", job, "--store", tmp_path / "one.zarr"]
-    alone = subprocess.run(
-        command, env=os.environ | {"GADRAY_CPUS": "1"}, capture_output=True, text=True, check=True
-    )
+    alone = subprocess.run(command, env=os.environ | {"GADRAY_CPUS": "1"}, capture_output=True, text=True, check=True)
     assert "ray" not in alone.stderr.lower().replace("gadray", "")
     one, two = gadray.open_store(tmp_path / "one.zarr"), gadray.submit(job)
     pd.testing.assert_frame_equal(one.predictions(), two.predictions(), check_exact=True)
@@ -84,9 +78,7 @@ def test_shuffled_labels_are_dealt_by_subject_and_hide_the_effect(tmp_path):
     data = {"simulate": {"groups": {"HC": 15, "GAD": 15}, "seconds": 20, "effect": 2}}
     verdicts, targets = {}, {}
     for shuffle in (False, True):
-        store = gadray.submit(
-            write_job(tmp_path, data=data, evaluation={"shuffle_labels": shuffle, "folds": 3})
-        )
+        store = gadray.submit(write_job(tmp_path, data=data, evaluation={"shuffle_labels": shuffle, "folds": 3}))
         verdicts[shuffle] = store.comparisons().query("model == 'auto'")["better"].item()
         targets[shuffle] = store.recordings()["target"].tolist()
     assert verdicts == {False: True, True: False}

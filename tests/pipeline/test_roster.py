@@ -17,9 +17,7 @@ def rewrite(source, target, change=lambda raw: raw):
 def test_duplicates_and_unusable_recordings_are_left_out_and_named(tmp_path, cohort):
     for name in ("sub-002", "sub-007"):
         (cohort / f"{name}.edf").unlink()
-    rewrite(
-        cohort / "sub-001.edf", cohort / "sub-002_raw.fif"
-    )  # The same signal and label, in another format.
+    rewrite(cohort / "sub-001.edf", cohort / "sub-002_raw.fif")  # The same signal and label, in another format.
     shutil.copy(cohort / "sub-003.edf", cohort / "sub-007.edf")  # The same signal, in the other class.
     rewrite(cohort / "sub-008.edf", cohort / "sub-008_raw.fif", lambda raw: raw.crop(0, 3))
     (cohort / "sub-008.edf").rename(cohort / "sub-009_second.edf")
@@ -35,15 +33,11 @@ def test_duplicates_and_unusable_recordings_are_left_out_and_named(tmp_path, coh
         "sub-007": "duplicate",
         "sub-008": "skipped",
     }
-    assert all(
-        f"{row.recording} ({row.status}): {row.reason}" in outcome.stderr for row in unused.itertuples()
-    )
+    assert all(f"{row.recording} ({row.status}): {row.reason}" in outcome.stderr for row in unused.itertuples())
     assert "no usable window of 4 s" in unused["reason"].iloc[-1]
 
     predictions = store.predictions()
-    assert not set(unused["subject"]) & (
-        set(predictions["subject"]) | set(store.features("pli", 2)["subject"].values)
-    )
+    assert not set(unused["subject"]) & (set(predictions["subject"]) | set(store.features("pli", 2)["subject"].values))
     twice = predictions[predictions["subject"] == "sub-009"]
     assert (twice["recording"].nunique(), twice["fold"].nunique()) == (2, 1)
 

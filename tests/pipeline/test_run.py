@@ -105,10 +105,7 @@ def test_only_the_segment_split_puts_a_subject_on_both_sides(store):
 def test_results_follow_from_the_predictions(store):
     rows = store.predictions().query("model == 'linear' and window == 2 and split == 'subject'")
     subjects = rows.groupby(["repeat", "subject", "true"])["proba_GAD"].mean().reset_index()
-    scores = [
-        balanced_accuracy_score(r["true"] == "GAD", r["proba_GAD"] > 0.5)
-        for _, r in subjects.groupby("repeat")
-    ]
+    scores = [balanced_accuracy_score(r["true"] == "GAD", r["proba_GAD"] > 0.5) for _, r in subjects.groupby("repeat")]
     results = store.results().set_index(["model", "window", "split", "level", "metric"])
     assert results.loc[("linear", 2, "subject", "subject", "balanced_accuracy"), "mean"] == pytest.approx(
         np.mean(scores)
@@ -132,9 +129,7 @@ def test_trials_and_provenance_are_kept(store):
         ("linear", 2): 24,
         ("linear", 4): 24,
     }
-    assert all(
-        16 <= json.loads(p)["num_leaves"] <= 96 for p in trials.loc[trials["model"] == "lightgbm", "params"]
-    )
+    assert all(16 <= json.loads(p)["num_leaves"] <= 96 for p in trials.loc[trials["model"] == "lightgbm", "params"])
     info = store.info()
     assert (info.classes, info.simulated, info.packages["mne"]) == (("HC", "GAD"), True, mne.__version__)
     assert store.recordings()["input_hash"].nunique() == 12

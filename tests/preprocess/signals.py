@@ -9,9 +9,7 @@ from gadray.job.schema import DEFAULT_CHANNELS, Preprocess
 PLAIN = Preprocess(artifacts="none")
 ICA = Preprocess()
 POSTERIOR = [DEFAULT_CHANNELS.index(name) for name in ("P3", "P4", "O1", "O2")]
-BLINK_WEIGHTS = np.array(
-    [1, 1, 0.4, 0.4, 0.15, 0.15, 0.06, 0.06, 0.02, 0.02, 0.45, 0.45, 0.1, 0.1, 0.04, 0.04]
-)
+BLINK_WEIGHTS = np.array([1, 1, 0.4, 0.4, 0.15, 0.15, 0.06, 0.06, 0.02, 0.02, 0.45, 0.45, 0.1, 0.1, 0.04, 0.04])
 # Seen from above, in the order of DEFAULT_CHANNELS: the left electrode of each pair, then its mirror image.
 _LEFT = [
     (-0.3, 0.95),

@@ -50,9 +50,7 @@ def test_a_re_exported_crop_is_found_at_its_offset(export, rate_hz, first):
 
 
 def test_two_channels_and_a_partial_overlap_are_enough():
-    late, early = (
-        recording(RAW[:2, span], channels=("Fp1", "Fp2")) for span in (slice(10_000, None), slice(15_000))
-    )
+    late, early = (recording(RAW[:2, span], channels=("Fp1", "Fp2")) for span in (slice(10_000, None), slice(15_000)))
     (overlap,) = find_overlaps({"a": fingerprint(late), "b": fingerprint(early)})
     assert overlap.offset_s == pytest.approx(-40, abs=0.01)
     assert 16 < overlap.seconds <= 20
@@ -66,10 +64,7 @@ def test_times_count_the_gaps():
 
 def test_a_simulated_cohort_has_no_pair():
     sources = [simulated_source(Simulate(seconds=60), 0, row) for row in range(24)]
-    cohort = {
-        str(row): fingerprint(simulate_recording(s.simulated, DEFAULT_CHANNELS))
-        for row, s in enumerate(sources)
-    }
+    cohort = {str(row): fingerprint(simulate_recording(s.simulated, DEFAULT_CHANNELS)) for row, s in enumerate(sources)}
     assert min(map(len, cohort.values())) > 40
     assert find_overlaps(cohort) == []
 
@@ -78,9 +73,7 @@ def test_a_shared_calibration_signal_blink_train_and_flat_ending_make_no_pair():
     time_s = np.arange(7500) / 250
     calibration = np.outer(np.arange(16), 10 * np.sign(np.sin(2 * np.pi * time_s + 0.1)))
     cohort = {
-        str(seed): fingerprint(
-            recording(np.hstack([calibration, brain(30, seed) + blinks(7500), 0 * calibration]))
-        )
+        str(seed): fingerprint(recording(np.hstack([calibration, brain(30, seed) + blinks(7500), 0 * calibration])))
         for seed in range(4)
     }
     assert find_overlaps(cohort) == []

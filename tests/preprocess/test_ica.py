@@ -39,9 +39,7 @@ def heartbeats():
 def outcome(artifact, raw=RAW, **fields):
     """The kinds of the removed components, and the share of the artifact that went."""
     cleaned = clean(recording(raw + artifact, **fields), ICA, 0)
-    contaminated, original = (
-        clean(recording(x, **fields), PLAIN, 0).signal_uv for x in (raw + artifact, raw)
-    )
+    contaminated, original = (clean(recording(x, **fields), PLAIN, 0).signal_uv for x in (raw + artifact, raw))
     alpha_kept = power(cleaned.signal_uv[POSTERIOR], (8, 13)) / power(original[POSTERIOR], (8, 13))
     assert alpha_kept == pytest.approx(1, abs=0.05)
     kinds = [reason.split()[0] for reason in cleaned.components]
@@ -114,9 +112,7 @@ def test_muscle_is_removed(on):
     assert removed > 0.85
 
 
-@pytest.mark.parametrize(
-    ("site", "edges"), [("Fp1", (8, 12)), ("T7", (14, 28)), ("O1", (1, 4)), ("F3", (4, 7))]
-)
+@pytest.mark.parametrize(("site", "edges"), [("Fp1", (8, 12)), ("T7", (14, 28)), ("O1", (1, 4)), ("F3", (4, 7))])
 def test_bursts_of_a_brain_rhythm_stay_even_with_useless_eog_and_ecg_channels(site, edges):
     bursts = 40 * (TIME_S % 6 < 1) * rhythm(np.random.default_rng(0), SAMPLES, edges)
     raw = RAW + np.outer(around(site), bursts)
@@ -129,9 +125,7 @@ def test_a_moving_reference_is_no_blink():
 
 
 @pytest.mark.parametrize("step_uv", [1e-9, 0.1, 1])
-@pytest.mark.parametrize(
-    "mixing", [np.eye(16) - 1 / 16, np.eye(16)[[*range(14), 12, 13]]], ids=["average", "bridged"]
-)
+@pytest.mark.parametrize("mixing", [np.eye(16) - 1 / 16, np.eye(16)[[*range(14), 12, 13]]], ids=["average", "bridged"])
 def test_a_lower_rank_does_no_harm(mixing, step_uv):
     kinds, removed = outcome(mixing @ BLINKS, np.round(mixing @ RAW / step_uv) * step_uv)
     assert kinds == ["eye"]

@@ -127,9 +127,7 @@ def test_a_bad_reference_is_flagged_and_the_average_reference_cures_it():
 def test_the_number_of_repairs_is_limited():
     raw = RAW.copy()
     raw[[2, 5, 8]] = 0
-    with pytest.raises(
-        RecordingError, match=r"max_bad_channels \(2\).*F3 \(flat\), C4 \(flat\), O1 \(flat\)"
-    ):
+    with pytest.raises(RecordingError, match=r"max_bad_channels \(2\).*F3 \(flat\), C4 \(flat\), O1 \(flat\)"):
         clean(recording(raw), PLAIN, 0)
     assert len(clean(recording(raw), Preprocess(artifacts="none", max_bad_channels=3), 0).repaired) == 3
 

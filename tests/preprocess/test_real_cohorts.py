@@ -36,17 +36,13 @@ def mumtaz(real_data):
     folder = real_data / "mumtaz-mdd"
     table = pd.read_csv(folder / "participants.tsv", sep="\t")
     data = Data(path=str(folder))
-    return {
-        row.participant_id: read_recording(Source(str(folder / row.file)), data) for row in table.itertuples()
-    }
+    return {row.participant_id: read_recording(Source(str(folder / row.file)), data) for row in table.itertuples()}
 
 
 @pytest.fixture(scope="module")
 def dasps(real_data):
     data = Data(path=str(real_data / "dasps"), channels=DASPS_CHANNELS)
-    return {
-        path.stem: read_recording(Source(str(path)), data) for path in sorted(real_data.glob("dasps/*.edf"))
-    }
+    return {path.stem: read_recording(Source(str(path)), data) for path in sorted(real_data.glob("dasps/*.edf"))}
 
 
 @pytest.fixture(scope="module")
@@ -56,9 +52,7 @@ def plain(mumtaz, dasps):
 
 def report(title, values):
     lowest, tenth, median = np.quantile(values, [0, 0.1, 0.5])
-    print(
-        f"\n{title}: median {median:.3f}, tenth percentile {tenth:.3f}, lowest {lowest:.3f}, n {len(values)}"
-    )
+    print(f"\n{title}: median {median:.3f}, tenth percentile {tenth:.3f}, lowest {lowest:.3f}, n {len(values)}")
 
 
 def test_ordinary_recordings_are_left_alone(plain):
@@ -76,9 +70,7 @@ def test_pli_is_that_of_the_plain_script(mumtaz, dasps, plain):
             centred = raw - raw.mean(axis=1, keepdims=True) if cohort is dasps else raw
             expected = plain_script(centred, cohort[name].rate_hz)
             for edges in ((4, 8), (8, 10), (10, 13), (13, 30)):
-                errors.append(
-                    np.abs(plain_pli(plain[name].signal_uv, edges) - plain_pli(expected, edges)).mean()
-                )
+                errors.append(np.abs(plain_pli(plain[name].signal_uv, edges) - plain_pli(expected, edges)).mean())
         print(f"\nmean PLI difference: {np.mean(errors):.1e}")
         assert max(errors) < 1e-3
 

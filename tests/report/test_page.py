@@ -21,9 +21,7 @@ class Page(HTMLParser):
         self.tags.add(tag)
         self.links += [attrs[name] for name in ("src", "href") if name in attrs]
         if tag == "img":
-            self.figures[attrs["alt"]] = ElementTree.fromstring(
-                base64.b64decode(attrs["src"].partition(",")[2])
-            )
+            self.figures[attrs["alt"]] = ElementTree.fromstring(base64.b64decode(attrs["src"].partition(",")[2]))
 
     def handle_data(self, data):
         self.text += data
@@ -60,19 +58,14 @@ def test_hostile_names_stay_text(every_family):
     assert {"<script>alert(1)</script>", "=1+1", "$x^$ [red]"} <= labels
     assert (
         "$x^$ [red]"
-        in gadray_command(
-            "submit", Path(every_family.path).with_name("job.yaml"), "--quick", "--dry-run"
-        ).stdout
+        in gadray_command("submit", Path(every_family.path).with_name("job.yaml"), "--quick", "--dry-run").stdout
     )
     assert "Score against the number of features" in page.figures
     assert not {"The two splits side by side", "The search's trials"} & set(page.figures)
 
 
 def test_figures_are_written_as_svg_and_png_and_other_files_are_safe(sweep, tmp_path):
-    assert (
-        gadray_command("report", sweep.path, "-o", tmp_path / "r.html", "--figures", tmp_path / "f").exit_code
-        == 0
-    )
+    assert gadray_command("report", sweep.path, "-o", tmp_path / "r.html", "--figures", tmp_path / "f").exit_code == 0
     svgs, pngs = (sorted((tmp_path / "f").glob(f"*.{kind}")) for kind in ("svg", "png"))
     assert len(svgs) == len(pngs) == len(Page(tmp_path / "r.html").figures)
     assert all(path.read_bytes().startswith(b"\x89PNG") for path in pngs)

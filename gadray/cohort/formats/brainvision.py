@@ -45,9 +45,7 @@ def open_brainvision(path: str) -> OpenFile:
 
     samples_path, markers_path = brainvision_files(path, header)
     if samples_path is None:
-        raise RecordingError(
-            "its file of samples is missing. Put the .eeg file beside it, with the same name."
-        )
+        raise RecordingError("its file of samples is missing. Put the .eeg file beside it, with the same name.")
     gains = tuple(_number(resolution or "1") for _, _, resolution, _ in entries)
     if setting(header, "DataFormat").upper() == "ASCII":
         read, samples, flags = _ascii(samples_path, header, gains)
@@ -115,15 +113,11 @@ def _by_channel(header: str) -> bool:
     return orientation == "VECTORIZED"
 
 
-def _binary(
-    path: str, header: str, gains: tuple[float, ...], promised: int
-) -> tuple[Reader, int, tuple[str, ...]]:
+def _binary(path: str, header: str, gains: tuple[float, ...], promised: int) -> tuple[Reader, int, tuple[str, ...]]:
     code = _DTYPES.get(setting(header, "BinaryFormat").upper())
     if code is None:
         raise damaged_header("BinaryFormat")
-    if any(
-        setting(header, key) not in ("", "0") for key in ("DataOffset", "SegmentHeaderSize", "ChannelOffset")
-    ):
+    if any(setting(header, key) not in ("", "0") for key in ("DataOffset", "SegmentHeaderSize", "ChannelOffset")):
         raise RecordingError("its samples are mixed with other data. Export it as plain BrainVision or EDF.")
     swapped = setting(header, "UseBigEndianOrder").upper() == "YES" and code != "f4"
     file = SampleFile(path, np.dtype((">" if swapped else "<") + code), gains, _by_channel(header))
@@ -142,8 +136,7 @@ def _ascii(path: str, header: str, gains: tuple[float, ...]) -> tuple[Reader, in
     channels, samples = table.shape if by_channel else table.shape[::-1]
     if channels != len(gains):
         raise RecordingError(
-            f"its header lists {len(gains)} channels, but its file of samples holds {channels}. "
-            "Export it again."
+            f"its header lists {len(gains)} channels, but its file of samples holds {channels}. Export it again."
         )
 
     def read(indices: Sequence[int], count: int) -> NDArray[np.float64]:

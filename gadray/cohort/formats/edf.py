@@ -66,12 +66,7 @@ def open_edf(path: str) -> OpenFile:
     size = Path(path).stat().st_size
     first_byte = _first_byte(head, len(signals), size - promised * record_bytes)
     stored = size - first_byte
-    if (
-        promised > 1
-        and stored % promised == 0
-        and stored % record_bytes
-        and stored // record_bytes > promised
-    ):
+    if promised > 1 and stored % promised == 0 and stored % record_bytes and stored // record_bytes > promised:
         raise damaged_header("size of a record")  # The promised records are there, but each is longer.
     records = _Records(path, first_byte, record_bytes, stored // record_bytes, sample_bytes)
     breaks, bad = timing(
@@ -117,8 +112,7 @@ def _signals(file: IO[bytes], count: int, sample_bytes: int) -> list[_Signal]:
         if samples < 0:
             raise damaged_header("number of samples per record")
         low, high, digital_low, digital_high = (
-            _number(fields[name][index])
-            for name in ("physical_min", "physical_max", "digital_min", "digital_max")
+            _number(fields[name][index]) for name in ("physical_min", "physical_max", "digital_min", "digital_max")
         )
         # A negative gain is allowed: it is how EDF inverts a channel.
         gain = (high - low) / (digital_high - digital_low or math.nan) or math.nan
@@ -180,9 +174,7 @@ def _annotation_bytes(records: _Records, signal: _Signal) -> list[bytes]:
     return pieces
 
 
-def _read(
-    records: _Records, signals: Sequence[_Signal], indices: Sequence[int], samples: int
-) -> NDArray[np.float64]:
+def _read(records: _Records, signals: Sequence[_Signal], indices: Sequence[int], samples: int) -> NDArray[np.float64]:
     chosen = [signals[index] for index in indices]
     per_record = chosen[0].samples
     needed = math.ceil(samples / per_record)

@@ -34,9 +34,7 @@ def timing(
         raise _untimed()
     garbled = sum(any(channels[0][record]) for record in np.flatnonzero(np.isnan(stamps)).tolist())
     if not size_agrees and garbled >= len(stamps) / 2:
-        raise RecordingError(
-            "its header is damaged: the records are not laid out as it says. Copy or export it again."
-        )
+        raise RecordingError("its header is damaged: the records are not laid out as it says. Copy or export it again.")
 
     gaps = np.diff(stamps) - record_s
     jumps = np.flatnonzero(np.abs(gaps) > max(sample_s / 2, _STAMP_ROUNDING_S))
@@ -53,9 +51,7 @@ def timing(
     )
     for mark in marks:
         breaks += [Break(at_s) for at_s, _ in _stored((mark.at_s, mark.at_s), clock_s, stored_s, lengths_s)]
-    return tuple(breaks), tuple(
-        piece for span in bad for piece in _stored(span, clock_s, stored_s, lengths_s)
-    )
+    return tuple(breaks), tuple(piece for span in bad for piece in _stored(span, clock_s, stored_s, lengths_s))
 
 
 def _untimed() -> RecordingError:

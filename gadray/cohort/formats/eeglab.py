@@ -98,12 +98,9 @@ def _rows(structures: Any, key: str) -> list[dict[str, Any]]:
         column = structures[key]
         if not isinstance(column, list | np.ndarray) or np.shape(np.asarray(column, object)) == ():
             return [structures]
-        fields = {
-            name: values for name, values in structures.items() if isinstance(values, list | np.ndarray)
-        }
+        fields = {name: values for name, values in structures.items() if isinstance(values, list | np.ndarray)}
         return [
-            {name: values[row] for name, values in fields.items() if row < len(values)}
-            for row in range(len(column))
+            {name: values[row] for name, values in fields.items() if row < len(values)} for row in range(len(column))
         ]
     if isinstance(structures, list):
         return [row for row in structures if isinstance(row, dict) and key in row]
@@ -113,9 +110,7 @@ def _rows(structures: Any, key: str) -> list[dict[str, Any]]:
 def _beside(path: str, link: str, count: int, promised: int) -> tuple[Reader, int]:
     samples_path = eeglab_samples(Folder(path), link)
     if samples_path is None:
-        raise RecordingError(
-            "its file of samples is missing. Put the .fdt file beside it, with the same name."
-        )
+        raise RecordingError("its file of samples is missing. Put the .fdt file beside it, with the same name.")
     file = SampleFile(samples_path, np.dtype("<f4"), (1.0,) * count)
     if file.samples > promised:
         raise RecordingError(

@@ -14,8 +14,7 @@ _MOST_LOADED_BYTES = 8 * 10**9
 def check_channel_count(count: int) -> None:
     if not 1 <= count <= MOST_CHANNELS:
         raise RecordingError(
-            f"its header claims {count:,} channels, and the limit is 1 to {MOST_CHANNELS:,}. "
-            "Copy or export it again."
+            f"its header claims {count:,} channels, and the limit is 1 to {MOST_CHANNELS:,}. Copy or export it again."
         )
 
 

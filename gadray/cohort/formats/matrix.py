@@ -32,9 +32,7 @@ def open_matrix(path: str, matrix: Matrix) -> OpenFile:
         table = open_text(path, one_column=matrix.layout == "concatenated", label_columns=labels)
         samples = _checked_samples(table.shape, matrix)
         read, flags = _text_reader(table, matrix), table.flags
-    return OpenFile(
-        tuple(Channel(label, "uV", matrix.rate, samples) for label in matrix.channels), read, flags=flags
-    )
+    return OpenFile(tuple(Channel(label, "uV", matrix.rate, samples) for label in matrix.channels), read, flags=flags)
 
 
 def _npy(path: str) -> NDArray[Any]:
@@ -56,14 +54,11 @@ def _variable(path: str, matrix: Matrix) -> Any:
     if matrix.variable is not None:
         if matrix.variable not in arrays:
             raise RecordingError(
-                f"it has no matrix '{matrix.variable}', but {listing or 'none'}. "
-                "Correct data.matrix.variable."
+                f"it has no matrix '{matrix.variable}', but {listing or 'none'}. Correct data.matrix.variable."
             )
         return arrays[matrix.variable]
     if not arrays:
-        raise RecordingError(
-            "it holds no matrix of numbers. If it is no recording, move it out of the folder."
-        )
+        raise RecordingError("it holds no matrix of numbers. If it is no recording, move it out of the folder.")
     fitting = [array for array in arrays.values() if _samples(array.shape, matrix.layout, matrix)]
     if len(fitting) != 1 and len(arrays) != 1:
         raise RecordingError(
@@ -120,9 +115,7 @@ def _read(
     array = load().squeeze()
     if array.dtype.kind not in "iuf":
         raise RecordingError("its matrix does not hold real numbers. Save the signal as integers or floats.")
-    by_channel = (
-        array.T if matrix.layout == "samples_by_channels" else array.reshape(len(matrix.channels), -1)
-    )
+    by_channel = array.T if matrix.layout == "samples_by_channels" else array.reshape(len(matrix.channels), -1)
     return np.array([by_channel[index, :samples] for index in indices], np.float64)
 
 

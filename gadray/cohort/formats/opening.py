@@ -56,9 +56,7 @@ def _first_bytes(path: str) -> bytes:
     if not start:
         raise RecordingError("the file is empty. Copy or export it again.")
     if start.startswith(_POINTERS):
-        raise RecordingError(
-            "it is only a pointer to the recording. Fetch it with datalad get or git lfs pull."
-        )
+        raise RecordingError("it is only a pointer to the recording. Fetch it with datalad get or git lfs pull.")
     return start
 
 

@@ -24,9 +24,7 @@ _MOST_HEADING_LINES = 200
 _CELLS_JUDGED = 50
 _BLOCK_CELLS = 2**18
 _BLOCK_CHARACTERS = 2**20
-_BLANK = (
-    " \n\x1a"  # Not the tab: a line of tabs is a row of missing values, and keeps the later ones in place.
-)
+_BLANK = " \n\x1a"  # Not the tab: a line of tabs is a row of missing values, and keeps the later ones in place.
 
 
 @dataclass(frozen=True)
@@ -49,9 +47,7 @@ class TextTable:
         with contextlib.closing(_lines(self.path, self.first_line)) as lines:
             for first in range(0, length, step):
                 count = min(step, length - first)
-                values[:, first : first + count] = self._parse(
-                    list(itertools.islice(lines, count)), indices
-                ).T
+                values[:, first : first + count] = self._parse(list(itertools.islice(lines, count)), indices).T
         return values
 
     def rows(self, indices: Sequence[int], length: int) -> NDArray[np.float64]:
@@ -93,9 +89,7 @@ class TextTable:
         return values
 
 
-def open_text(
-    path: str, *, one_column: bool = False, skip_lines: int = 0, label_columns: int | None = 0
-) -> TextTable:
+def open_text(path: str, *, one_column: bool = False, skip_lines: int = 0, label_columns: int | None = 0) -> TextTable:
     """Finds where the numbers start and how they are written, and counts their lines.
 
     With `label_columns` None, the first column holds labels if it starts with a word.

@@ -129,9 +129,7 @@ def _from_raw(raw: Any) -> OpenFile:
     breaks, bad = breaks_and_bad(
         # Nihon Kohden's boundaries come half a sample early.
         ((onset if duration_s else math.ceil(onset - 0.25)) / rate_hz, duration_s, str(text))
-        for onset, duration_s, text in zip(
-            onsets, raw.annotations.duration, raw.annotations.description, strict=True
-        )
+        for onset, duration_s, text in zip(onsets, raw.annotations.duration, raw.annotations.description, strict=True)
     )
     samples = promised
     if not _is_readable(raw, promised - 1):

@@ -94,15 +94,11 @@ class CatBoost(Booster):
 
     def _predict(self, samples: Samples) -> NDArray[Any]:
         kind = "Probability" if self._classes else "RawFormulaVal"
-        return np.asarray(
-            self._booster.predict(self._pool(samples.x), kind, thread_count=self.context.threads)
-        )
+        return np.asarray(self._booster.predict(self._pool(samples.x), kind, thread_count=self.context.threads))
 
     def _shap(self, x: NDArray[np.float32]) -> NDArray[Any]:
         threads = self.context.threads
-        return np.asarray(
-            self._booster.get_feature_importance(self._pool(x), "ShapValues", thread_count=threads)
-        )
+        return np.asarray(self._booster.get_feature_importance(self._pool(x), "ShapValues", thread_count=threads))
 
     def _save(self) -> dict[str, bytes]:
         with tempfile.TemporaryDirectory() as folder:

@@ -78,21 +78,15 @@ class Ensemble(Tabular):
                 self._bags.append(bag)
                 out_of_fold.append(predicted)
         unit = units(samples, self.context)
-        weights = class_weights(
-            samples, self.context, self.params["class_weight"], 1 / np.bincount(unit)[unit]
-        )
-        self._weights = greedy_weights(
-            np.stack(out_of_fold), samples.labels, weights, self.params["selection_rounds"]
-        )
+        weights = class_weights(samples, self.context, self.params["class_weight"], 1 / np.bincount(unit)[unit])
+        self._weights = greedy_weights(np.stack(out_of_fold), samples.labels, weights, self.params["selection_rounds"])
 
     def _member_params(self, name: str) -> dict[str, Any]:
         return {key: self.params[key] for key in SHARED_DEFAULTS} | dict(self.params[name])
 
     def _member_context(self, level: int, fold: int) -> Context:
         # The second level's inputs change with the trial, so only the first can share its binning.
-        cache = (
-            self.context.cache.setdefault(f"fold {fold} of {self.params['folds']}", {}) if level == 0 else {}
-        )
+        cache = self.context.cache.setdefault(f"fold {fold} of {self.params['folds']}", {}) if level == 0 else {}
         seed = derive_seed(self.context.seed, "bag", level, fold)
         return replace(self.context, classes=self._classes, seed=seed, rounds=None, cache=cache)
 

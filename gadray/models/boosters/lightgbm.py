@@ -62,9 +62,7 @@ class LightGBM(Booster):
 
     def _bin(self, samples: Samples, weights: NDArray[np.float64], like: Any) -> lightgbm.Dataset:
         weight = None if (weights == 1).all() else weights
-        data = lightgbm.Dataset(
-            samples.x, samples.labels, reference=like, weight=weight, params=self._settings()
-        )
+        data = lightgbm.Dataset(samples.x, samples.labels, reference=like, weight=weight, params=self._settings())
         return data.construct()
 
     def _train(self, train: lightgbm.Dataset, rounds: int) -> None:

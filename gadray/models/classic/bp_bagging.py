@@ -55,9 +55,7 @@ class BPBagging(ThreadBound):
     def _fit(self, samples: Samples) -> None:
         self._scaling = Scaling.fit(samples.x)
         x = self._scaling.apply(samples.x).astype(np.float32)
-        self._members = [
-            self._fit_member(x, samples, number) for number in range(self.params["n_estimators"])
-        ]
+        self._members = [self._fit_member(x, samples, number) for number in range(self.params["n_estimators"])]
 
     def _fit_member(self, x: NDArray[np.float32], samples: Samples, number: int) -> dict[str, NDArray[Any]]:
         params = self.params
@@ -82,9 +80,7 @@ class BPBagging(ThreadBound):
             except UserWarning as warning:
                 raise warning.__context__ or warning from None
         member = {"columns": columns}
-        for layer, (weights, biases) in enumerate(
-            zip(perceptron.coefs_, perceptron.intercepts_, strict=True)
-        ):
+        for layer, (weights, biases) in enumerate(zip(perceptron.coefs_, perceptron.intercepts_, strict=True)):
             member |= {f"weights{layer}": weights, f"biases{layer}": biases}
         return member
 
@@ -115,6 +111,4 @@ class BPBagging(ThreadBound):
     def _load(self, files: Mapping[str, bytes]) -> None:
         self._scaling = Scaling.from_arrays(unpack(files["scaling.safetensors"]))
         stacked = unpack(files["perceptrons.safetensors"])
-        self._members = [
-            dict(zip(stacked, arrays, strict=True)) for arrays in zip(*stacked.values(), strict=True)
-        ]
+        self._members = [dict(zip(stacked, arrays, strict=True)) for arrays in zip(*stacked.values(), strict=True)]

@@ -53,9 +53,7 @@ class Linear(ThreadBound):
     cost = 0.02
 
     def _fit(self, samples: Samples) -> None:
-        self._planes = Hyperplanes.fit(
-            samples, self.context, self.params["alpha"], self.params["class_weight"]
-        )
+        self._planes = Hyperplanes.fit(samples, self.context, self.params["alpha"], self.params["class_weight"])
 
     def _predict(self, samples: Samples) -> NDArray[Any]:
         return self._planes.predict(samples.x, self._classes)

@@ -52,11 +52,7 @@ class RandomForest(Tabular):
         weights = class_weights(samples, self.context, params["class_weight"])
         family = DecisionTreeClassifier if self._classes else DecisionTreeRegressor
         # scikit-learn would read a share of 1 as one feature.
-        features = (
-            params["max_features"]
-            if isinstance(params["max_features"], str)
-            else float(params["max_features"])
-        )
+        features = params["max_features"] if isinstance(params["max_features"], str) else float(params["max_features"])
 
         def grow(number: int) -> dict[str, NDArray[Any]]:
             seed = derive_seed(self.context.seed, "tree", number)

@@ -64,11 +64,7 @@ class SVM(ThreadBound):
 
     def _predict(self, samples: Samples) -> NDArray[Any]:
         x = self._scaling.apply(samples.x)
-        return (
-            softmax(self._slope * _margins(self._machine, x), axis=1)
-            if self._classes
-            else self._machine.predict(x)
-        )
+        return softmax(self._slope * _margins(self._machine, x), axis=1) if self._classes else self._machine.predict(x)
 
     def _save(self) -> dict[str, bytes]:
         import skops.io  # It imports all of scikit-learn, which a search does not need.
@@ -82,9 +78,7 @@ class SVM(ThreadBound):
         try:
             machine = skops.io.loads(files["svm.skops"], trusted=[])
         except skops.io.exceptions.UntrustedTypesFoundException as error:
-            raise ValueError(
-                "svm.skops holds objects that are no part of a support vector machine"
-            ) from error
+            raise ValueError("svm.skops holds objects that are no part of a support vector machine") from error
         if type(machine) is not (SVC if self._classes else SVR) or machine.kernel != "rbf":
             raise ValueError("svm.skops holds no RBF support vector machine for this task")
         arrays = unpack(files["svm.safetensors"])

@@ -99,9 +99,7 @@ def _shrunk(matrices: NDArray[Any], shrinkage: float) -> NDArray[np.float64]:
     return np.asarray((1 - shrinkage) * matrices + shrinkage * variances * np.eye(channels))
 
 
-def _project(
-    matrices: NDArray[Any], references: NDArray[np.float64], shrinkage: float
-) -> NDArray[np.float32]:
+def _project(matrices: NDArray[Any], references: NDArray[np.float64], shrinkage: float) -> NDArray[np.float32]:
     """(row, band, channel, channel) to (row, feature), in batches to bound the memory."""
     batches = []
     for start in range(0, len(matrices), _BATCH):

@@ -6,9 +6,7 @@ from torch import nn
 
 def _bottleneck(filters: int, reduction: int) -> nn.Module:
     hidden = max(1, filters // reduction)
-    return nn.Sequential(
-        nn.Linear(filters, hidden, bias=False), nn.ReLU(), nn.Linear(hidden, filters, bias=False)
-    )
+    return nn.Sequential(nn.Linear(filters, hidden, bias=False), nn.ReLU(), nn.Linear(hidden, filters, bias=False))
 
 
 class SqueezeExcitation(nn.Module):

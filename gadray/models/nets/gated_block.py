@@ -59,13 +59,7 @@ class GatedBlock(nn.Module):
     def _fuses(self, x: torch.Tensor) -> bool:
         norm = self.gate_norm.layer
         large = self.widen.out_features * x[0].numel() >= _FUSE_FROM_VALUES
-        return (
-            large
-            and x.is_cpu
-            and x.dtype == torch.float32
-            and isinstance(norm, nn.BatchNorm1d)
-            and norm.training
-        )
+        return large and x.is_cpu and x.dtype == torch.float32 and isinstance(norm, nn.BatchNorm1d) and norm.training
 
     def _fused(self, x: torch.Tensor, lifted: Lifted | None, pooled: bool) -> torch.Tensor:
         from gadray.models.nets.fused_gate import fused_gate  # Loads Numba, which small nets never need.

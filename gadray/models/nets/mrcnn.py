@@ -30,9 +30,7 @@ def _branch(params: Mapping[str, Any], channels: int, kernel: int, later_kernel:
 
 
 class _Network(Network):
-    def __init__(
-        self, params: Mapping[str, Any], shape: tuple[int, ...], rate_hz: float, outputs: int
-    ) -> None:
+    def __init__(self, params: Mapping[str, Any], shape: tuple[int, ...], rate_hz: float, outputs: int) -> None:
         super().__init__()
         channels, samples = shape
         # The original's kernels last 0.5 s and 4 s, in windows of 30 s.

@@ -34,9 +34,7 @@ def _branch(kind: str, height: int, width: int, filters: int) -> nn.Sequential:
     sizes = [1, filters, 2 * filters] if len(kernels) == 2 else [1, 2 * filters]
     branch = nn.Sequential()
     for inputs, outputs, kernel in zip(sizes, sizes[1:], kernels, strict=False):
-        branch.extend(
-            nn.Sequential(SameConv(inputs, outputs, kernel), nn.BatchNorm2d(outputs), nn.ReLU(inplace=True))
-        )
+        branch.extend(nn.Sequential(SameConv(inputs, outputs, kernel), nn.BatchNorm2d(outputs), nn.ReLU(inplace=True)))
     return branch
 
 
@@ -52,9 +50,7 @@ class _Network(Network):
     def __init__(self, params: Mapping[str, Any], channels: int, samples: int, outputs: int) -> None:
         super().__init__()
         maps = 2 * params["filters"]
-        self.branches = nn.ModuleList(
-            _branch(params["branch"], *scale, params["filters"]) for scale in _SCALES
-        )
+        self.branches = nn.ModuleList(_branch(params["branch"], *scale, params["filters"]) for scale in _SCALES)
         self.across_channels = nn.Linear(len(_SCALES) * maps * channels, maps)
         self.norm = nn.BatchNorm1d(maps)
         self.dropout = nn.Dropout(params["dropout"])
@@ -65,9 +61,7 @@ class _Network(Network):
         # A convolution over all channels of the joined branches is a sum of one product per branch,
         # which spares a copy of the net's largest maps.
         mixed: torch.Tensor = self.across_channels.bias[:, None]
-        for branch, weight in zip(
-            self.branches, self.across_channels.weight.chunk(len(_SCALES), 1), strict=True
-        ):
+        for branch, weight in zip(self.branches, self.across_channels.weight.chunk(len(_SCALES), 1), strict=True):
             mixed = mixed + torch.bmm(weight.expand(len(x), -1, -1), branch(x[:, None]).flatten(1, 2))
         with full_precision(x):  # Squares overflow and small powers vanish in 16 bits.
             power = functional.avg_pool1d(self.norm(widened(mixed)).square(), _POOL, _STRIDE)

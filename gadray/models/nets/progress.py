@@ -31,9 +31,7 @@ class Progress:
             "loss_scaler": self.loss_scaler.state_dict(),
         }
         groups = {"network": self.network.state_dict(), "best": self.best_weights}
-        groups |= {
-            f"optimizer{index}": state for index, state in self.optimizer.state_dict()["state"].items()
-        }
+        groups |= {f"optimizer{index}": state for index, state in self.optimizer.state_dict()["state"].items()}
         tensors = {f"{group}/{name}": x for group, members in groups.items() for name, x in members.items()}
         tensors["json/numbers"] = torch.tensor(list(json.dumps(numbers).encode()), dtype=torch.uint8)
         return safetensors.torch.save(copy_to_cpu(tensors))

@@ -68,9 +68,7 @@ def test_a_missing_marker_file_is_flagged(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:Encountered unsupported voltage units")
-@pytest.mark.parametrize(
-    ("unit", "spelling"), [("mV", b"mV"), ("\xb5V", b"UV"), ("\xb5V", b"\xb5V"), ("\xb5V", b"")]
-)
+@pytest.mark.parametrize(("unit", "spelling"), [("mV", b"mV"), ("\xb5V", b"UV"), ("\xb5V", b"\xb5V"), ("\xb5V", b"")])
 def test_unit_and_resolution_are_applied_once(tmp_path, unit, spelling):
     path = replace_in(brainvision(tmp_path / "a.vhdr", unit=unit, resolution=0.5), unit.encode(), spelling)
     np.testing.assert_allclose(read(path).signal_uv, SIGNAL, atol=1e-4)
@@ -103,9 +101,7 @@ def test_big_endian_integers_one_channel_after_the_other(tmp_path):
 def test_samples_as_text(tmp_path, orientation):
     by_channel = orientation == "VECTORIZED"
     path = replace_in(brainvision(tmp_path / "a.vhdr"), b"=MULTIPLEXED", f"={orientation}".encode())
-    replace_in(
-        path, b"=BINARY", f"=ASCII\nSkipLines={1 - by_channel}\nSkipColumns={int(by_channel)}".encode()
-    )
+    replace_in(path, b"=BINARY", f"=ASCII\nSkipLines={1 - by_channel}\nSkipColumns={int(by_channel)}".encode())
     rows = [" ".join(f"{value * 10:.1f}" for value in row) for row in (SIGNAL if by_channel else SIGNAL.T)]
     lines = [f"7 {row}" for row in rows] if by_channel else ["9 8 7 6", *rows]
     path.with_suffix(".eeg").write_text("\n".join(lines).replace(".", ","))

@@ -28,9 +28,7 @@ def test_events_and_types_as_mne_exports_them(tmp_path, fmt):
     annotations = [["BAD_blink", "boundary"], np.array([2.0, 6.0]), np.array([1.0, 0.0])]
     path = tmp_path / "a.set"
     signal, kinds = np.vstack([SIGNAL, SIGNAL[0]]) * 1e-6, ["EEG"] * 4 + ["EOG"]
-    eeglabio.raw.export_set(
-        str(path), signal, RATE, [*NAMES, "X"], annotations=annotations, ch_types=kinds, fmt=fmt
-    )
+    eeglabio.raw.export_set(str(path), signal, RATE, [*NAMES, "X"], annotations=annotations, ch_types=kinds, fmt=fmt)
     recording = read(path)
     assert spans(recording) == [(0, 200, 0), (300, 600, 3), (600, 1000, 6)]
     np.testing.assert_allclose(recording.eog, SIGNAL[:1], atol=1e-4)

@@ -146,9 +146,7 @@ def test_an_array_that_is_no_signal_is_refused(tmp_path, values, message):
 
 def test_a_mat_with_several_matrices_needs_the_variable(tmp_path):
     path = tmp_path / "a.mat"
-    scipy.io.savemat(
-        path, {"open": -SIGNAL.T, "rest": {"closed": SIGNAL.T, "who": "x"}, "time": np.arange(1000)}
-    )
+    scipy.io.savemat(path, {"open": -SIGNAL.T, "rest": {"closed": SIGNAL.T, "who": "x"}, "time": np.arange(1000)})
     with pytest.raises(RecordingError, match=r"2 of its matrices fit.*rest\.closed \(1000 x 4\)"):
         signal_of(path)
     with pytest.raises(RecordingError, match="no matrix 'closed'"):

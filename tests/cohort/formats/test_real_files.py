@@ -51,9 +51,7 @@ def test_names_resolve_and_the_file_is_read_whole(formats, name):
     assert recording.flags == ()
 
 
-@pytest.mark.parametrize(
-    ("cohort", "channels", "count"), [("mumtaz-mdd", DEFAULT_CHANNELS, 56), ("dasps", EMOTIV, 23)]
-)
+@pytest.mark.parametrize(("cohort", "channels", "count"), [("mumtaz-mdd", DEFAULT_CHANNELS, 56), ("dasps", EMOTIV, 23)])
 def test_both_cohorts_read_as_in_mne(real_data, cohort, channels, count):
     paths = sorted((real_data / cohort).glob("*.edf"))
     assert len(paths) == count

@@ -25,9 +25,7 @@ def test_joined_fif_recordings_stay_apart(tmp_path):
 
 
 def test_fif_types_and_bad_channels_are_honoured(tmp_path):
-    raw = mne_raw(
-        np.vstack([SIGNAL, SIGNAL[:3]]), [*NAMES, "X", "Y", "Pz"], ["eeg"] * 4 + ["eog", "ecg", "csd"]
-    )
+    raw = mne_raw(np.vstack([SIGNAL, SIGNAL[:3]]), [*NAMES, "X", "Y", "Pz"], ["eeg"] * 4 + ["eog", "ecg", "csd"])
     raw.info["bads"] = ["C3"]
     path = fif(tmp_path / "a.fif", raw)
     recording = read(path)

@@ -119,9 +119,7 @@ def test_class_weights_lift_the_rare_class(family):
     samples = table(2, subjects=40, effect=0)
     samples = replace(samples, y=(samples.subject < 6).astype(int))
     plain, balanced = (
-        fitted(family, {"class_weight": weight}, Context(classes=2, rounds=30), samples).predict(
-            table(2, seed=1)
-        )
+        fitted(family, {"class_weight": weight}, Context(classes=2, rounds=30), samples).predict(table(2, seed=1))
         for weight in ("none", "balanced")
     )
     assert balanced[:, 1].mean() > plain[:, 1].mean() + 0.05

@@ -39,16 +39,11 @@ def watch_fits(monkeypatch, estimator):
     return fits
 
 
-@pytest.mark.parametrize(
-    ("by_subject", "median", "prior"), [(True, 1, [1 / 3, 2 / 3, 0]), (False, 0, [0.6, 0.4, 0])]
-)
+@pytest.mark.parametrize(("by_subject", "median", "prior"), [(True, 1, [1 / 3, 2 / 3, 0]), (False, 0, [0.6, 0.4, 0])])
 def test_the_baseline_counts_subjects_or_windows(by_subject, median, prior):
     subject = np.array([0, 0, 0, 1, 2])
     samples = Samples(np.empty((5, 0)), subject, subject, np.array([0, 0, 0, 1, 1]))
-    assert (
-        fitted(Baseline, {}, Context(by_subject=by_subject), samples).predict(samples).tolist()
-        == [median] * 5
-    )
+    assert fitted(Baseline, {}, Context(by_subject=by_subject), samples).predict(samples).tolist() == [median] * 5
     assert fitted(Baseline, {}, Context(3, by_subject), samples).predict(samples)[0] == pytest.approx(prior)
 
 
@@ -58,9 +53,7 @@ def test_linear_is_scikit_learn_s_with_the_penalty_per_feature_and_subject(class
     penalty = 0.1 * 12 * 6
     predicted = fitted(Linear, {}, Context(classes), samples).predict(test)
     peer = scaled(LogisticRegression(C=1 / penalty) if classes else Ridge(penalty), samples)
-    np.testing.assert_allclose(
-        predicted, (peer.predict_proba if classes else peer.predict)(test.x), atol=1e-3
-    )
+    np.testing.assert_allclose(predicted, (peer.predict_proba if classes else peer.predict)(test.x), atol=1e-3)
 
 
 def test_linear_weighs_classes_equally_and_not_by_their_windows():
@@ -83,9 +76,7 @@ def test_knn_is_scikit_learn_s_on_standardised_features():
 def test_svm_probabilities_keep_the_machine_s_decisions(classes):
     samples, test = table(classes, effect=0.7), table(classes, effect=0.7, seed=1)
     predicted = fitted(SVM, {}, Context(classes), samples).predict(test)
-    np.testing.assert_array_equal(
-        predicted.argmax(axis=1), scaled(SVC(break_ties=True), samples).predict(test.x)
-    )
+    np.testing.assert_array_equal(predicted.argmax(axis=1), scaled(SVC(break_ties=True), samples).predict(test.x))
 
 
 def test_svm_is_not_made_confident_by_recognising_subjects():
@@ -132,9 +123,7 @@ def test_bp_bagging_is_the_mean_of_scikit_learn_s_perceptrons(classes, monkeypat
     params = BPBagging.smallest | {"num_layers": 2, "max_features": 1}
     predicted = fitted(BPBagging, params, Context(classes), samples).predict(samples)
     x = StandardScaler().fit_transform(samples.x)
-    np.testing.assert_allclose(
-        predicted, np.mean([m.predict_proba(x) for m, _, _ in members], axis=0), atol=1e-5
-    )
+    np.testing.assert_allclose(predicted, np.mean([m.predict_proba(x) for m, _, _ in members], axis=0), atol=1e-5)
 
 
 def test_bp_bagging_draws_four_fifths_of_the_features_and_of_the_subjects(monkeypatch):

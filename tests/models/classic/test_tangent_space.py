@@ -80,6 +80,4 @@ def test_learns_from_matrices_of_low_rank(project, accuracy, level):
 def test_shared_projections_change_no_trial():
     train, test, shared = cohort(0), cohort(1), Context(2)
     for params in [{}, {"alpha": 3}, {"shrinkage": 0.3, "level": "window"}, {}]:
-        np.testing.assert_array_equal(
-            predicted(train, test, shared, **params), predicted(train, test, **params)
-        )
+        np.testing.assert_array_equal(predicted(train, test, shared, **params), predicted(train, test, **params))

@@ -55,9 +55,7 @@ class _PlainBlock(nn.Module):
         make_norm = {"batch": nn.BatchNorm1d, "layer": _ChannelLayerNorm, "none": nn.Identity}[norm]
         self.order = order
         self.norm = make_norm(d_channel)
-        self.widen = (
-            nn.Conv1d(d_channel, 2 * d_ffn, 1) if order == "CS" else nn.Conv1d(d_channel // 2, d_ffn, 1)
-        )
+        self.widen = nn.Conv1d(d_channel, 2 * d_ffn, 1) if order == "CS" else nn.Conv1d(d_channel // 2, d_ffn, 1)
         self.gate_norm = make_norm(d_ffn if order == "CS" else d_channel // 2)
         self.across = nn.Linear(features, features)
         self.narrow = nn.Conv1d(d_ffn, d_channel, 1)
@@ -76,9 +74,7 @@ class PlainConvGMLP(nn.Module):
     def __init__(self, features, outputs, d_channel, num_layers, d_ffn, norm="batch", order="CS"):
         super().__init__()
         self.lift = nn.Conv1d(1, d_channel, 1)
-        self.blocks = nn.Sequential(
-            *(_PlainBlock(features, d_channel, d_ffn, norm, order) for _ in range(num_layers))
-        )
+        self.blocks = nn.Sequential(*(_PlainBlock(features, d_channel, d_ffn, norm, order) for _ in range(num_layers)))
         self.head = nn.Linear(d_channel, outputs)
 
     def forward(self, x):

@@ -19,16 +19,12 @@ ABLATIONS = [
 
 
 def parameter_count(name, shape, outputs, **params):
-    return sum(
-        weight.numel() for weight in MODELS.load(name)(params, Context()).build(shape, outputs).parameters()
-    )
+    return sum(weight.numel() for weight in MODELS.load(name)(params, Context()).build(shape, outputs).parameters())
 
 
 def fit_noise(name, shape, windows=8, rate_hz=125.0, **params):
     family, rows = MODELS.load(name), np.arange(windows)
-    samples = Samples(
-        np.random.default_rng(0).normal(size=(windows, *shape)).astype("f"), rows, rows, rows % 3
-    )
+    samples = Samples(np.random.default_rng(0).normal(size=(windows, *shape)).astype("f"), rows, rows, rows % 3)
     model = family({**family.smallest, **params}, Context(classes=3, rounds=1, rate_hz=rate_hz))
     model.fit(samples)
     return model, model.predict(samples)
@@ -105,15 +101,8 @@ def test_eca_and_cbam_follow_their_formulas():
     np.testing.assert_allclose(eca(batch)[0], x * weights[:, None], atol=1e-6)
 
     first, second, kernel = (weight.numpy() for weight in cbam.parameters())
-    x = (
-        x
-        * sigmoid(sum(second @ (first @ pooled).clip(0) for pooled in (x.mean(axis=1), x.max(axis=1))))[
-            :, None
-        ]
-    )
-    times = np.correlate(x.mean(axis=0), kernel[0, 0], "same") + np.correlate(
-        x.max(axis=0), kernel[0, 1], "same"
-    )
+    x = x * sigmoid(sum(second @ (first @ pooled).clip(0) for pooled in (x.mean(axis=1), x.max(axis=1))))[:, None]
+    times = np.correlate(x.mean(axis=0), kernel[0, 0], "same") + np.correlate(x.max(axis=0), kernel[0, 1], "same")
     np.testing.assert_allclose(cbam(batch)[0], x * sigmoid(times), atol=1e-6)
 
 

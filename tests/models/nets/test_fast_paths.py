@@ -33,9 +33,7 @@ def test_same_conv_is_conv2d_to_rounding(inputs, kernel, channels, samples, monk
     torch.testing.assert_close(*gradients, rtol=0, atol=1e-10)
 
 
-@pytest.mark.parametrize(
-    "branch", ["spatial_temporal", "temporal_spatial", "joint", "temporal", "temporal_plain"]
-)
+@pytest.mark.parametrize("branch", ["spatial_temporal", "temporal_spatial", "joint", "temporal", "temporal_plain"])
 def test_mstcnn_is_the_plain_net(branch):
     ours = MSTCNN({"branch": branch, "filters": 2, "dropout": 0.0}, Context()).build((5, 110), 3)
     plain = PlainMSTCNN(5, 110, 3, branch, filters=2)

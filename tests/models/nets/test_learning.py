@@ -55,9 +55,7 @@ def test_three_classes_are_learnt(name):
     "name",
     [
         *(name for name in SIZES if name != "mrcnn"),
-        pytest.param(
-            "mrcnn", marks=pytest.mark.xfail(reason="reaches 0.67 on the broadband signal of 24 subjects")
-        ),
+        pytest.param("mrcnn", marks=pytest.mark.xfail(reason="reaches 0.67 on the broadband signal of 24 subjects")),
     ],
 )
 def test_the_defaults_learn(name):
@@ -93,9 +91,7 @@ def test_the_maps_follow_their_definitions(target, explain_at):
     last = plain.blocks(lifted)
     outputs = plain.head(last.mean(dim=2))
     if test.classes:
-        scores = outputs.log_softmax(dim=1)[np.arange(len(x)), samples.y] - outputs.log_softmax(dim=1).mean(
-            dim=1
-        )
+        scores = outputs.log_softmax(dim=1)[np.arange(len(x)), samples.y] - outputs.log_softmax(dim=1).mean(dim=1)
     else:
         trained = simulated(target=target, bands=("beta",), window=2, seconds=30).samples.y
         scores = 1 / ((outputs[:, 0] * trained.std() + trained.mean() - torch.tensor(samples.y)) ** 2 + 1e-9)

@@ -27,9 +27,7 @@ def cohort(shape=(6,), subjects=20, windows=4):
 
 
 def cohort_for(family):
-    return (
-        cohort((2, 80), subjects=8, windows=2) if family.input == "signal" else cohort(subjects=8, windows=2)
-    )
+    return cohort((2, 80), subjects=8, windows=2) if family.input == "signal" else cohort(subjects=8, windows=2)
 
 
 def fitted(samples, params=SMALL, family=MLP, **context):
@@ -84,9 +82,7 @@ def test_patience_starts_after_min_steps_and_max_epochs_ends_it(monkeypatch):
 def test_a_refit_sees_every_window_once_an_epoch_on_the_schedule_of_the_search(monkeypatch):
     family, steps, rates = MODELS.load("mstcnn"), spy(monkeypatch, "_step"), []
     step = torch.optim.AdamW.step
-    monkeypatch.setattr(
-        torch.optim.AdamW, "step", lambda self: rates.append(self.param_groups[0]["lr"]) or step(self)
-    )
+    monkeypatch.setattr(torch.optim.AdamW, "step", lambda self: rates.append(self.param_groups[0]["lr"]) or step(self))
     model = fitted(cohort_for(family), {"filters": 1, "batch_size": 15}, family, rounds=3)
     assert model.rounds == 3
     assert [len(rows) for rows, _ in steps] == [8] * 6
@@ -173,9 +169,7 @@ def test_scaling_is_numpys_and_spares_a_constant(shape, axes):
     samples.x[:, 1], samples.x[:, 2] = 0.1, samples.x[:, 2] + 1e4
     scaling, exact = fit_scaling(samples, Context()), samples.x.astype(float)
     np.testing.assert_allclose(scaling.mean.ravel(), exact.mean(axes), rtol=1e-6)
-    np.testing.assert_allclose(
-        scaling.scale.ravel(), np.where(np.arange(shape[0]) == 1, 1, exact.std(axes)), rtol=1e-6
-    )
+    np.testing.assert_allclose(scaling.scale.ravel(), np.where(np.arange(shape[0]) == 1, 1, exact.std(axes)), rtol=1e-6)
 
 
 def test_units_of_features_and_scores_do_not_matter():
