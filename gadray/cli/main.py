@@ -1,6 +1,7 @@
 """The `gadray` command."""
 
 import importlib
+import io
 import sys
 from typing import Any
 
@@ -28,6 +29,9 @@ class _Commands(click.Group):
         return getattr(importlib.import_module(f"gadray.cli.{cmd_name}"), cmd_name)
 
     def invoke(self, ctx: click.Context) -> Any:
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            # A name in any script must print in any locale, and a redirected table is always UTF-8.
+            sys.stdout.reconfigure(encoding=None if sys.stdout.isatty() else "utf-8", errors="backslashreplace")
         try:
             return super().invoke(ctx)
         except GadrayError as error:

@@ -8,7 +8,7 @@ import pytest
 import gadray
 from gadray.cli.main import main
 from tests.conftest import ROOT
-from tests.jobs import files_in, gadray_command
+from tests.jobs import files_in, gadray_command, write_job
 
 JOBS = sorted(path.stem for path in (ROOT / "jobs").glob("*.yaml"))
 
@@ -29,6 +29,12 @@ def test_help_loads_no_heavy_library_and_queries_neither_ray_nor_torch():
 @pytest.mark.parametrize("command", main.list_commands(None))
 def test_every_command_shows_an_example(command):
     assert f"gadray {command}" in gadray_command(command, "--help").stdout.partition("Example")[2]
+
+
+def test_a_name_in_any_script_prints_in_any_locale(tmp_path):
+    command = [sys.executable, "-m", "gadray", "submit", write_job(tmp_path, store="焦虑.zarr"), "--dry-run"]
+    done = subprocess.run(command, env=os.environ | {"PYTHONIOENCODING": "latin-1"}, capture_output=True, check=True)
+    assert "焦虑.zarr" in done.stdout.decode()
 
 
 def test_version():
