@@ -43,7 +43,7 @@ class Workload:
     """The workers' seconds that are left, from each model's own pace once it has one."""
 
     def __init__(self, batches: list[Batch]) -> None:
-        self._costs = {batch.setup.entry.label: batch.setup.recipe.family.cost for batch in batches}
+        self._costs = {batch.setup.entry.label: max(batch.setup.recipe.family.cost, 1e-3) for batch in batches}
         self._left: Counter[str] = Counter()
         for batch in batches:
             self._left[batch.setup.entry.label] += len(batch.searches) * batch.setup.recipe.fits
@@ -55,5 +55,6 @@ class Workload:
         self._done[model] += fits
         self._seconds[model] += seconds
         paces = {name: self._seconds[name] / count for name, count in self._done.items() if count}
-        guess = min(paces.values(), default=0.0)  # Those that have not started are the quicker ones.
-        return sum(left * paces.get(name, guess * min(self._costs[name], 1)) for name, left in self._left.items())
+        # A family's cost is a weak guide, since a job's sizes move it a hundredfold, so only its root is trusted.
+        per_cost = min((pace / math.sqrt(self._costs[name]) for name, pace in paces.items()), default=0.0)
+        return sum(left * paces.get(name, per_cost * math.sqrt(self._costs[name])) for name, left in self._left.items())
