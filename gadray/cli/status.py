@@ -9,9 +9,7 @@ from gadray.cli.options import run_option, store_argument
 @store_argument
 @run_option
 @click.option("--all", "every", is_flag=True, help="Every run in the store.")
-@click.option(
-    "--format", "form", type=click.Choice(["text", "json"]), default="text", help="JSON is a list of runs."
-)
+@click.option("--format", "form", type=click.Choice(["text", "json"]), default="text", help="JSON is a list of runs.")
 def status(store: str, run: str | None, every: bool, form: str) -> None:
     """Say how a run is going, wherever it runs.
 
@@ -26,9 +24,7 @@ def status(store: str, run: str | None, every: bool, form: str) -> None:
 
     if run and every:
         raise click.UsageError("Give --run or --all, not both.")
-    statuses = [
-        read_status(control) for control in (all_controls(store) if every else [open_control(store, run)])
-    ]
+    statuses = [read_status(control) for control in (all_controls(store) if every else [open_control(store, run)])]
     if form == "json":
         click.echo(json.dumps([asdict(found) for found in statuses], indent=2))
         return

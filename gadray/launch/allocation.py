@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 from gadray.launch import slurm
 from gadray.launch.local import asked_gpus, own_head, usable_cpus
-from gadray.launch.node import FROM_SLURM, LOOPBACK, NodeProcess, NodeSettings, address_towards
+from gadray.launch.node import FROM_SLURM, LOOPBACK, NodeProcess, NodeSettings, address_towards, watching
 
 # They describe the step that this process is in, and srun would apply them to the new steps.
 _OF_THIS_STEP = (
@@ -67,7 +67,9 @@ def allocation_ray(on_loss: Callable[[], None]) -> Iterator[None]:
             undo.callback(node.ask_to_stop)  # These run first, so that the nodes stop side by side.
         for node in nodes:
             node.wait_until_started()
-        yield
+        # Ray would wait for ever for another node to do the work.
+        with watching(nodes, on_loss if own.cpus == 0 else None):
+            yield
 
 
 def _srun(name: str, cpus: int) -> list[str]:

@@ -27,9 +27,7 @@ def attached(address: str) -> Iterator[None]:
 
     use_jobs_api = f"or submit through its Jobs API, usually with --cluster http://{host}:8265."
     if not find_node_ids():
-        raise InputError(
-            f"{address}: this machine is no node of that cluster. Run gadray on one, {use_jobs_api}"
-        )
+        raise InputError(f"{address}: this machine is no node of that cluster. Run gadray on one, {use_jobs_api}")
     mode = os.environ.get("RAY_AUTH_MODE") or ("token" if tokens.find_token() else "disabled")
     with ExitStack() as undo:
         try:
@@ -39,9 +37,7 @@ def attached(address: str) -> Iterator[None]:
         except AuthenticationError as error:
             raise InputError(f"{address}: the cluster refused this client. {tokens.FIX}") from error
         except ConnectionError as error:
-            raise InputError(
-                f"{address}: cannot be joined ({error}). Check the address, {use_jobs_api}"
-            ) from error
+            raise InputError(f"{address}: cannot be joined ({error}). Check the address, {use_jobs_api}") from error
         except RuntimeError as error:  # Another version of Ray or Python, which the message names.
             raise InputError(f"{address}: {error}") from error
         yield

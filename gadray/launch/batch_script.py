@@ -24,7 +24,7 @@ set +e
 driver=$!
 
 out_of_time=
-trap 'out_of_time=1; kill -USR1 $driver' USR1
+trap 'out_of_time=1; kill -USR2 $driver' USR1  # Ray Tune keeps USR1 for itself.
 trap 'kill -TERM $driver' TERM
 # A trap ends `wait` early.
 while kill -0 $driver 2>/dev/null; do wait $driver; done

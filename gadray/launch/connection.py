@@ -20,14 +20,12 @@ def is_connected() -> bool:
 def connected(address: str, variables: Mapping[str, str | None], **options: Any) -> Iterator[None]:
     """`variables` are in force while connected, and `options` go to ray.init."""
     import ray
-    from ray._private import ray_constants
+    from ray._private import ray_constants, worker
 
     with ExitStack() as undo:
         undo.callback(reload_token)
         undo.enter_context(environment.changed({**environment.DRIVER, **variables}))
-        undo.callback(
-            environment.assign, {"PYTHONBREAKPOINT": os.environ.get("PYTHONBREAKPOINT")}
-        )  # Ray sets it.
+        undo.callback(environment.assign, {"PYTHONBREAKPOINT": os.environ.get("PYTHONBREAKPOINT")})  # Ray sets it.
         reload_token()
         # Ray reads these two when it is imported, which the caller's script may have done long ago. The first
         # replaces 127.0.0.1 with the LAN address. The second, under `uv run`, copies the working directory,
@@ -35,6 +33,9 @@ def connected(address: str, variables: Mapping[str, str | None], **options: Any)
         for constant in ("ENABLE_RAY_CLUSTER", "RAY_ENABLE_UV_RUN_RUNTIME_ENV"):
             undo.callback(setattr, ray_constants, constant, getattr(ray_constants, constant))
             setattr(ray_constants, constant, False)
+        # Whatever log_to_driver says, Ray reports a lost worker on standard output, among the data.
+        undo.callback(setattr, worker, "_worker_logs_enabled", worker._worker_logs_enabled)
+        worker._worker_logs_enabled = False
         for logger in map(logging.getLogger, ("ray", "ray.data", "ray.tune")):
             undo.callback(logger.setLevel, logger.level)
             logger.setLevel(logging.CRITICAL)
@@ -51,7 +52,7 @@ def connected(address: str, variables: Mapping[str, str | None], **options: Any)
 
 def reload_token() -> None:
     """Makes Ray read its authentication variables again: it keeps the first values that it saw."""
-    from ray._raylet import AuthenticationTokenLoader, Config
+    from ray._raylet import AuthenticationTokenLoader, Config  # type: ignore[attr-defined]
 
     Config.initialize("")
     AuthenticationTokenLoader.instance().reset_cache()

@@ -75,9 +75,7 @@ def _plan_again(frozen: str, run: str) -> Plan:
     try:
         plan = make_plan(job)
     except InputError as error:
-        raise InputError(
-            f"On the cluster: {error} The cohort must be where the cluster can read it."
-        ) from error
+        raise InputError(f"On the cluster: {error} The cohort must be where the cluster can read it.") from error
     if plan.run_id != run:
         raise InputError(
             f"{job.data.path or job.name}: the job is no longer the run {run} that was submitted. "
@@ -93,9 +91,7 @@ def _work(plan: Plan, lease: Lease, stop: Stop, address: str | None) -> None:
         stop.check()
 
     def on_loss() -> None:
-        stop.request(
-            Stopped("Ray's processes on this machine were ended, perhaps for lack of memory.", "failed")
-        )
+        stop.request(Stopped("The run lost Ray's head or its last node, perhaps for lack of memory.", "failed"))
 
     with ExitStack() as undo, stop.interruptible():
         undo.enter_context(_ray(lease.attempt.backend, address, on_loss))
@@ -108,7 +104,5 @@ def _ray(backend: str, address: str | None, on_loss: Callable[[], None]) -> Abst
     if backend == "local":
         return local_ray(on_loss=on_loss)
     if address and is_connected():
-        raise InputError(
-            f"{address}: this process is already connected to a Ray. Leave the cluster out to use that."
-        )
+        raise InputError(f"{address}: this process is already connected to a Ray. Leave the cluster out to use that.")
     return attached(address) if address else nullcontext()

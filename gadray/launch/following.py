@@ -92,9 +92,7 @@ def wait_for(control: Control) -> None:
     try:
         for attempt, state in _watch(control):
             # The last line of a run that did not finish is its error, which is raised below.
-            lines = attempt.log[
-                shown : None if attempt.state in (*ACTIVE, "finished") or state in ACTIVE else -1
-            ]
+            lines = attempt.log[shown : None if attempt.state in (*ACTIVE, "finished") or state in ACTIVE else -1]
             sys.stderr.writelines(f"{plain(line)}\n" for line in lines)
             shown += len(lines)
     except KeyboardInterrupt:

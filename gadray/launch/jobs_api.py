@@ -37,9 +37,7 @@ def submit_job(url: str, control: Control, submission: str) -> None:
         "submission_id": job_id(control.run, submission),
     }
     if _request("POST", url, "", request) is None:
-        raise InputError(
-            f"{url}: is not a Ray Jobs API. Give the address of Ray's dashboard, usually port 8265."
-        )
+        raise InputError(f"{url}: is not a Ray Jobs API. Give the address of Ray's dashboard, usually port 8265.")
 
 
 def job_state(url: str, job: str) -> str | None:
@@ -77,9 +75,7 @@ def _request(method: str, url: str, path: str, body: dict[str, str] | None = Non
         return request
 
     try:
-        answer = requests.request(
-            method, f"{url}/api/jobs/{path}", json=body, auth=authorise, timeout=_TIMEOUTS_S
-        )
+        answer = requests.request(method, f"{url}/api/jobs/{path}", json=body, auth=authorise, timeout=_TIMEOUTS_S)
     except requests.RequestException as error:
         raise InputError(
             f"{url}: no Ray Jobs API answers there ({type(error).__name__}). Check that the cluster is up, "

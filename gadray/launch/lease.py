@@ -41,9 +41,7 @@ class Lease:
         before = self.attempt
         steps = [part * _LOGGED_STEPS // max(total, 1) for part in (before.done, done)]
         noteworthy = stage != before.stage or steps[0] != steps[1]
-        self.change(
-            f"{stage}: {done:,}/{total:,}" if noteworthy else None, stage=stage, done=done, total=total
-        )
+        self.change(f"{stage}: {done:,}/{total:,}" if noteworthy else None, stage=stage, done=done, total=total)
 
     def end(self, error: BaseException | None) -> None:
         if error is None:
@@ -126,9 +124,7 @@ def take_over(control: Control, submission: str, **fields: Any) -> Lease:
         attempt = holder.model_copy(update={**changes, "heartbeat": time.time(), **fields})
         if control.create(attempt):
             return Lease(control, attempt)
-    raise RunError(
-        f"{control.files.url}: the run {control.run} was submitted again, which replaces this job."
-    )
+    raise RunError(f"{control.files.url}: the run {control.run} was submitted again, which replaces this job.")
 
 
 @contextmanager

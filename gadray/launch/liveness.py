@@ -45,10 +45,7 @@ def local_process(attempt: Attempt) -> psutil.Process | None:
     if attempt.process and attempt.process.machine == _machine():
         with suppress(psutil.Error):
             process = psutil.Process(attempt.process.pid)
-            if (
-                process.status() != psutil.STATUS_ZOMBIE
-                and abs(process.create_time() - attempt.process.started) < 2
-            ):
+            if process.status() != psutil.STATUS_ZOMBIE and abs(process.create_time() - attempt.process.started) < 2:
                 return process
     return None
 

@@ -2,14 +2,13 @@
 
 import os
 import shutil
-import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from gadray.errors import InputError, RunError
 from gadray.launch import environment
 from gadray.launch.connection import connected, is_connected
-from gadray.launch.node import NodeProcess, NodeSettings, Started
+from gadray.launch.node import NodeProcess, NodeSettings, Started, watching
 
 
 @contextmanager
@@ -26,23 +25,15 @@ def own_head(settings: NodeSettings, on_loss: Callable[[], None] | None) -> Iter
     """Starts a head node here and connects to it. Another thread calls `on_loss` if the node ends early."""
     if is_connected():
         raise RunError("This process is already connected to a Ray cluster. Call ray.shutdown() first.")
-    head, started, leaving = NodeProcess(settings), None, threading.Event()
-
-    def watch() -> None:
-        head.process.wait()
-        if on_loss and not leaving.is_set():
-            on_loss()
-
+    head, started = NodeProcess(settings), None
     try:
         import ray  # noqa: F401  (it loads here while the node starts)
 
         started = head.wait_until_started()
-        threading.Thread(target=watch, daemon=True).start()
         variables = {**environment.OWN_CLUSTER, "RAY_AUTH_TOKEN_PATH": str(started.token_file)}
-        with connected(started.address, variables, _temp_dir=started.folder):
+        with watching([head], on_loss), connected(started.address, variables, _temp_dir=started.folder):
             yield started
     finally:
-        leaving.set()
         head.stop()
         if started:
             shutil.rmtree(started.folder, ignore_errors=True)  # A node that was killed could not.

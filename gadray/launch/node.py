@@ -14,7 +14,7 @@ import subprocess
 import sys
 import tempfile
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
@@ -60,9 +60,7 @@ class Started:
 class NodeProcess:
     """The driver's end of a node."""
 
-    def __init__(
-        self, settings: NodeSettings, through: Sequence[str] = (), name: str = "this machine"
-    ) -> None:
+    def __init__(self, settings: NodeSettings, through: Sequence[str] = (), name: str = "this machine") -> None:
         self.name = name
         self.process = subprocess.Popen(
             # -P: a file such as random.py in the working directory must not replace the module.
@@ -118,6 +116,24 @@ class NodeProcess:
             self.process.terminate()
 
 
+@contextmanager
+def watching(nodes: Sequence[NodeProcess], on_loss: Callable[[], None] | None) -> Iterator[None]:
+    """Another thread calls `on_loss` if all these nodes end before the block does."""
+    left = threading.Event()
+
+    def watch() -> None:
+        for node in nodes:
+            node.process.wait()
+        if on_loss and not left.is_set():
+            on_loss()
+
+    threading.Thread(target=watch, daemon=True).start()
+    try:
+        yield
+    finally:
+        left.set()
+
+
 def address_towards(host: str) -> str:
     """This machine's address on the route to `host`. Connecting a UDP socket sends nothing."""
     family, kind, _, _, target = socket.getaddrinfo(host, 9, socket.AF_INET, socket.SOCK_DGRAM)[0]
@@ -135,10 +151,7 @@ def _module_path() -> str:
 
 @contextmanager
 def _private_folder() -> Iterator[Path]:
-    short = (
-        os.name != "posix"
-        or len(os.fsencode(tempfile.gettempdir())) + len("/gadray-12345678") <= _LONGEST_FOLDER
-    )
+    short = os.name != "posix" or len(os.fsencode(tempfile.gettempdir())) + len("/gadray-12345678") <= _LONGEST_FOLDER
     folder = Path(tempfile.mkdtemp(prefix="gadray-", dir=None if short else "/tmp"))
     try:
         yield folder
@@ -184,9 +197,9 @@ def _start_ray(settings: NodeSettings, folder: Path) -> Any:
         temp_dir=str(folder),
         env_vars={"HOME": real_home},  # For the workers, which need ~/.aws and their caches.
         include_dashboard=False,
-        include_log_monitor=False,
+        include_log_monitor=False,  # type: ignore[arg-type]
         no_monitor=True,
-        _system_config={} if settings.head else {"enable_metrics_collection": False},
+        _system_config={} if settings.head else {"enable_metrics_collection": False},  # type: ignore[dict-item]
     )
     # Ports are left at 0, so the kernel picks free ones and two jobs can share a machine.
     return NodeWithoutDashboard(parameters, head=not settings.head, shutdown_at_exit=False, spawn_reaper=True)

@@ -20,9 +20,7 @@ FORGOTTEN = "FORGOTTEN"
 def submit_script(script: str, cluster_file: str) -> SlurmJob:
     # Inside another job, that job's variables would leak into the new one and contradict its options.
     variables = {
-        k: v
-        for k, v in os.environ.items()
-        if not k.startswith("SLURM") or k.startswith(("SLURM_CONF", "SLURM_JWT"))
+        k: v for k, v in os.environ.items() if not k.startswith("SLURM") or k.startswith(("SLURM_CONF", "SLURM_JWT"))
     }
     try:
         answer = _call("sbatch", "--parsable", text=script, variables=variables)
@@ -43,10 +41,7 @@ def job_state(job: SlurmJob) -> str | None:
     if not _is_here(job):
         return None
     try:
-        return (
-            _call("squeue", "--noheader", "--states=all", f"--jobs={job.id}", "--format=%T").strip()
-            or FORGOTTEN
-        )
+        return _call("squeue", "--noheader", "--states=all", f"--jobs={job.id}", "--format=%T").strip() or FORGOTTEN
     except RunError as error:
         return FORGOTTEN if "Invalid job id" in str(error) else None
 
@@ -89,9 +84,7 @@ def _call(*command: str, text: str = "", variables: dict[str, str] | None = None
         # A user's defaults for these commands can hide a job, which would then seem to have ended.
         variables = {k: v for k, v in os.environ.items() if not k.startswith(("SQUEUE_", "SCANCEL_"))}
     try:
-        result = subprocess.run(
-            command, input=text, env=variables, capture_output=True, text=True, timeout=_TIMEOUT_S
-        )
+        result = subprocess.run(command, input=text, env=variables, capture_output=True, text=True, timeout=_TIMEOUT_S)
     except FileNotFoundError as error:
         raise RunError(f"There is no {command[0]} on this machine: use the cluster's login node.") from error
     except subprocess.TimeoutExpired as error:

@@ -13,14 +13,13 @@ _INSIST_S = 5.0
 _SIGNALS = {
     "SIGTERM": "The run was told to end (SIGTERM).",
     "SIGHUP": "The run's terminal was closed.",
-    "SIGUSR1": "The run was warned of its time limit (SIGUSR1).",
+    "SIGUSR1": "The run was warned of its time limit.",
+    "SIGUSR2": "The run was warned of its time limit.",
 }
 
 
 class Stopped(RunError):
-    def __init__(
-        self, cause: str, state: Literal["interrupted", "cancelled", "failed"] = "interrupted"
-    ) -> None:
+    def __init__(self, cause: str, state: Literal["interrupted", "cancelled", "failed"] = "interrupted") -> None:
         super().__init__(f"{cause} Finished work is kept, and the run resumes when it is submitted again.")
         self.state = state
 
@@ -40,13 +39,7 @@ class Stop:
     def insist(self) -> None:
         """From another thread, now and then: a library may have swallowed the last interruption."""
         main = threading.main_thread().ident
-        if (
-            self._reason
-            and self._listening
-            and self._interruptible
-            and main
-            and hasattr(signal, "pthread_kill")
-        ):
+        if self._reason and self._listening and self._interruptible and main and hasattr(signal, "pthread_kill"):
             signal.pthread_kill(main, signal.SIGTERM)
 
     def check(self) -> None:
@@ -62,9 +55,7 @@ class Stop:
                     number = getattr(signal, name, None)
                     # Under nohup, SIGHUP stays ignored.
                     if number and (name != "SIGHUP" or signal.getsignal(number) != signal.SIG_IGN):
-                        undo.callback(
-                            signal.signal, number, signal.signal(number, self._on_signal) or signal.SIG_DFL
-                        )
+                        undo.callback(signal.signal, number, signal.signal(number, self._on_signal) or signal.SIG_DFL)
                 self._listening = True
                 undo.callback(setattr, self, "_listening", False)
             yield

@@ -56,9 +56,7 @@ def preview(plan: Plan, cluster: str | None) -> str | None:
     backend, target = choose_backend(cluster)
     if backend != "slurm":
         return None
-    return batch_script(
-        _slurm_cluster(target, plan), Control(Files(plan.job.store), plan.run_id), "SUBMISSION"
-    )
+    return batch_script(_slurm_cluster(target, plan), Control(Files(plan.job.store), plan.run_id), "SUBMISSION")
 
 
 def choose_backend(cluster: str | None) -> tuple[str, str]:

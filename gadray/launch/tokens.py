@@ -18,9 +18,7 @@ def find_token() -> str | None:
         return _checked(file.read_text(errors="replace").strip(), str(file)) or None
     except OSError as error:
         if named:
-            raise InputError(
-                f"{file}: RAY_AUTH_TOKEN_PATH cannot be read ({error.strerror}). {FIX}"
-            ) from error
+            raise InputError(f"{file}: RAY_AUTH_TOKEN_PATH cannot be read ({error.strerror}). {FIX}") from error
         return None
 
 

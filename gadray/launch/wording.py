@@ -12,9 +12,7 @@ def place(control: Control, attempt: Attempt) -> str:
         return f"as SLURM job {attempt.slurm.id}"
     if attempt.jobs_url:
         return f"as Ray job {job_id(control.run, attempt.submission)} at {attempt.jobs_url}"
-    return (
-        f"in process {attempt.process.pid} on {attempt.process.host}" if attempt.process else "on a cluster"
-    )
+    return f"in process {attempt.process.pid} on {attempt.process.host}" if attempt.process else "on a cluster"
 
 
 def command(name: str, control: Control) -> str:

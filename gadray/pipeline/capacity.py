@@ -2,7 +2,9 @@
 
 import json
 import os
+import sys
 from dataclasses import dataclass
+from importlib import metadata
 from pathlib import Path
 
 import ray
@@ -73,6 +75,8 @@ def check_nodes(plan: Plan) -> None:
             f'list their types on its head, as in {_NODE_TYPES}=[{{"cpu": 16, "gpu": 0, "count": 10}}].'
         )
     check_nodes_agree(plan)
+    if plan.job.models and any(node.gpu for node in _nodes_up()) and metadata.version("torch").endswith("+cpu"):
+        print("There are GPUs, but this PyTorch was built without CUDA: fits run on the CPU.", file=sys.stderr)
 
 
 def _nodes_up() -> list[_NodeType]:
@@ -91,9 +95,7 @@ def _nodes_to_start() -> list[_NodeType]:
 def _types_on_head() -> list[_NodeType]:
     if _NODE_TYPES in os.environ:
         return _declared_types()
-    file = (
-        Path.home() / "ray_bootstrap_config.yaml"
-    )  # `ray up` puts the cluster's file there, resources filled in.
+    file = Path.home() / "ray_bootstrap_config.yaml"  # `ray up` puts the cluster's file there, resources filled in.
     cluster = (yaml.safe_load(file.read_text()) if file.is_file() else None) or {}
     types = []
     for name, node in cluster.get("available_node_types", {}).items():
@@ -107,9 +109,7 @@ def _types_on_head() -> list[_NodeType]:
 def _declared_types() -> list[_NodeType]:
     try:
         declared = json.loads(os.environ[_NODE_TYPES])
-        types = [
-            _NodeType(int(node["cpu"]), int(node.get("gpu", 0)), int(node["count"])) for node in declared
-        ]
+        types = [_NodeType(int(node["cpu"]), int(node.get("gpu", 0)), int(node["count"])) for node in declared]
     except (ValueError, TypeError, KeyError) as error:
         raise InputError(
             f'{_NODE_TYPES} cannot be read. Write it as JSON, such as [{{"cpu": 16, "gpu": 0, "count": 10}}].'

@@ -1,5 +1,6 @@
 """Before any work: every node sees the driver's store and recordings, and has its package versions."""
 
+import sys
 import uuid
 from collections.abc import Callable
 from typing import Any
@@ -23,10 +24,11 @@ def check_nodes_agree(plan: Plan) -> None:
     workers = [node["NodeID"] for node in ray.nodes() if node["Alive"] and node["Resources"].get("CPU")]
     if workers == [ray.get_runtime_context().get_node_id()]:
         return
+    if not workers:
+        print("Waiting for the cluster to start a worker.", file=sys.stderr, flush=True)
     # On a cluster that has scaled to zero, asking for a CPU starts the first node.
     places: list[dict[str, Any]] = [
-        {"num_cpus": 0, "scheduling_strategy": NodeAffinitySchedulingStrategy(node, soft=True)}
-        for node in workers
+        {"num_cpus": 0, "scheduling_strategy": NodeAffinitySchedulingStrategy(node, soft=True)} for node in workers
     ] or [{"num_cpus": 1}]
     recordings = [entry.source.path for entry in plan.cohort.usable if entry.source and entry.source.path]
     files, marker = Files(plan.job.store), f"scratch/{plan.run_id}/{uuid.uuid4().hex}"

@@ -64,7 +64,9 @@ class GatedRidge(Model):
     def fit(self, samples):
         x, y = samples.x.astype(float), samples.labels
         content = x.tobytes() + y.tobytes() + repr(self.params).encode()
-        _pass_gate("search", content, gpus=[str(gpu) for gpu in ray.get_gpu_ids()])
+        resumed = self.context.checkpoint.load() == content
+        self.context.checkpoint.save(content)
+        _pass_gate("search", content, gpus=[str(gpu) for gpu in ray.get_gpu_ids()], resumed=resumed)
         if self.params["fails"]:
             raise ValueError("it was told to fail")
         self.centre, self.level = x.mean(axis=0), y.mean()

@@ -45,9 +45,7 @@ class Sandbox:
         for process in psutil.process_iter():
             with suppress(OSError, psutil.Error):
                 folder = Path(f"/proc/{process.pid}")
-                if (
-                    folder / "ns/pid"
-                ).readlink() == self._namespace and process.status() != psutil.STATUS_ZOMBIE:
+                if (folder / "ns/pid").readlink() == self._namespace and process.status() != psutil.STATUS_ZOMBIE:
                     pids = (folder / "status").read_text().partition("NSpid:")[2].splitlines()[0]
                     found[int(pids.split()[-1])] = process
         return found

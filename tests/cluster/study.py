@@ -95,6 +95,10 @@ class Study:
             interrupted = Counter(start["unit"] for start in starts if start["held"])
             assert len(counts) == units
             assert {unit: count for unit, count in counts.items() if count > 1 + interrupted[unit]} == {}
+        # A fit that was cut short finds its checkpoint, and no other fit finds one.
+        units = [start["unit"] for start in self.ledger("search")]
+        resumed = [start["resumed"] for start in self.ledger("search")]
+        assert resumed == [unit in units[:position] for position, unit in enumerate(units)]
 
     def tables(self, store=None):
         """What must not depend on where the run was done, or on what befell it."""
@@ -103,9 +107,7 @@ class Study:
             "names = 'results', 'predictions', 'trials', 'recordings'; "
             "pandas.to_pickle({name: getattr(store, name)() for name in names}, 'tables')"
         )
-        self.sandbox.run(
-            sys.executable, "-c", script, store or self.store, cwd=self.folder, variables=self.variables
-        )
+        self.sandbox.run(sys.executable, "-c", script, store or self.store, cwd=self.folder, variables=self.variables)
         tables = pd.read_pickle(self.folder / "tables")
         tables["trials"] = tables["trials"].drop(columns=["seconds", "node"])
         return tables

@@ -49,9 +49,7 @@ def cloud(sandbox, tmp_path_factory):
         wait_until(lambda: started(1), "the head")
         servers.append(serve(*start, *worker, "--min-worker-port=20000", "--max-worker-port=21000"))
         wait_until(lambda: started(2), "the worker")
-        study.sandbox.run(
-            sys.executable, "-c", "import s3fs; s3fs.S3FileSystem().mkdir('bucket')", variables=S3
-        )
+        study.sandbox.run(sys.executable, "-c", "import s3fs; s3fs.S3FileSystem().mkdir('bucket')", variables=S3)
         yield study
     finally:
         kill(*(process for pid, process in sandbox.processes().items() if pid not in before))
@@ -80,9 +78,7 @@ def test_a_job_with_an_s3_store_outlives_its_client_is_cancelled_and_completes(s
 
     study.gadray("cancel", study.store, **TOKEN)
     assert study.status()["state"] == "cancelled"
-    wait_until(
-        lambda: not study.sandbox.matching("gadray.cli.drive", "ray::_Worker"), "its processes to end", 30
-    )
+    wait_until(lambda: not study.sandbox.matching("gadray.cli.drive", "ray::_Worker"), "its processes to end", 30)
     study.release("search")
 
     study.submit("--cluster", JOBS_API, "--wait", **TOKEN)
@@ -104,9 +100,7 @@ def test_attaching_runs_a_cohort_that_lies_on_s3(study):
     study.gadray("simulate", "cohort", "--seconds", "12")
     upload = "import s3fs; s3fs.S3FileSystem().put('cohort', 'bucket/cohort', recursive=True)"
     study.sandbox.run(sys.executable, "-c", upload, cwd=study.folder, variables=S3)
-    study.write_job(
-        data={"path": "s3://bucket/cohort", "channels": JOB["data"]["channels"]}, target=None, models=[]
-    )
+    study.write_job(data={"path": "s3://bucket/cohort", "channels": JOB["data"]["channels"]}, target=None, models=[])
     study.store = study.folder / "attached.zarr"
     study.submit("--cluster", HEAD, **TOKEN)
     assert len(study.ledger("prepare")) == len(list(study.folder.glob("cohort/*.edf"))) > 0

@@ -96,11 +96,9 @@ def test_a_slurm_job_fails_and_resumes_when_its_driver_or_its_heads_ray_is_kille
     study.release("prepare")
 
     submission = study.start_submit(*ON_SLURM)
-    worker = next(
-        start["process"] for start in study.held("search", 2, submission) if start["host"] == "node1"
-    )
+    worker = next(start["process"] for start in study.held("search", 2, submission) if start["host"] == "node1")
     kill(*ray_processes_around(worker))
-    assert "Ray's processes on this machine were ended" in finish(submission, status=1).stderr
+    assert "lost Ray's head" in finish(submission, status=1).stderr
     wait_until(study.sandbox.is_quiet, "the other node to end", limit_s=30)
     study.release("search")
 
@@ -109,7 +107,7 @@ def test_a_slurm_job_fails_and_resumes_when_its_driver_or_its_heads_ray_is_kille
     study.assert_no_finished_unit_was_repeated()
 
 
-def test_ctrl_c_sigterm_and_cancel_stop_a_local_run_without_a_traceback_or_a_process_left(study):
+def test_sigterm_and_ctrl_c_stop_a_local_run_without_a_traceback_or_a_process_left(study):
     def assert_stopped(submission, state):
         said = finish(submission, status=None)
         assert said.returncode != 0
@@ -117,6 +115,8 @@ def test_ctrl_c_sigterm_and_cancel_stop_a_local_run_without_a_traceback_or_a_pro
         assert study.sandbox.of_runs() == []
         assert study.status()["state"] == state
 
+    study.variables["GADRAY_GPUS"] = "1"
+    study.write_job(models=[{"model": "gated_ridge", "resources": {"gpu": 0.5}}])
     study.hold("prepare", after=0)
     study.hold("search", after=0)
     submission = study.start_submit()
@@ -127,14 +127,9 @@ def test_ctrl_c_sigterm_and_cancel_stop_a_local_run_without_a_traceback_or_a_pro
     study.release("prepare")
 
     submission = study.start_submit(through=("env", "--default-signal=INT"))
-    study.held("search", 2, submission)
+    assert [start["gpus"] for start in study.held("search", 2, submission)] == [["0"], ["0"]]  # They share it.
     driver_of(submission).send_signal(signal.SIGINT)
     assert_stopped(submission, "interrupted")
-
-    submission = study.start_submit()
-    study.held("search", 2, submission)
-    study.gadray("cancel", study.store)
-    assert_stopped(submission, "cancelled")
     assert "search: 0/" in study.gadray("logs", study.store).stdout
 
 

@@ -71,17 +71,19 @@ def test_the_time_limit_signal_requeues_a_bounded_number_of_times_and_the_run_co
         sandbox.run("scontrol", "update", f"JobId={job}", "StartTime=now")
 
     requeue()
-    study.release("prepare")
-    study.held("search", 1, submission)
+    wait_until(lambda: study.status()["state"] == "running", "the job to start again")
+    wait_until(lambda: sandbox.matching("gadray.launch.node"), "its driver to start Ray")
     warn_and_wait_for("FAILED")
     assert "time limit" in finish(submission, status=1).stderr
     assert "no requeue is left" in study.gadray("logs", study.store).stdout
     assert study.status()["state"] == "interrupted"
+    study.release("prepare")
 
     submission = study.start_submit(*ON_SLURM, "--wait")
     study.held("search", 1, submission)
     job = study.job_id()
     requeue()
+    assert "warned of its time limit" in study.gadray("logs", study.store).stdout
     study.release("search")
     finish(submission)
     assert sandbox.slurm_job(job).items() >= {"JobState": "COMPLETED", "Restarts": "1"}.items()
@@ -93,15 +95,14 @@ def test_a_failed_run_gives_slurm_and_wait_a_failing_status(study):
     study.write_job(name=AWKWARD, models=[{"model": "gated_ridge", "params": {"fails": True}}])
     study.write_cluster(nodes=1)
     assert "it was told to fail" in study.submit(*ON_SLURM, "--wait", status=1).stderr
-    assert (
-        study.sandbox.slurm_job(study.job_id()).items() >= {"JobState": "FAILED", "ExitCode": "1:0"}.items()
-    )
+    assert study.sandbox.slurm_job(study.job_id()).items() >= {"JobState": "FAILED", "ExitCode": "1:0"}.items()
     assert study.status()["state"] == "failed"
     assert not list(study.folder.rglob("pwned"))
 
 
 def test_a_queued_or_running_job_refuses_a_second_submission_and_cancel_leaves_no_process(study):
     sandbox = study.sandbox
+    litter = set(sandbox.run("srun", "--nodes=2", "ls", "/run/tmp").stdout.split())
     study.write_cluster(sbatch=["--hold"])
     study.hold("prepare", after=0)
     study.submit(*ON_SLURM)
@@ -120,7 +121,7 @@ def test_a_queued_or_running_job_refuses_a_second_submission_and_cancel_leaves_n
     assert sandbox.is_quiet()
     assert study.status()["state"] == "cancelled"
     assert sandbox.slurm_job(study.job_id())["JobState"] == "CANCELLED"
-    assert "gadray-" not in sandbox.run("srun", "--nodes=2", "ls", "/run/tmp").stdout
+    assert set(sandbox.run("srun", "--nodes=2", "ls", "/run/tmp").stdout.split()) == litter
 
 
 def test_inputs_that_change_in_the_queue_fail_the_job_before_any_work(study):

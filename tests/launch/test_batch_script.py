@@ -107,9 +107,7 @@ def test_a_mistake_in_the_cluster_file_is_explained(cluster_file, keys, message)
     ("resources", "key", "option"),
     [({"cpu": 4}, "cpus_per_node", "--exclusive"), ({"gpu": 0.5}, "gpus_per_node", "--gres=gpu:a100:1")],
 )
-def test_a_fit_too_large_for_the_nodes_is_refused_before_the_queue(
-    tmp_path, cluster_file, resources, key, option
-):
+def test_a_fit_too_large_for_the_nodes_is_refused_before_the_queue(tmp_path, cluster_file, resources, key, option):
     with pytest.raises(InputError, match=f"{key} is . *, and each fit of mlp"):
         preview(plan_with(tmp_path, **resources), cluster_file())
     assert preview(plan_with(tmp_path, **resources), cluster_file(sbatch=[option]))

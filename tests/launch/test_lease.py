@@ -83,7 +83,7 @@ def test_cancel_stops_the_holder_and_says_so(control, holder):
     assert "nothing to cancel" in gadray("cancel", control.files.url).stderr
 
 
-@pytest.mark.parametrize(("number", "cause"), [(signal.SIGTERM, "SIGTERM"), (signal.SIGUSR1, "time limit")])
+@pytest.mark.parametrize(("number", "cause"), [(signal.SIGTERM, "SIGTERM"), (signal.SIGUSR2, "time limit")])
 def test_a_signal_is_recorded_as_an_interruption(control, holder, number, cause):
     holder.send_signal(number)
     holder.wait(60)
