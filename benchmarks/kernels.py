@@ -7,7 +7,7 @@ from scipy.signal import butter, hilbert, sosfiltfilt
 from threadpoolctl import threadpool_limits
 
 from benchmarks.timing import Row, best_times
-from gadray.cohort.simulator import simulate_recording, simulated_source
+from gadray.cohort.simulator.subjects import simulate_recording, simulated_source
 from gadray.features.bands import BandSignals
 from gadray.features.fuzzy_entropy import fuzzy_entropy
 from gadray.features.pli import PLI, RunningSigns

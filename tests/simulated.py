@@ -6,7 +6,7 @@ from functools import cache, lru_cache
 import numpy as np
 import pandas as pd
 
-from gadray.cohort.simulator import PLANTED_EDGES, simulate_recording, simulated_source, simulated_table
+from gadray.cohort.simulator.subjects import PLANTED_EDGES, simulate_recording, simulated_source, simulated_table
 from gadray.features.bands import BandSignals
 from gadray.features.registry import make_feature
 from gadray.job.schema import BROADBAND, DEFAULT_CHANNELS, FeatureEntry, Preprocess, Simulate

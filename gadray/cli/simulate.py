@@ -42,7 +42,7 @@ def simulate(
     """
     import sys
 
-    from gadray.cohort.simulated_folder import write_cohort
+    from gadray.cohort.simulator.folder import write_cohort
     from gadray.job.loading import validate
     from gadray.job.schema import DEFAULT_CHANNELS, Simulate
 

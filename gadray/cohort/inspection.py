@@ -8,12 +8,12 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from gadray.cohort.entries import Cohort, Entry, Source
-from gadray.cohort.finding import find_cohort, join
-from gadray.cohort.folder import list_folder, open_table
+from gadray.cohort.finding.folder import list_folder, open_table
+from gadray.cohort.finding.joining import find_cohort, join
 from gadray.cohort.names import some
-from gadray.cohort.reading import Header, inspect_recording
+from gadray.cohort.reading.reader import Header, inspect_recording
 from gadray.cohort.sources import content_hash
-from gadray.cohort.table import Table
+from gadray.cohort.tables.table import Table
 from gadray.errors import RecordingError
 from gadray.job.locations import is_url
 from gadray.job.schema import Job

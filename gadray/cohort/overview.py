@@ -4,11 +4,11 @@ import textwrap
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 
-from gadray.cohort.cells import as_number, is_text, read_labels, read_numbers
 from gadray.cohort.inspection import Inspection
 from gadray.cohort.names import counted, natural
-from gadray.cohort.participants import read_participants
-from gadray.cohort.table import Row, Table
+from gadray.cohort.tables.cells import as_number, is_text, read_labels, read_numbers
+from gadray.cohort.tables.participants import read_participants
+from gadray.cohort.tables.table import Row, Table
 from gadray.errors import InputError
 from gadray.job.schema import Job
 from gadray.printing import printable

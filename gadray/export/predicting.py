@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 
 from gadray import preprocess
-from gadray.cohort import reading
-from gadray.cohort.single import single_source
+from gadray.cohort.finding.single import single_source
+from gadray.cohort.reading import reader
 from gadray.errors import GadrayError, InputError, RecordingError
 from gadray.evaluation.inputs import band_signals, computed_with, model_input
 from gadray.evaluation.metrics import predicted_class
@@ -54,7 +54,7 @@ def model_context(job: Job, entry: ModelEntry, classes: int) -> Context:
 def algorithms(job: Job, entry: ModelEntry) -> dict[str, int | str]:
     """The versions of the steps from a file to a model's input."""
     plugins = {f.feature: features.FEATURES.revision(f.feature) for f in entry.features or job.features}
-    return {"reading": reading.VERSION, "preprocess": preprocess.VERSION, "features": features.VERSION} | {
+    return {"reading": reader.VERSION, "preprocess": preprocess.VERSION, "features": features.VERSION} | {
         k: v for k, v in plugins.items() if v
     }
 
@@ -110,7 +110,7 @@ class Predictor:
         try:
             with threadpool_limits(1):
                 signal = clean(
-                    reading.read_recording(single_source(os.fspath(path)), job.data), job.preprocess, job.seed
+                    reader.read_recording(single_source(os.fspath(path)), job.data), job.preprocess, job.seed
                 )
                 windows = cut(signal, seconds, job.windows.overlap, job.preprocess.reject_uv)
                 if not len(windows.first):

@@ -10,6 +10,7 @@ from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from gadray.launch import environment
+from gadray.variables import assign, changed
 
 
 def is_connected() -> bool:
@@ -24,8 +25,8 @@ def connected(address: str, variables: Mapping[str, str | None], **options: Any)
 
     with ExitStack() as undo:
         undo.callback(reload_token)
-        undo.enter_context(environment.changed({**environment.DRIVER, **variables}))
-        undo.callback(environment.assign, {"PYTHONBREAKPOINT": os.environ.get("PYTHONBREAKPOINT")})  # Ray sets it.
+        undo.enter_context(changed({**environment.DRIVER, **variables}))
+        undo.callback(assign, {"PYTHONBREAKPOINT": os.environ.get("PYTHONBREAKPOINT")})  # Ray sets it.
         reload_token()
         # Ray reads these two when it is imported, which the caller's script may have done long ago. The first
         # replaces 127.0.0.1 with the LAN address. The second, under `uv run`, copies the working directory,

@@ -1,9 +1,5 @@
 """The variables that keep Ray quiet, off the network and on one thread per worker."""
 
-import os
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-
 # Ray sets only the first of these, and only when it is unset. Fits ask for more threads where they have them.
 _THREAD_POOLS = ("OMP", "OPENBLAS", "MKL", "BLIS", "NUMEXPR", "NUMBA")
 
@@ -40,22 +36,3 @@ OWN_CLUSTER: dict[str, str | None] = {
     "RAY_JOB_CONFIG_JSON_ENV_VAR": None,
     "RAY_REDIS_ADDRESS": None,
 }
-
-
-def assign(variables: Mapping[str, str | None]) -> None:
-    """None removes a variable."""
-    for name, value in variables.items():
-        if value is None:
-            os.environ.pop(name, None)
-        else:
-            os.environ[name] = value
-
-
-@contextmanager
-def changed(variables: Mapping[str, str | None]) -> Iterator[None]:
-    before = {name: os.environ.get(name) for name in variables}
-    assign(variables)
-    try:
-        yield
-    finally:
-        assign(before)

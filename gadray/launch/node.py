@@ -24,6 +24,7 @@ import psutil
 
 from gadray.errors import RunError
 from gadray.launch import environment
+from gadray.variables import assign
 
 LOOPBACK = "127.0.0.1"
 FROM_SLURM = -1
@@ -166,7 +167,7 @@ def _start_ray(settings: NodeSettings, folder: Path) -> Any:
     # A head without this file in its home asks the cloud metadata addresses who hosts it.
     (folder / "ray_bootstrap_config.yaml").write_text("{}")
     real_home = str(Path.home())
-    environment.assign(
+    assign(
         {
             **environment.WORKER,
             **environment.OWN_CLUSTER,

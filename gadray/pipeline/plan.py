@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gadray import evaluation, preprocess
-from gadray.cohort import reading
 from gadray.cohort.entries import Cohort, Entry
-from gadray.cohort.finding import find_cohort
+from gadray.cohort.finding.joining import find_cohort
+from gadray.cohort.reading import reader
 from gadray.cohort.sources import content_hash
 from gadray.errors import RecordingError
 from gadray.features import registry as features
@@ -32,7 +32,7 @@ class Plan:
         """Names a clean signal by what it depends on, and by nothing else."""
         job = self.job
         return digest(
-            [reading.VERSION, preprocess.VERSION],
+            [reader.VERSION, preprocess.VERSION],
             self.input_hashes[entry.recording],
             job.data.model_dump(mode="json", include={"channels", "rename", "scale", "matrix", "max_seconds"}),
             job.preprocess.model_dump(mode="json", exclude={"reject_uv"}),
@@ -49,7 +49,7 @@ def make_plan(job: Job) -> Plan:
     cohort = replace(cohort, entries=tuple(entry for entry, _ in hashed))
     hashes = {entry.recording: content for entry, content in hashed if content}
     job_hash = digest(
-        [reading.VERSION, preprocess.VERSION, features.VERSION, models.VERSION, evaluation.VERSION],
+        [reader.VERSION, preprocess.VERSION, features.VERSION, models.VERSION, evaluation.VERSION],
         # Where the files lie does not count: a cohort that was moved is the same cohort.
         job.model_dump(mode="json", exclude={"store": True, "data": {"path"}}),
         list(job.bands),

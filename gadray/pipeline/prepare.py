@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 
 from gadray.cohort.entries import Source
-from gadray.cohort.reading import read_recording
+from gadray.cohort.reading.reader import read_recording
 from gadray.cohort.sources import content_hash
 from gadray.errors import InputError, RecordingError, RunError, StoreError
 from gadray.evaluation.inputs import band_signals

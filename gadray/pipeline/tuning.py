@@ -6,14 +6,12 @@ small this way.
 """
 
 import logging
-import os
 import tempfile
 import time
 import warnings
 from collections import defaultdict, deque
 from collections.abc import Iterator
 from typing import Any
-from unittest.mock import patch
 
 from ray import tune
 from threadpoolctl import threadpool_limits
@@ -26,6 +24,7 @@ from gadray.pipeline.fold import run_fold
 from gadray.pipeline.progress import Progress, Stage
 from gadray.pipeline.searches import Search, make_setup
 from gadray.store.study import Study
+from gadray.variables import changed
 
 ATTEMPTS = 8
 """Per batch. Finding the one trial that kills its worker takes three."""
@@ -56,7 +55,7 @@ def run_searches(
         "RAY_AIR_NEW_OUTPUT": "0",
     }
     logging.getLogger("ray.tune").setLevel(logging.CRITICAL)
-    with patch.dict(os.environ, settings), tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
+    with changed(settings), tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
         warnings.simplefilter("ignore")
         tune.Tuner(
             tune.with_resources(worker, _resources),

@@ -3,9 +3,9 @@ import pytest
 from click.testing import CliRunner
 
 from gadray.cli.main import main
-from gadray.cohort.finding import find_cohort
-from gadray.cohort.reading import read_recording
-from gadray.cohort.simulated_folder import write_cohort
+from gadray.cohort.finding.joining import find_cohort
+from gadray.cohort.reading.reader import read_recording
+from gadray.cohort.simulator.folder import write_cohort
 from gadray.job.schema import DEFAULT_CHANNELS, Job, Simulate
 
 

@@ -11,7 +11,7 @@ import scipy.io
 
 from gadray.cohort.entries import Source
 from gadray.cohort.formats import companions
-from gadray.cohort.reading import inspect_recording, read_recording
+from gadray.cohort.reading.reader import inspect_recording, read_recording
 from gadray.job.schema import Data
 
 RATE = 100

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from mne_bids import BIDSPath, get_bids_path_from_fname, write_raw_bids
 
-from gadray.cohort.reading import read_recording
+from gadray.cohort.reading.reader import read_recording
 from gadray.errors import InputError
 from gadray.job.schema import Data
 from tests.cohort.folders import find, lay_out, noted, owners, reasons

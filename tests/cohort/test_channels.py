@@ -68,7 +68,7 @@ def test_positions_are_where_mne_puts_them_on_the_head():
 
 def test_names_and_finding_files_load_no_heavy_library():
     code = (
-        "import sys, gadray.cohort.channels, gadray.cohort.formats, gadray.cohort.reading;"
+        "import sys, gadray.cohort.channels, gadray.cohort.formats, gadray.cohort.reading.reader;"
         "print(*{'mne', 'scipy', 'pandas', 'h5py'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == ""

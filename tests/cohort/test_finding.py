@@ -7,10 +7,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gadray.cohort.finding import find_cohort, join
-from gadray.cohort.folder import Folder
-from gadray.cohort.simulator import simulated_table
-from gadray.cohort.table import Row, Table
+from gadray.cohort.finding.folder import Folder
+from gadray.cohort.finding.joining import find_cohort, join
+from gadray.cohort.simulator.subjects import simulated_table
+from gadray.cohort.tables.table import Row, Table
 from gadray.errors import InputError
 from gadray.job.schema import Job
 from tests.cohort.folders import CLASSES, SCORE, find, lay_out, noted, owners, reasons, targets
@@ -156,7 +156,7 @@ def test_files_written_by_the_simulator_stay_marked_as_simulated(tmp_path):
 def test_finding_a_plain_cohort_loads_no_heavy_library(tmp_path):
     lay_out(tmp_path, ["participant_id", "S1"], ["S1.edf"])
     script = (
-        "import sys; from gadray.cohort.finding import find_cohort; from gadray.job.schema import Job;"
+        "import sys; from gadray.cohort.finding.joining import find_cohort; from gadray.job.schema import Job;"
         "find_cohort(Job(data={'path': sys.argv[1]}));"
         "print(*{'mne', 'pandas', 'scipy', 'openpyxl'} & set(sys.modules))"
     )

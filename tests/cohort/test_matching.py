@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gadray.cohort.matching import match_paths
+from gadray.cohort.finding.matching import match_paths
 
 
 def match(stems, subjects):

@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gadray.cohort.formats.opened import Channel
-from gadray.cohort.picking import pick, wanted_names
+from gadray.cohort.reading.picking import pick, wanted_names
 from gadray.errors import InputError, RecordingError
 
 

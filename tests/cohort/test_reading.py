@@ -11,8 +11,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from gadray.cohort.formats import companions, is_recording
-from gadray.cohort.reading import Header, inspect_recording, read_recording
-from gadray.cohort.simulator import simulated_source
+from gadray.cohort.reading.reader import Header, inspect_recording, read_recording
+from gadray.cohort.simulator.subjects import simulated_source
 from gadray.errors import RecordingError
 from gadray.job.schema import Simulate
 from tests.cohort import recording_files as files

@@ -10,7 +10,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from gadray.cohort.channels import region
-from gadray.cohort.simulator import PLANTED_EDGES, simulate_recording, simulated_source, simulated_table
+from gadray.cohort.simulator.subjects import PLANTED_EDGES, simulate_recording, simulated_source, simulated_table
 from gadray.errors import InputError
 from gadray.features.bands import BandSignals
 from gadray.features.pli import PLI

@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gadray.cohort.formats.opened import Break
-from gadray.cohort.stretches import continuous_parts, without_bad
+from gadray.cohort.reading.stretches import continuous_parts, without_bad
 
 PLACES = st.integers(-5, 45)
 

@@ -6,8 +6,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gadray.cohort.participants import read_participants
-from gadray.cohort.table import MAX_TABLE_BYTES, read_table
+from gadray.cohort.tables.participants import read_participants
+from gadray.cohort.tables.table import MAX_TABLE_BYTES, read_table
 from gadray.errors import InputError
 from gadray.job.schema import Data, Job
 from tests.cohort.folders import CLASSES, SCORE, find, lay_out, noted, targets

@@ -3,7 +3,7 @@ import pytest
 from scipy.signal import butter, resample_poly, sosfilt
 
 from gadray.cohort.recording import Stretch
-from gadray.cohort.simulator import simulate_recording, simulated_source
+from gadray.cohort.simulator.subjects import simulate_recording, simulated_source
 from gadray.job.schema import DEFAULT_CHANNELS, Simulate
 from gadray.preprocess.fingerprint import find_overlaps, fingerprint, signal_hash
 from tests.preprocess.signals import blinks, brain, filtered, recording

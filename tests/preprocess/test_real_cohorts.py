@@ -8,7 +8,7 @@ import pytest
 from scipy.signal import resample_poly
 
 from gadray.cohort.entries import Source
-from gadray.cohort.reading import read_recording
+from gadray.cohort.reading.reader import read_recording
 from gadray.job.schema import Data
 from gadray.preprocess.clean import clean
 from gadray.preprocess.filters import band_pass

@@ -5,10 +5,10 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from gadray.cohort.cells import as_number, is_missing, is_text, label_key, read_labels, read_numbers
 from gadray.cohort.names import counted, some, subject_key, unpadded
-from gadray.cohort.table import Row, Table
-from gadray.cohort.targets import read_targets
+from gadray.cohort.tables.cells import as_number, is_missing, is_text, label_key, read_labels, read_numbers
+from gadray.cohort.tables.table import Row, Table
+from gadray.cohort.tables.targets import read_targets
 from gadray.errors import InputError, suggest
 from gadray.job.schema import Job
 

@@ -6,7 +6,7 @@ from collections import Counter, defaultdict
 from collections.abc import Collection, Sequence
 
 from gadray.cohort.names import fold
-from gadray.cohort.table import Row, Table
+from gadray.cohort.tables.table import Row, Table
 from gadray.errors import InputError
 
 _MISSING = {"", "n/a", "n.a.", "nan", "#n/a", "<na>"}

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from gadray.cohort.formats.folder import open_bytes
 from gadray.cohort.names import fold, natural, some
-from gadray.cohort.table import MAX_TABLE_BYTES, Table, read_table
+from gadray.cohort.tables.table import MAX_TABLE_BYTES, Table, read_table
 from gadray.errors import GadrayError, InputError
 from gadray.job.locations import is_url, remote_file_system
 from gadray.job.schema import Data

@@ -5,7 +5,7 @@ import re
 from collections import defaultdict
 from collections.abc import Mapping
 
-from gadray.cohort.folder import Folder
+from gadray.cohort.finding.folder import Folder
 from gadray.cohort.names import fold, tidy
 from gadray.job.locations import is_url
 

@@ -6,16 +6,16 @@ import unicodedata
 from collections import defaultdict
 from dataclasses import dataclass, field, replace
 
-from gadray.cohort import bids
-from gadray.cohort.cells import is_missing
 from gadray.cohort.entries import Cohort, Entry, Source
-from gadray.cohort.file_column import FileIndex
-from gadray.cohort.folder import Folder, explained, list_folder, open_table
+from gadray.cohort.finding import bids
+from gadray.cohort.finding.file_column import FileIndex
+from gadray.cohort.finding.folder import Folder, explained, list_folder, open_table
+from gadray.cohort.finding.matching import Matches, match_labels, match_paths
 from gadray.cohort.formats import companions, is_recording
-from gadray.cohort.matching import Matches, match_labels, match_paths
 from gadray.cohort.names import counted, fold, natural, some
-from gadray.cohort.participants import Participant, read_participants
-from gadray.cohort.table import Row, Table
+from gadray.cohort.tables.cells import is_missing
+from gadray.cohort.tables.participants import Participant, read_participants
+from gadray.cohort.tables.table import Row, Table
 from gadray.errors import InputError
 from gadray.job.locations import is_url
 from gadray.job.schema import Data, Job, Simulate
@@ -75,7 +75,7 @@ def _is_simulated(table: Table) -> bool:
 
 
 def _simulated_cohort(job: Job, spec: Simulate) -> Cohort:
-    from gadray.cohort.simulator import simulated_source, simulated_table
+    from gadray.cohort.simulator.subjects import simulated_source, simulated_table
 
     seed = job.seed if spec.seed is None else spec.seed
     frame = simulated_table(spec, seed)

@@ -17,14 +17,14 @@ from gadray.cohort.entries import Source
 from gadray.cohort.formats.limits import check_rate, check_values
 from gadray.cohort.formats.opened import Channel, OpenFile, shown
 from gadray.cohort.formats.opening import open_file
-from gadray.cohort.picking import pick, wanted_names
+from gadray.cohort.reading.picking import pick, wanted_names
+from gadray.cohort.reading.sidecar import with_sidecar
+from gadray.cohort.reading.stretches import continuous_parts, without_bad
+from gadray.cohort.reading.units import to_microvolts, unit_flags
 from gadray.cohort.recording import Acquisition, Recording, Stretch
-from gadray.cohort.sidecar import with_sidecar
-from gadray.cohort.simulated_signal import RATE_HZ
-from gadray.cohort.simulator import simulate_recording
+from gadray.cohort.simulator.signal import RATE_HZ
+from gadray.cohort.simulator.subjects import simulate_recording
 from gadray.cohort.sources import local_copy
-from gadray.cohort.stretches import continuous_parts, without_bad
-from gadray.cohort.units import to_microvolts, unit_flags
 from gadray.errors import GadrayError, RecordingError
 from gadray.job.schema import Data
 

@@ -8,7 +8,7 @@ import numpy as np
 from gadray.cohort.channels import standard_name
 from gadray.cohort.entries import Source
 from gadray.cohort.recording import Acquisition, Recording, Stretch
-from gadray.cohort.simulated_signal import ANXIETY_LINKS, RATE_HZ, Levels, synthesise
+from gadray.cohort.simulator.signal import ANXIETY_LINKS, RATE_HZ, Levels, synthesise
 from gadray.errors import InputError, suggest
 from gadray.job.schema import DEFAULT_CHANNELS, Simulate
 from gadray.keys import derive_seed, digest

@@ -4,9 +4,9 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from gadray.cohort.cells import as_number, label_key, may_be_missing, read_labels, read_numbers
 from gadray.cohort.names import fold, natural, some
-from gadray.cohort.table import Row, Table
+from gadray.cohort.tables.cells import as_number, label_key, may_be_missing, read_labels, read_numbers
+from gadray.cohort.tables.table import Row, Table
 from gadray.errors import InputError, suggest
 from gadray.job.schema import Job, Target
 

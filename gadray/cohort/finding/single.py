@@ -2,9 +2,9 @@
 
 from pathlib import Path
 
-from gadray.cohort import bids
 from gadray.cohort.entries import Source
-from gadray.cohort.folder import explained, list_folder
+from gadray.cohort.finding import bids
+from gadray.cohort.finding.folder import explained, list_folder
 from gadray.cohort.formats import companions
 from gadray.errors import RecordingError
 from gadray.job.locations import is_url

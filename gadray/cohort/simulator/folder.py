@@ -7,7 +7,7 @@ import edfio
 
 from gadray.cohort.channels import standard_name
 from gadray.cohort.recording import Recording
-from gadray.cohort.simulator import simulate_recording, simulated_source, simulated_table
+from gadray.cohort.simulator.subjects import simulate_recording, simulated_source, simulated_table
 from gadray.errors import InputError
 from gadray.job.schema import Simulate
 

@@ -4,7 +4,7 @@ import re
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Sequence
 
-from gadray.cohort.folder import Folder
+from gadray.cohort.finding.folder import Folder
 from gadray.cohort.names import fold, natural, some, unpadded
 from gadray.errors import InputError, suggest
 from gadray.job.schema import Data

@@ -6,9 +6,9 @@ import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
-from gadray.cohort.decoding import decode
 from gadray.cohort.names import fold, some, tidy
-from gadray.cohort.workbook import read_sheets
+from gadray.cohort.tables.decoding import decode
+from gadray.cohort.tables.workbook import read_sheets
 from gadray.errors import InputError, suggest
 from gadray.job.schema import Data
 

@@ -1,0 +1,1 @@
+"""Finds a cohort's recordings, and joins them to its table."""

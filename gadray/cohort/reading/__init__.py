@@ -1,0 +1,1 @@
+"""Reads one recording: its channels, its units and its unbroken stretches."""

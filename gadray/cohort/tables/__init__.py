@@ -1,0 +1,1 @@
+"""The participants table: its text, its cells and the targets in it."""
