@@ -1,5 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q
 INSTALLED := .venv/.installed
 
 .PHONY: install demo test test-data test-cluster test-wheel test-slow lint bench bench-scale
@@ -15,21 +16,21 @@ demo: install
 	$(BIN)/gadray submit jobs/window_sweep.yaml
 
 test: install
-	$(BIN)/pytest -q
+	$(PYTEST) -n 2 --dist loadgroup
 
 # Needs the real cohorts: see docs/development.md.
 test-data: install
-	$(BIN)/pytest -q -m realdata
+	$(PYTEST) -n 2 --dist loadgroup -m realdata
 
 # Needs root, and Debian's slurmctld, slurmd, slurm-client, munge, iproute2 and strace.
 test-cluster: install
-	$(BIN)/pytest -q -m cluster
+	$(PYTEST) -m cluster
 
 test-wheel: install
 	tests/tools/try-wheel
 
 test-slow: install
-	$(BIN)/pytest -q -m slow
+	$(PYTEST) -m slow
 
 lint: install
 	$(BIN)/ruff check .

@@ -13,6 +13,13 @@ pytest_plugins = ["tests.s3"]
 ROOT = Path(__file__).parent.parent
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Under xdist one process runs all that share Ray, and each other file stays with its cached cohorts."""
+    for item in items:
+        item.add_marker(pytest.mark.xdist_group("ray" if "ray_cluster" in item.fixturenames else item.path.stem))
+
+
 @pytest.fixture(scope="session")
 def real_data():
     """The folder of real cohorts, for tests marked realdata."""
