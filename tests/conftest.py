@@ -33,8 +33,10 @@ def real_data():
 def ray_cluster():
     """One local Ray for all tests, since starting it takes seconds."""
     from gadray.launch.local import local_ray
+    from gadray.variables import changed
 
-    with local_ray(cpus=2):
+    # Ray lowers its workers' priority, and the other test process would starve them.
+    with changed({"RAY_worker_niceness": "0"}), local_ray(cpus=2):
         yield
 
 

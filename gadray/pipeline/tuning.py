@@ -11,7 +11,7 @@ import time
 import warnings
 from collections import defaultdict, deque
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Self
 
 from ray import tune
 from threadpoolctl import threadpool_limits
@@ -55,12 +55,17 @@ def run_searches(
         "RAY_AIR_NEW_OUTPUT": "0",
     }
     logging.getLogger("ray.tune").setLevel(logging.CRITICAL)
-    with changed(settings), tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with (
+        changed(settings),
+        tempfile.TemporaryDirectory() as folder,
+        warnings.catch_warnings(action="ignore"),
+        _FreeingScheduler() as scheduler,
+    ):
         tune.Tuner(
             tune.with_resources(worker, _resources),
             tune_config=tune.TuneConfig(
                 search_alg=router,
+                scheduler=scheduler,
                 num_samples=-1,
                 reuse_actors=True,
                 trial_dirname_creator=lambda trial: "searches",
@@ -151,6 +156,25 @@ class _Router(tune.search.Searcher):
         if label not in self.failures:
             self.failures[label] = f"The model {label} cannot be fitted: {cause.rstrip('.')}."
             self._progress.say(f"The model {label} failed. The run will finish the others, then stop.")
+
+
+class _FreeingScheduler(tune.schedulers.FIFOScheduler):
+    """Frees Tune's actors after Ctrl-C. Tune leaves them, and on a Ray that lives on they would hold its cores."""
+
+    _controller: Any = None
+
+    def on_trial_add(self, tune_controller: Any, trial: Any) -> None:
+        self._controller = tune_controller._tune_controller
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return tune.schedulers.FIFOScheduler, ()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *details: object) -> None:
+        if self._controller and kind and not issubclass(kind, Exception):
+            self._controller._actor_manager.cleanup()
 
 
 class _StopOnFatal(tune.Stopper):

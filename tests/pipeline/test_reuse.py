@@ -3,8 +3,13 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+import ray
 
 import gadray
+from gadray.job.loading import load_job
+from gadray.pipeline.plan import make_plan
+from gadray.pipeline.progress import Progress
+from gadray.pipeline.run import execute, register
 from tests.jobs import files_in, gadray_command, write_job
 
 pytestmark = pytest.mark.usefixtures("ray_cluster")
@@ -56,6 +61,18 @@ def test_a_changed_file_label_or_setting_recomputes_what_depends_on_it(tmp_path,
     gadray.submit(write_job(tmp_path, bands={"theta": [4, 7]}, target=None, models=None), data=cohort)
     assert (store.features("pli").sel(band="theta") != pli.sel(band="theta")).mean() > 0.8
     assert len(store.runs()) == 4
+
+
+def test_an_interrupted_search_frees_a_ray_that_lives_on(tmp_path):
+    def interrupt(stage, done, total):
+        if stage == "search" and done:
+            raise KeyboardInterrupt
+
+    plan = make_plan(load_job(write_job(tmp_path)))
+    register(plan)
+    with pytest.raises(KeyboardInterrupt):
+        execute(plan, Progress(on_update=interrupt))
+    assert ray.get(ray.remote(num_cpus=2)(lambda: "ran").remote(), timeout=120) == "ran"
 
 
 def test_a_damaged_recording_is_an_error_and_the_advice_repairs_it(tmp_path):
