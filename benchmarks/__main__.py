@@ -10,7 +10,13 @@ def duration(seconds):
     return f"{seconds:.3g} s" if seconds >= 1 else f"{1000 * seconds:.3g} ms"
 
 
-rows = [row for name in sys.argv[1:] or NAMES for row in importlib.import_module(f"benchmarks.{name}").measure()]
+def measured(name):
+    rows = importlib.import_module(f"benchmarks.{name}").measure()
+    print(*rows, sep="\n", file=sys.stderr, flush=True)
+    return rows
+
+
+rows = [row for name in sys.argv[1:] or NAMES for row in measured(name)]
 print("| Work | Against | gadray | Peer | Ratio | Target |\n|---|---|---|---|---|---|")
 for row in rows:
     target = f"{row.target:g}x" + (", missed" if row.ratio < row.target else "")

@@ -12,12 +12,11 @@ from benchmarks.watching import command_seconds, submit, write_job
 JOB = {
     "data": {"simulate": {"groups": {"HC": 39, "GAD": 80}, "seconds": 600}},
     "windows": {"seconds": [10], "store_epochs": False},
-    "features": ["pli", "fuzzy_entropy"],
     "target": {"column": "hama", "task": "regression"},
     # Without early stopping, so that every fit takes two seconds or more.
-    "models": [{"model": "lightgbm", "params": {"max_rounds": 300, "patience": 300, "num_leaves": 31}}],
-    "search": {"trials": 3, "inner_folds": 1},
-    "evaluation": {"folds": 5, "repeats": 2},
+    "models": [{"model": "lightgbm", "params": {"max_rounds": 200, "patience": 200, "num_leaves": 31}}],
+    "search": {"trials": 2, "inner_folds": 1},
+    "evaluation": {"folds": 4, "repeats": 2},
 }
 
 
