@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 import zarr
+from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
 from numpy.typing import NDArray
 from zarr.codecs import Crc32cCodec, ZstdCodec
 from zarr.storage import FsspecStore, LocalStore, WrapperStore
 
-from gadray.job.locations import is_url
+from gadray.job.locations import is_url, remote_file_system
 from gadray.store.files import Files
 from gadray.store.units import damaged
 
@@ -100,6 +101,7 @@ class _NoMissingChunks(WrapperStore[Any]):
 
 def _zarr_store(files: Files, path: str, read_only: bool) -> Any:
     if is_url(files.url):
-        options = {"use_listings_cache": False}
-        return FsspecStore.from_url(files.locate(path), storage_options=options, read_only=read_only)
+        # Zarr's own S3 client would never close its session, and complain of that when Python exits.
+        remote = AsyncFileSystemWrapper(remote_file_system(files.url), asynchronous=True)
+        return FsspecStore(remote, read_only=read_only, path=files.locate(path).removeprefix("s3://"))
     return LocalStore(files.locate(path), read_only=read_only)

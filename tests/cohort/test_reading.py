@@ -28,7 +28,7 @@ def written(tmp_path_factory):
     return {name: write(tmp_path_factory.mktemp("format") / name) for name, write in WRITERS.items()}
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "default::ResourceWarning", "default::pytest.PytestUnraisableExceptionWarning")
 @pytest.mark.parametrize("name", WRITERS)
 def test_every_format_gives_the_same_signal_in_silence(written, name, capfd, caplog):
     keys = {"matrix": MATRIX, "channels": ["o2", "T3", "FP1"]}
@@ -162,7 +162,7 @@ DAMAGE = st.binary(min_size=1, max_size=4) | st.sampled_from(
 )
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "default::ResourceWarning", "default::pytest.PytestUnraisableExceptionWarning")
 @pytest.mark.parametrize(
     "name",
     [

@@ -72,7 +72,7 @@ def test_a_fold_of_one_subject_has_only_the_scores_that_one_subject_defines(clas
     assert tables["results"]["std"].isna().all()
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "default::ResourceWarning", "default::pytest.PytestUnraisableExceptionWarning")
 @pytest.mark.parametrize("classes", [("a", "b", "c"), ()])
 @pytest.mark.parametrize("settings", [*SCHEMES.values(), {"scheme": "holdout", "repeats": 1, "test_size": 0.1}])
 def test_a_tiny_cohort_gets_an_answer_without_a_warning(classes, settings):

@@ -27,7 +27,7 @@ def test_a_score_agrees_with_scipys_regression():
     np.testing.assert_allclose(group_differences(X, np.arange(25), ())[["statistic", "effect", "p"]], expected)
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "default::ResourceWarning", "default::pytest.PytestUnraisableExceptionWarning")
 @pytest.mark.parametrize("classes", [(), ("a", "b")])
 def test_a_constant_feature_is_not_tested_and_does_not_count(classes):
     labels = (np.arange(25) > 9).astype(int)

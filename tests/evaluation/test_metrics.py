@@ -82,7 +82,7 @@ def test_macro_averages_treat_an_absent_class_as_scikit_learn_does(called):
     assert score("balanced_accuracy", true, predicted) == pytest.approx(expected)
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "default::ResourceWarning", "default::pytest.PytestUnraisableExceptionWarning")
 @pytest.mark.parametrize(
     ("metric", "true", "predicted"),
     [

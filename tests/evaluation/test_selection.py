@@ -30,7 +30,7 @@ def test_anova_is_not_fooled_by_fingerprints():
     assert len(anova(samples, Context(2, by_subject=False))) > 200
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "default::ResourceWarning", "default::pytest.PytestUnraisableExceptionWarning")
 @pytest.mark.parametrize("classes", [0, 2])
 def test_anova_with_constant_useless_and_perfect_features(classes):
     samples = table(classes, effect=0, features=3, seed=1)

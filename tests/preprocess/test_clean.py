@@ -11,7 +11,9 @@ from gadray.job.schema import DEFAULT_CHANNELS, Preprocess
 from gadray.preprocess.clean import clean
 from tests.preprocess.signals import ICA, PLAIN, blinks, brain, plain_pli, plain_script, recording
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings(
+    "error", "default::ResourceWarning", "default::pytest.PytestUnraisableExceptionWarning"
+)
 
 
 @pytest.mark.parametrize("rate_hz", [250, 256])

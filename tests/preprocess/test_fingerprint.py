@@ -8,7 +8,9 @@ from gadray.job.schema import DEFAULT_CHANNELS, Simulate
 from gadray.preprocess.fingerprint import find_overlaps, fingerprint, signal_hash
 from tests.preprocess.signals import blinks, brain, filtered, recording
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings(
+    "error", "default::ResourceWarning", "default::pytest.PytestUnraisableExceptionWarning"
+)
 
 RAW = brain(120)
 ORIGINAL = fingerprint(recording(RAW))

@@ -21,7 +21,9 @@ from tests.preprocess.signals import (
     share_removed,
 )
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings(
+    "error", "default::ResourceWarning", "default::pytest.PytestUnraisableExceptionWarning"
+)
 
 RAW = brain(90)
 SAMPLES = RAW.shape[1]

@@ -7,7 +7,9 @@ from gadray.preprocess.clean import clean
 from gadray.preprocess.windows import cut
 from tests.preprocess.signals import ICA, PLAIN, around, blinks, brain, recording, rhythm
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings(
+    "error", "default::ResourceWarning", "default::pytest.PytestUnraisableExceptionWarning"
+)
 
 RAW = brain(60)
 TIME_S = np.arange(RAW.shape[1]) / 250

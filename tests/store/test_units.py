@@ -72,6 +72,15 @@ def test_a_table_returns_as_it_went_in_whatever_its_names(anywhere):
     assert anywhere.names("runs/r") == ["t"]
 
 
+def test_part_of_a_shard_is_read_and_a_missing_one_is_an_error(anywhere):
+    values = np.arange(120.0).reshape(4, 3, 10)
+    write_array(anywhere, "recordings/k/values", values, ["a", "b", "c"], split_second_axis=True)
+    np.testing.assert_array_equal(StoredArray(anywhere, "recordings/k/values")[1:3, 2], values[1:3, 2])
+    anywhere.remove("recordings/k/values/c.0.0.0")
+    with pytest.raises(StoreError, match="missing"):
+        StoredArray(anywhere, "recordings/k/values")[1:3, 2]
+
+
 DAMAGE = {
     "missing": lambda path: path.unlink(),
     "empty": lambda path: path.write_bytes(b""),
