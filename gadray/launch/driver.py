@@ -95,7 +95,7 @@ def _work(plan: Plan, lease: Lease, stop: Stop, address: str | None) -> None:
 
     with ExitStack() as undo, stop.interruptible():
         undo.enter_context(_ray(lease.attempt.backend, address, on_loss))
-        execute(plan, undo.enter_context(Progress(on_update=on_update)))
+        execute(plan, undo.enter_context(Progress(on_update=on_update)), lease.attempt.backend == "attached")
 
 
 def _ray(backend: str, address: str | None, on_loss: Callable[[], None]) -> AbstractContextManager[None]:

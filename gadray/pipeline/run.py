@@ -34,10 +34,13 @@ def register(plan: Plan) -> None:
     runs.register(plan.job.store, plan.run_id, record)
 
 
-def execute(plan: Plan, progress: Progress) -> None:
-    """Does what the store lacks for this run. Ray must be connected."""
+def execute(plan: Plan, progress: Progress, ray_lives_on: bool = True) -> None:
+    """Does what the store lacks for this run. Ray must be connected.
+
+    A Ray that ends with the run is not tidied after an interruption, whose cause may be the loss of that Ray.
+    """
     from gadray.pipeline.stages import (
         run_stages,
     )  # Loads Ray and the models, which a finished run never needs.
 
-    run_stages(plan, progress)
+    run_stages(plan, progress, ray_lives_on)

@@ -19,7 +19,7 @@ from gadray.store.scratch import Scratch, decode
 from gadray.store.study import Study
 
 
-def run_stages(plan: Plan, progress: Progress) -> None:
+def run_stages(plan: Plan, progress: Progress, ray_lives_on: bool) -> None:
     job, run, files = plan.job, plan.run_id, Files(plan.job.store)
     placements = [capacity.placement(entry, MODELS.load(entry.model)) for entry in model_entries(job)]
     capacity.check_nodes(plan)
@@ -40,7 +40,7 @@ def run_stages(plan: Plan, progress: Progress) -> None:
     folds: dict[str, bytes] = {}
     if job.target:
         study = Study(files, read_info(files, run), roster.tables["recordings"], roster.tables["packs"])
-        tables, folds = _evaluate(study, roster.tables, placements, progress)
+        tables, folds = _evaluate(study, roster.tables, placements, progress, ray_lives_on)
     unfinished = bool(set(scratch.names("provisional")) - set(folds))
     retry = unfinished or any(failure.transient for failure in failures.values())
     publish_snapshot(
@@ -58,7 +58,11 @@ def run_stages(plan: Plan, progress: Progress) -> None:
 
 
 def _evaluate(
-    study: Study, prepared: dict[str, pd.DataFrame], placements: list[capacity.Placement], progress: Progress
+    study: Study,
+    prepared: dict[str, pd.DataFrame],
+    placements: list[capacity.Placement],
+    progress: Progress,
+    ray_lives_on: bool,
 ) -> tuple[dict[str, pd.DataFrame], dict[str, bytes]]:
     """The tables of results, and the folds that later runs may reuse."""
     # A job of features alone has no use for Tune or the statistics, which take seconds to load.
@@ -76,7 +80,7 @@ def _evaluate(
     folds = scratch.finished_folds(distinct)
     todo = [search for key, search in distinct.items() if key not in folds]
     select_jointly(study, todo, progress)
-    run_searches(study, todo, [distinct[key] for key in folds], placements, progress)
+    run_searches(study, todo, [distinct[key] for key in folds], placements, progress, ray_lives_on)
 
     stage = progress.stage("results", "steps", total=3)
     results = {}

@@ -11,6 +11,7 @@ import time
 import warnings
 from collections import defaultdict, deque
 from collections.abc import Iterator
+from contextlib import nullcontext
 from typing import Any, Self
 
 from ray import tune
@@ -37,6 +38,7 @@ def run_searches(
     reused: list[Search],
     placements: list[capacity.Placement],
     progress: Progress,
+    ray_lives_on: bool,
 ) -> None:
     setups = [make_setup(study.job, entry) for entry in model_entries(study.job)]
     left, done = (sum(setups[search.entry].recipe.fits for search in some) for some in (searches, reused))
@@ -59,7 +61,7 @@ def run_searches(
         changed(settings),
         tempfile.TemporaryDirectory() as folder,
         warnings.catch_warnings(action="ignore"),
-        _FreeingScheduler() as scheduler,
+        _FreeingScheduler() if ray_lives_on else nullcontext() as scheduler,
     ):
         tune.Tuner(
             tune.with_resources(worker, _resources),
