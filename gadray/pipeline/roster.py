@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gadray.cohort.duplicates import find_duplicates
 from gadray.cohort.entries import Entry
 from gadray.evaluation.splits import permuted
 from gadray.job.schema import Job
@@ -88,19 +89,12 @@ def _windows(member: _Member) -> dict[float, Span]:
 
 
 def _leave_out_duplicates(members: list[_Member]) -> None:
-    by_signal = defaultdict(list)
-    for member in members:
-        if member.facts:
-            by_signal[member.facts["signal_hash"]].append(member)
-    for copies in by_signal.values():
-        conflict = len({copy.entry.target for copy in copies}) > 1
-        for copy in copies if conflict else copies[1:]:
-            copy.duplicate = True
-            if conflict:
-                others = ", ".join(other.entry.recording for other in copies if other is not copy)
-                copy.leave_out(f"the same signal as {others} under another label, so none of them is used")
-            else:
-                copy.leave_out(f"the same signal as {copies[0].entry.recording}, which is used", expected=False)
+    by_name = {member.entry.recording: member for member in members}
+    signals = {name: member.facts["signal_hash"] for name, member in by_name.items() if member.facts}
+    for copy in find_duplicates([by_name[name].entry for name in signals], lambda entry: signals[entry.recording]):
+        member = by_name[copy.recording]
+        member.duplicate = True
+        member.leave_out(f"the same signal as {', '.join(copy.of)}{copy.outcome}", expected=copy.conflict)
 
 
 def _leave_out_windowless(job: Job, members: list[_Member]) -> None:
@@ -175,14 +169,7 @@ def _overlaps(files: Files, members: list[_Member]) -> pd.DataFrame:
     subject = {member.entry.recording: member.entry.subject for member in members}
     prints = files.map(lambda member: StoredRecording(files, member.key).read_fingerprint(), members)
     rows = [
-        (
-            found.first,
-            found.second,
-            found.seconds,
-            found.offset_s,
-            subject[found.first],
-            subject[found.second],
-        )
+        (found.first, found.second, found.seconds, found.offset_s, subject[found.first], subject[found.second])
         for found in find_overlaps(dict(zip(subject, prints, strict=True)))
     ]
     return pd.DataFrame(rows, columns=_OVERLAP_COLUMNS)

@@ -1,0 +1,82 @@
+"""Recordings that a cohort holds more than once: one is used, or none if their targets differ."""
+
+import hashlib
+import os
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from gadray.cohort.entries import Entry, Source
+from gadray.cohort.names import some
+from gadray.cohort.sources import content_hash
+from gadray.job.locations import is_url
+
+_SAMPLE_BYTES = 65_536
+
+
+@dataclass(frozen=True)
+class Duplicate:
+    """A recording that must be left out."""
+
+    recording: str
+    of: tuple[str, ...]
+    """The copy that is used or, in a conflict, all the other copies."""
+    conflict: bool
+    """The copies have different targets. Only then do they count towards data.max_skipped."""
+
+    @property
+    def outcome(self) -> str:
+        """The end of a sentence that has just named `of`."""
+        return " under another label, so none of them is used" if self.conflict else ", which is used"
+
+
+def find_duplicates(entries: Iterable[Entry], content: Callable[[Entry], str]) -> Iterator[Duplicate]:
+    """Of entries with equal `content`, all but the first, or all if their targets differ."""
+    for copies in _groups(entries, content):
+        names = [copy.recording for copy in copies]
+        if len({copy.target for copy in copies}) > 1:
+            for name in names:
+                yield Duplicate(name, tuple(other for other in names if other != name), conflict=True)
+        else:
+            for name in names[1:]:
+                yield Duplicate(name, (names[0],), conflict=False)
+
+
+def without_copied_files(entries: Sequence[Entry]) -> tuple[Entry, ...]:
+    """The entries, with a reason for each duplicate that its bytes show. A run compares the signals instead."""
+    files = {
+        entry.recording: _signal_file(entry.source)
+        for entry in entries
+        if entry.reason is None and entry.source is not None and entry.source.path is not None
+    }
+    by_name = {entry.recording: entry for entry in entries}
+    # Recordings of one protocol often have one size, so a sample comes before reading any of them whole.
+    for alike in _groups([by_name[name] for name in files], lambda entry: _sample(files[entry.recording])):
+        for copy in find_duplicates(alike, lambda entry: content_hash(Source(files[entry.recording]))):
+            reason = f"it is a copy of {some(copy.of)}{copy.outcome}."
+            by_name[copy.recording] = replace(by_name[copy.recording], reason=reason, expected=copy.conflict)
+    return tuple(by_name.values())
+
+
+def _groups(entries: Iterable[Entry], key: Callable[[Entry], str]) -> list[list[Entry]]:
+    by_key = defaultdict(list)
+    for entry in entries:
+        by_key[key(entry)].append(entry)
+    return [group for group in by_key.values() if len(group) > 1]
+
+
+def _signal_file(source: Source) -> str:
+    """The file that holds the samples: renaming a copy changes the small header beside it."""
+    path = str(source.path)
+    samples = [other for other in source.companions if other.lower().endswith((".eeg", ".fdt", ".dat"))]
+    return samples[0] if samples else path
+
+
+def _sample(path: str) -> str:
+    if is_url(path):
+        return content_hash(Source(path))
+    with Path(path).open("rb") as file:
+        size = file.seek(0, os.SEEK_END)
+        file.seek(size // 2)
+        return f"{size} {hashlib.sha256(file.read(_SAMPLE_BYTES)).hexdigest()}"
