@@ -7,18 +7,14 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-from gadray.cohort.formats.folder import open_bytes
-from gadray.cohort.names import fold, natural, some
-from gadray.cohort.tables.table import MAX_TABLE_BYTES, Table, read_table
+from gadray.cohort.names import natural, some
 from gadray.errors import GadrayError, InputError
 from gadray.job.locations import is_url, remote_file_system
-from gadray.job.schema import Data
 
 _MAX_FILES = 500_000
 _LITTER = re.compile(r"\..*|~\$.*|__MACOSX|Thumbs\.db|desktop\.ini|@eaDir|\$RECYCLE\.BIN|.*\.zarr", re.I | re.S)
 _COPIES = ("derivatives", "sourcedata")
 """BIDS keeps other versions of the same recordings in these."""
-_TABLE_EXTENSIONS = ("tsv", "csv", "xlsx", "txt", "xls")
 
 
 @dataclass(frozen=True)
@@ -53,32 +49,6 @@ def list_folder(root: str) -> Folder:
                 raise InputError(f"{root}: holds over {_MAX_FILES:,} files. Name the cohort's own folder.")
     notes = [f"These folders were not searched for recordings: {some(sorted(passed_over))}."] if passed_over else []
     return Folder(root, tuple(sorted(files, key=natural)), tuple(notes))
-
-
-def open_table(folder: Folder, data: Data) -> Table:
-    location = folder.locate(_table_file(folder, data))
-    with explained(location), open_bytes(location) as file:
-        content = file.read(MAX_TABLE_BYTES + 1)
-    return read_table(content, location, data)
-
-
-def _table_file(folder: Folder, data: Data) -> str:
-    name = data.table.replace("\\", "/")
-    if folder.holds(name):
-        return name
-    accepted = {fold(name)}
-    if name == Data.model_fields["table"].default:
-        accepted = {f"participants.{extension}" for extension in _TABLE_EXTENSIONS}
-    found = [file for file in folder.files if fold(file) in accepted]
-    if len(found) > 1:
-        raise InputError(f"{folder.root}: holds several tables ({some(found)}). Choose one with data.table.")
-    if found:
-        return found[0]
-    others = [file for file in folder.files if file.count("/") < 2 and re.search(r"\.(tsv|csv|xlsx)$", file, re.I)]
-    raise InputError(
-        f"{folder.root}: has no table {name}. Add one with a column {data.id_column} and a row for each "
-        "subject, or set data.table." + (f" The folder holds {some(others)}." if others else "")
-    )
 
 
 def _local_files(root: str, passed_over: set[str]) -> Iterator[str]:

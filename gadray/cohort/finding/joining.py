@@ -3,16 +3,15 @@
 import os
 import re
 import unicodedata
-from collections import defaultdict
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 from gadray.cohort.entries import Cohort, Entry, Source
 from gadray.cohort.finding import bids
-from gadray.cohort.finding.file_column import FileIndex
-from gadray.cohort.finding.folder import Folder, explained, list_folder, open_table
-from gadray.cohort.finding.matching import Matches, match_labels, match_paths
+from gadray.cohort.finding.assignment import Assignment, by_file_column, by_id
+from gadray.cohort.finding.folder import Folder, explained, list_folder
+from gadray.cohort.finding.table_file import open_table
 from gadray.cohort.formats import companions, is_recording
-from gadray.cohort.names import counted, fold, natural, some
+from gadray.cohort.names import fold, natural
 from gadray.cohort.tables.cells import is_missing
 from gadray.cohort.tables.participants import Participant, read_participants
 from gadray.cohort.tables.table import Row, Table
@@ -21,19 +20,7 @@ from gadray.job.locations import is_url
 from gadray.job.schema import Data, Job, Simulate
 
 _EXTENSION = re.compile(r"\.[A-Za-z][A-Za-z0-9]{0,7}(\.gz)?$", re.I)
-_NOT_CHOSEN = "the BIDS folder has no recording of it in the chosen task, session and run."
 
-
-@dataclass
-class _Assignment:
-    owners: dict[str, Participant] = field(default_factory=dict)
-    fileless: list[tuple[Participant, str]] = field(default_factory=list)
-    """Rows without a file, with the reason."""
-    doubts: dict[str, str] = field(default_factory=dict)
-    """Files that could be given to no one, with the reason."""
-    strays: dict[str, str] = field(default_factory=dict)
-    """Files without a row, with the reason."""
-    notes: list[str] = field(default_factory=list)
 
 
 def find_cohort(job: Job) -> Cohort:
@@ -55,14 +42,14 @@ def join(folder: Folder, table: Table, job: Job) -> Cohort:
         )
     column = table.find("file")
     if column is not None and not all(is_missing(row.cell(column)) for row in table.rows):
-        assignment = _by_file_column(folder, table, column, participants.rows, stems, job.data)
+        assignment = by_file_column(folder, table, column, participants.rows, stems, job.data)
     elif not parts:
         raise InputError(
             f"{folder.root}: holds no recording in a format that gadray knows, such as .edf, .vhdr, .set "
             "or .fif. For bare matrices in .csv, .txt, .mat or .npy files, set data.matrix."
         )
     else:
-        assignment = _by_id(folder, table, participants.rows, stems, job.data)
+        assignment = by_id(folder, table, participants.rows, stems, job.data)
     entries = _entries(folder, assignment, parts)
     notes = (*folder.notes, *participants.notes, *assignment.notes)
     return Cohort(entries, participants.classes, _is_simulated(table), notes)
@@ -105,104 +92,7 @@ def _companions(location: str) -> tuple[str, ...]:
         return companions(location)
 
 
-def _by_file_column(
-    folder: Folder,
-    table: Table,
-    column: int,
-    rows: tuple[Participant, ...],
-    stems: dict[str, str],
-    data: Data,
-) -> _Assignment:
-    assignment, index = _Assignment(), FileIndex(folder, stems)
-    named = set()
-    for one in rows:
-        cell = one.row.cell(column)
-        files, all_meant = ([], False) if is_missing(cell) else index.find(cell)
-        named.update(files)
-        if not one.kept:
-            continue
-        if not files or (len(files) > 1 and not all_meant):
-            reason = f"its file '{cell}' is not in the folder. Correct row {one.row.number} of the table."
-            if is_missing(cell):
-                reason = "its 'file' is missing in the table. Fill it in, or remove the row."
-            elif files:
-                reason = f"its file '{cell}' may be {some(files)}. Write the whole path in the table."
-            assignment.fileless.append((one, reason))
-            continue
-        for file in files:
-            owner = assignment.owners.setdefault(file, one)
-            if owner.subject != one.subject:
-                raise InputError(
-                    f"{table.name}, row {one.row.number}: gives {file} to {one.subject}, but row "
-                    f"{owner.row.number} gives it to {owner.subject}. Correct one of them."
-                )
-            if owner.reason:
-                assignment.owners[file] = one
-    if data.task or data.session or data.run:
-        chosen = set(bids.choose(bids.recordings(stems), data, folder.root))
-        named.update(file for file in stems if file not in chosen)
-        listed = {one.subject: one for one in assignment.owners.values()}
-        assignment.owners = {file: one for file, one in assignment.owners.items() if file in chosen}
-        left = {one.subject for one in assignment.owners.values()}
-        assignment.fileless += [(one, _NOT_CHOSEN) for subject, one in listed.items() if subject not in left]
-    reason = "no row of the table names it in the column 'file'. Add a row to use it."
-    assignment.strays = {file: reason for file in stems if file not in named}
-    return assignment
-
-
-def _by_id(
-    folder: Folder, table: Table, rows: tuple[Participant, ...], stems: dict[str, str], data: Data
-) -> _Assignment:
-    by_subject = defaultdict(list)
-    for one in rows:
-        by_subject[one.subject].append(one)
-    assignment = _Assignment()
-    no_row = "no id in the table matches its name. Add a row, or a column 'file', to use it."
-    no_file = "no recording has this id in its name. Add the file, or a column 'file', or remove the row."
-    if in_bids := bids.recordings(stems):
-        chosen = bids.choose(in_bids, data, folder.root)
-        labels, misplaced = bids.subject_labels(chosen)
-        matches = match_labels(labels, by_subject)
-        matches = Matches(matches.owners, matches.doubts | misplaced)
-        outside = "it lies outside the BIDS layout. Name every file in a column 'file' to use it."
-        assignment.strays = dict.fromkeys(stems.keys() - set(in_bids), outside)
-        no_file = _NOT_CHOSEN
-    else:
-        chosen, matches = list(stems), match_paths(stems, by_subject)
-    assignment.doubts = matches.doubts
-    assignment.strays |= {file: no_row for file in chosen if file not in matches.owners and file not in matches.doubts}
-
-    files = defaultdict(list)
-    for file, subject in matches.owners.items():
-        files[subject].append(file)
-    several = {}
-    for subject, own_rows in by_subject.items():
-        kept = [one for one in own_rows if one.kept]
-        if not kept:
-            continue
-        if len(files[subject]) > 1:
-            several[subject] = files[subject]
-            if len(kept) < len(own_rows) and not data.session:
-                raise InputError(
-                    f"{table.name}, row {kept[0].row.number}: data.where keeps some rows of {subject}, "
-                    f"but nothing says which of its recordings ({some(files[subject])}) they describe. "
-                    "Add a column 'file'" + (", or set data.session." if in_bids else ".")
-                )
-        one = next((one for one in kept if one.reason is None), kept[0])
-        assignment.owners |= dict.fromkeys(files[subject], one)
-        if not files[subject]:
-            assignment.fileless.append((one, no_file))
-    if several:
-        subject, own = next(iter(several.items()))
-        assignment.notes.append(
-            f"Several recordings were found for {counted(len(several), 'subject')}, such as {subject}: "
-            f"{some(own, 3)}. All are used. To choose, "
-            + ("set data.session or data.run." if in_bids else "add a column 'file'.")
-        )
-    return assignment
-
-
-def _entries(folder: Folder, assignment: _Assignment, parts: dict[str, tuple[str, ...]]) -> tuple[Entry, ...]:
+def _entries(folder: Folder, assignment: Assignment, parts: dict[str, tuple[str, ...]]) -> tuple[Entry, ...]:
     sidecars = bids.channel_tables(folder, bids.recordings(assignment.owners))
     entries = []
     for file, one in assignment.owners.items():

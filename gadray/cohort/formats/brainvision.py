@@ -11,9 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gadray.cohort.formats.binary import SampleFile
-from gadray.cohort.formats.folder import base_name, header_text
+from gadray.cohort.formats.headers import header_text, setting
+from gadray.cohort.formats.siblings import base_name
 from gadray.cohort.formats.limits import check_channel_count, check_claim, check_rate
-from gadray.cohort.formats.naming import brainvision_files, setting, suffix_of
+from gadray.cohort.formats.naming import brainvision_files, suffix_of
 from gadray.cohort.formats.opened import (
     Break,
     Channel,

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gadray.cohort.formats.edf_annotations import timing
-from gadray.cohort.formats.folder import decoded
+from gadray.cohort.formats.headers import decoded
 from gadray.cohort.formats.limits import check_channel_count, check_claim
 from gadray.cohort.formats.opened import Channel, OpenFile, damaged_header, truncation_flags
 from gadray.errors import RecordingError

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gadray.cohort.formats.binary import SampleFile
-from gadray.cohort.formats.folder import Folder
+from gadray.cohort.formats.siblings import Siblings
 from gadray.cohort.formats.limits import check_channel_count, check_claim, check_rate
 from gadray.cohort.formats.matlab import read_variables
 from gadray.cohort.formats.naming import eeglab_samples
@@ -108,7 +108,7 @@ def _rows(structures: Any, key: str) -> list[dict[str, Any]]:
 
 
 def _beside(path: str, link: str, count: int, promised: int) -> tuple[Reader, int]:
-    samples_path = eeglab_samples(Folder(path), link)
+    samples_path = eeglab_samples(Siblings(path), link)
     if samples_path is None:
         raise RecordingError("its file of samples is missing. Put the .fdt file beside it, with the same name.")
     file = SampleFile(samples_path, np.dtype("<f4"), (1.0,) * count)

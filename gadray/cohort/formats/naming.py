@@ -8,7 +8,8 @@ import shutil
 import tempfile
 from pathlib import Path
 
-from gadray.cohort.formats.folder import Folder, header_text, open_bytes
+from gadray.cohort.formats.headers import header_text, open_bytes, setting
+from gadray.cohort.formats.siblings import Siblings
 from gadray.errors import GadrayError, RecordingError, RunError
 from gadray.job.locations import is_url
 from gadray.job.schema import Data
@@ -79,12 +80,12 @@ def companions(path: str) -> tuple[str, ...]:
         elif suffix in (".fif", ".fif.gz"):
             found = list(_fif_parts(path))
         elif suffix == ".lay":
-            found = [Folder(path).linked(setting(header_text(path), "File"), ".dat")]
+            found = [Siblings(path).linked(setting(header_text(path), "File"), ".dat")]
         elif suffix == ".mff":
-            folder = Folder(path)
+            folder = Siblings(path)
             found = [folder.find(name) for name in folder.names if re.fullmatch(r"\w.*\.(xml|bin)", name)]
         elif suffix in _SAME_STEM:
-            folder = Folder(path)
+            folder = Siblings(path)
             found = [folder.sibling(other) for other in _SAME_STEM[suffix]]
         else:
             return ()
@@ -97,28 +98,22 @@ def companions(path: str) -> tuple[str, ...]:
     return tuple(dict.fromkeys(other for other in found if other and other != path))
 
 
-def setting(header: str, key: str) -> str:
-    """The value of the first line 'key=value' in a header. Empty if there is none."""
-    match = re.search(rf"^[ \t]*{key}[ \t]*=([^\r\n]*)", header, re.IGNORECASE | re.MULTILINE)
-    return match[1].strip() if match else ""
-
-
 def brainvision_files(path: str, header: str) -> tuple[str | None, str | None]:
     """The files of the samples and of the markers."""
-    folder = Folder(path)
+    folder = Siblings(path)
     return (
         folder.linked(setting(header, "DataFile"), ".eeg"),
         folder.linked(setting(header, "MarkerFile"), ".amrk" if suffix_of(path) == ".ahdr" else ".vmrk"),
     )
 
 
-def eeglab_samples(folder: Folder, link: str) -> str | None:
+def eeglab_samples(folder: Siblings, link: str) -> str | None:
     """The file of samples that a .set names. EEGLAB's old .dat is in another order, and is not read."""
     return folder.sibling(".fdt") or (folder.linked(link, ".fdt") if suffix_of(link) == ".fdt" else None)
 
 
 def _eeglab_samples(path: str) -> str | None:
-    folder = Folder(path)
+    folder = Siblings(path)
     # Parsing a .set is slow, so it is the last resort.
     if folder.sibling(".fdt") or not any(suffix_of(name) == ".fdt" for name in folder.names):
         return folder.sibling(".fdt")
@@ -133,7 +128,7 @@ def _eeglab_samples(path: str) -> str | None:
 
 
 def _fif_parts(path: str) -> tuple[str | None, ...]:
-    folder = Folder(path)
+    folder = Siblings(path)
     if "_split-01_" in folder.name:
         names = (folder.name.replace("_split-01_", f"_split-{part:02}_") for part in itertools.count(2))
     elif (second := folder.find(f"{folder.stem}-1{Path(path).suffix}")) and _continues_in(path, second):

@@ -6,15 +6,15 @@ import re
 import numpy as np
 
 from gadray.cohort.formats.binary import SampleFile
-from gadray.cohort.formats.folder import Folder, header_text
+from gadray.cohort.formats.headers import header_text, setting
+from gadray.cohort.formats.siblings import Siblings
 from gadray.cohort.formats.limits import check_channel_count, check_claim, check_rate
-from gadray.cohort.formats.naming import setting
 from gadray.cohort.formats.opened import Channel, OpenFile, damaged_header, truncation_flags
 from gadray.errors import RecordingError
 
 
 def open_nicolet(path: str) -> OpenFile:
-    header_path = Folder(path).sibling(".head")
+    header_path = Siblings(path).sibling(".head")
     if header_path is None:
         raise RecordingError("its header is missing. Put the .head file beside it, with the same name.")
     header = header_text(header_path)

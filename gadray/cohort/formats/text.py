@@ -1,6 +1,5 @@
 """Numbers in a text file, with whichever delimiter, decimal mark, encoding and heading."""
 
-import codecs
 import contextlib
 import csv
 import itertools
@@ -13,13 +12,13 @@ from typing import TextIO
 import numpy as np
 from numpy.typing import NDArray
 
+from gadray.cohort.formats.headers import UTF16_MARKS
 from gadray.cohort.formats.limits import check_loadable
 from gadray.errors import RecordingError
 
 _NUMBER = re.compile(r"[+-]?(?:(?:\d+(?:[.,]\d+|\.)?|[.,]\d+)(?:e[+-]?\d+)?|nan|inf)", re.IGNORECASE)
 _MISSING = ("", "na", "n/a")
 _DELIMITERS = (";", "\t", "|", None, ",")  # None is any white space. A comma may be the decimal mark.
-_UTF16_MARKS = (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
 _MOST_HEADING_LINES = 200
 _CELLS_JUDGED = 50
 _BLOCK_CELLS = 2**18
@@ -119,12 +118,12 @@ def open_text(path: str, *, one_column: bool = False, skip_lines: int = 0, label
 def is_text(path: str) -> bool:
     with Path(path).open("rb") as file:
         start = file.read(4096)
-    return start.startswith(_UTF16_MARKS) or b"\0" not in start
+    return start.startswith(UTF16_MARKS) or b"\0" not in start
 
 
 def _open(path: str) -> TextIO:
     with Path(path).open("rb") as start:
-        encoding = "utf-16" if start.read(2) in _UTF16_MARKS else "utf-8-sig"
+        encoding = "utf-16" if start.read(2) in UTF16_MARKS else "utf-8-sig"
     return Path(path).open(encoding=encoding, errors="replace")
 
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from gadray.cohort.channels import standard_name
-from gadray.cohort.formats.folder import header_text
+from gadray.cohort.formats.headers import header_text
 from gadray.cohort.formats.opened import Channel, OpenFile, shown
 from gadray.errors import RecordingError
 

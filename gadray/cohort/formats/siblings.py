@@ -1,17 +1,13 @@
 """The files beside a recording, on disk or on S3. A format's other files are only ever looked for there."""
 
-import codecs
 import posixpath
 import re
 from pathlib import Path
-from typing import IO
 
-from gadray.cohort.formats.limits import MOST_HEADER_BYTES
-from gadray.errors import RecordingError
 from gadray.job.locations import is_url, remote_file_system
 
 
-class Folder:
+class Siblings:
     """The folder of one recording, listed once."""
 
     def __init__(self, path: str) -> None:
@@ -47,28 +43,3 @@ class Folder:
 def base_name(link: str) -> str:
     """The last part of a path that may have been written on Windows."""
     return re.split(r"[/\\]", link.strip())[-1]
-
-
-def open_bytes(path: str) -> IO[bytes]:
-    return remote_file_system(path).open(path, "rb") if is_url(path) else Path(path).open("rb")
-
-
-def header_text(path: str) -> str:
-    """The whole of a small text file, in whichever encoding."""
-    with open_bytes(path) as file:
-        content = file.read(MOST_HEADER_BYTES + 1)
-    if len(content) > MOST_HEADER_BYTES:
-        raise RecordingError(
-            f"{posixpath.basename(path)} is over the limit of {MOST_HEADER_BYTES // 10**6} MB for a header, "
-            "marker or channel file. Copy or export it again."
-        )
-    return decoded(content)
-
-
-def decoded(content: bytes) -> str:
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return content.decode("utf-16", errors="replace")
-    try:
-        return content.decode("utf-8").removeprefix("\ufeff")
-    except UnicodeDecodeError:
-        return content.decode("latin-1")
