@@ -1,6 +1,6 @@
 """A recording as it leaves its file."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
@@ -42,5 +42,5 @@ class Recording:
     eog: NDArray[np.float64] | None = None
     """(channel, sample) at `rate_hz`, in any unit."""
     ecg: NDArray[np.float64] | None = None
-    flags: tuple[str, ...] = field(default=())
+    flags: tuple[str, ...] = ()
     """What was odd about the file, in a few words each."""

@@ -16,7 +16,7 @@ from gadray.job.quick import shrink
 from gadray.job.schema import Job
 from gadray.job.text import dump_yaml, read_yaml
 
-Settings = TypeVar("Settings", bound=BaseModel)
+_Settings = TypeVar("_Settings", bound=BaseModel)
 Location = str | os.PathLike[str]
 
 
@@ -68,7 +68,7 @@ def freeze(job: Job) -> str:
     return dump_yaml(job.model_dump(mode="json"))
 
 
-def validate(model: type[Settings], content: Mapping[str, Any], source: str) -> Settings:
+def validate(model: type[_Settings], content: Mapping[str, Any], source: str) -> _Settings:
     try:
         return model.model_validate(content)
     except ValidationError as error:

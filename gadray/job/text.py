@@ -1,6 +1,5 @@
 """Reads YAML as people save and type it, within limits."""
 
-import codecs
 import json
 import os
 import re
@@ -11,9 +10,9 @@ import yaml
 
 from gadray.errors import InputError
 
-MAX_BYTES = 1_000_000
-MAX_DEPTH = 20
-MAX_VALUES = 100_000
+_MAX_BYTES = 1_000_000
+_MAX_DEPTH = 20
+_MAX_VALUES = 100_000
 
 _TAG = "tag:yaml.org,2002:"
 
@@ -40,11 +39,11 @@ for _kind, _pattern in {
 def read_yaml(path: str | os.PathLike[str]) -> dict[str, Any]:
     try:
         with Path(path).open("rb") as file:
-            content = file.read(MAX_BYTES + 1)
+            content = file.read(_MAX_BYTES + 1)
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from error
-    if len(content) > MAX_BYTES:
-        raise InputError(f"{path}: is over {MAX_BYTES:,} bytes, too large for a settings file. Check the path.")
+    if len(content) > _MAX_BYTES:
+        raise InputError(f"{path}: is over {_MAX_BYTES:,} bytes, too large for a settings file. Check the path.")
     value = parse_yaml(_decode(content), str(path))
     if not isinstance(value, dict):
         raise InputError(f"{path}: holds no `key: value` lines. `gadray init` writes a file to start from.")
@@ -52,7 +51,6 @@ def read_yaml(path: str | os.PathLike[str]) -> dict[str, Any]:
 
 
 def parse_yaml(text: str, source: str) -> Any:
-    loader = None
     try:
         _check_size(text, source)
         loader = _Loader(text)
@@ -84,7 +82,7 @@ def dump_yaml(value: dict[str, Any]) -> str:
 def _decode(content: bytes) -> str:
     encoding = json.detect_encoding(content)  # UTF-8, -16 or -32, with or without a byte-order mark.
     # Another code page does no harm in a comment. `_check_nodes` refuses it in a value.
-    text = codecs.decode(content, encoding, errors="replace")
+    text = content.decode(encoding, errors="replace")
     # Text pasted from a web page or a word processor is often indented with no-break spaces.
     return re.sub(r"(?m)^[ \xa0]+|(?<=[:,-])\xa0|\xa0+(?=\r?$)", lambda match: " " * len(match[0]), text)
 
@@ -97,7 +95,7 @@ def _check_size(text: str, source: str) -> None:
     for event in yaml.parse(text, _Loader):
         if isinstance(event, yaml.CollectionStartEvent):
             open_collections.append((event.anchor, count))
-            anchor_sizes[event.anchor] = MAX_VALUES  # An alias inside its own anchor never ends.
+            anchor_sizes[event.anchor] = _MAX_VALUES  # An alias inside its own anchor never ends.
             count += 1
         elif isinstance(event, yaml.CollectionEndEvent):
             anchor, before = open_collections.pop()
@@ -106,10 +104,10 @@ def _check_size(text: str, source: str) -> None:
             count += anchor_sizes.get(event.anchor, 1)
         else:
             count += 1
-        if len(open_collections) > MAX_DEPTH:
-            raise InputError(f"{source}: is nested more than {MAX_DEPTH} levels deep. Check its brackets.")
-        if count > MAX_VALUES:
-            raise InputError(f"{source}: expands to more than {MAX_VALUES:,} values. Remove the nested aliases.")
+        if len(open_collections) > _MAX_DEPTH:
+            raise InputError(f"{source}: is nested more than {_MAX_DEPTH} levels deep. Check its brackets.")
+        if count > _MAX_VALUES:
+            raise InputError(f"{source}: expands to more than {_MAX_VALUES:,} values. Remove the nested aliases.")
 
 
 def _check_nodes(node: yaml.Node, source: str) -> None:

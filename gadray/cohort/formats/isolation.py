@@ -14,12 +14,12 @@ import psutil
 
 from gadray.errors import RecordingError
 
-Parsed = TypeVar("Parsed")
+_Parsed = TypeVar("_Parsed")
 
 _CLAIMS_TOO_MUCH = "it claims more data than a file of its size can hold. Copy or save it again."
 
 
-def isolated(parse: Callable[[], Parsed], most_bytes: int) -> Parsed:
+def isolated(parse: Callable[[], _Parsed], most_bytes: int) -> _Parsed:
     """What `parse` returns or raises. A crash, or a need for over `most_bytes`, is a RecordingError."""
     receiving, sending = os.pipe()
     # A fork takes milliseconds, where a new interpreter would take most of a second for every file. Python

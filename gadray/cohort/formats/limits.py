@@ -2,7 +2,7 @@
 
 from gadray.errors import RecordingError
 
-MOST_CHANNELS = 4096
+_MOST_CHANNELS = 4096
 MOST_HEADER_BYTES = 64 * 10**6
 _RATES_HZ = (1, 200_000)
 _MOST_DAYS = 31
@@ -12,9 +12,9 @@ _MOST_LOADED_BYTES = 8 * 10**9
 
 
 def check_channel_count(count: int) -> None:
-    if not 1 <= count <= MOST_CHANNELS:
+    if not 1 <= count <= _MOST_CHANNELS:
         raise RecordingError(
-            f"its header claims {count:,} channels, and the limit is 1 to {MOST_CHANNELS:,}. Copy or export it again."
+            f"its header claims {count:,} channels, and the limit is 1 to {_MOST_CHANNELS:,}. Copy or export it again."
         )
 
 

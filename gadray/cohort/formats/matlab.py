@@ -22,7 +22,7 @@ _LARGE = 256
 
 
 @dataclass(frozen=True)
-class Unloaded:
+class _Unloaded:
     """A large array of numbers that is still in its file. np.asarray loads it."""
 
     path: str
@@ -52,7 +52,7 @@ def _variables(path: str) -> dict[str, Any]:
     listed = pymatreader.whosmat(path)
     check_loadable(sum(math.prod(shape) * _ITEM_BYTES.get(kind, 0) for _, shape, kind in listed))
     large = {
-        name: Unloaded(path, name, tuple(length for length in shape if length != 1))
+        name: _Unloaded(path, name, tuple(length for length in shape if length != 1))
         for name, shape, kind in listed
         if kind in _ITEM_BYTES and math.prod(shape) > _LARGE
     }

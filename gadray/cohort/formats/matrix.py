@@ -16,7 +16,7 @@ from gadray.cohort.formats.text import TextTable, open_text
 from gadray.errors import RecordingError
 from gadray.job.schema import Matrix
 
-Shape = tuple[int, ...]
+_Shape = tuple[int, ...]
 
 
 def open_matrix(path: str, matrix: Matrix) -> OpenFile:
@@ -77,11 +77,11 @@ def _arrays(variables: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, 
             yield prefix + name, value
 
 
-def _size(shape: Shape) -> str:
+def _size(shape: _Shape) -> str:
     return " x ".join(map(str, shape)) or "1"
 
 
-def _samples(shape: Shape, layout: str, matrix: Matrix) -> int:
+def _samples(shape: _Shape, layout: str, matrix: Matrix) -> int:
     """How many samples an array of this shape has in this layout. 0 if it does not fit."""
     count = len(matrix.channels)
     match layout, [length for length in shape if length != 1]:
@@ -94,7 +94,7 @@ def _samples(shape: Shape, layout: str, matrix: Matrix) -> int:
     return 0
 
 
-def _checked_samples(shape: Shape, matrix: Matrix) -> int:
+def _checked_samples(shape: _Shape, matrix: Matrix) -> int:
     if samples := _samples(shape, matrix.layout, matrix):
         return samples
     layouts = ("samples_by_channels", "channels_by_samples", "concatenated")

@@ -56,10 +56,6 @@ class OpenFile:
     flags: tuple[str, ...] = ()
 
 
-def is_bad(annotation: str) -> bool:
-    return _BAD.match(annotation) is not None
-
-
 def is_boundary(annotation: str) -> bool:
     return _BOUNDARY.match(annotation) is not None
 
@@ -72,7 +68,7 @@ def breaks_and_bad(
     for onset_s, duration_s, text in annotations:
         if not math.isfinite(onset_s):
             continue
-        if is_bad(text):
+        if _BAD.match(text):
             bad.append((onset_s, onset_s + (duration_s if duration_s > 0 else 0.0)))
         elif is_boundary(text):
             breaks.append(Break(onset_s))

@@ -27,7 +27,7 @@ _SPELLINGS = (
 )
 
 
-def microvolts_in(unit: str) -> float | None:
+def _microvolts_in(unit: str) -> float | None:
     """How many microvolts one `unit` is. None if it is no voltage that we know."""
     text = re.sub(r"[\s\0\[\]()._-]", "", unit).casefold()
     return next((factor for spelling, factor in _SPELLINGS if spelling.fullmatch(text)), None)
@@ -38,7 +38,7 @@ def unit_flags(channels: Sequence[Channel]) -> list[str]:
         dict.fromkeys(
             f"unknown unit '{shown(channel.unit)}' taken as uV" if channel.unit else "no unit: taken as uV"
             for channel in channels
-            if microvolts_in(channel.unit) is None and microvolts_in(channel.sidecar_unit) is None
+            if _microvolts_in(channel.unit) is None and _microvolts_in(channel.sidecar_unit) is None
         )
     )
 
@@ -52,8 +52,8 @@ def to_microvolts(
 ) -> list[str]:
     """Converts `signal` in place, once, and returns flags. Refuses amplitudes that cannot be EEG."""
     amplitudes = _amplitudes(signal, stretches, rate_hz) * scale
-    in_header = [microvolts_in(channel.unit) for channel in channels]
-    in_sidecar = [microvolts_in(channel.sidecar_unit) for channel in channels]
+    in_header = [_microvolts_in(channel.unit) for channel in channels]
+    in_sidecar = [_microvolts_in(channel.sidecar_unit) for channel in channels]
     factors = np.array([own or other or 1.0 for own, other in zip(in_header, in_sidecar, strict=True)])
     others = np.array([other or factor for other, factor in zip(in_sidecar, factors, strict=True)])
 

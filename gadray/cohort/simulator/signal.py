@@ -19,8 +19,8 @@ RATE_HZ = 250.0
 
 # A link is a rhythm that reaches its second electrodes a quarter of a cycle after its first.
 ANXIETY_LINKS = ((("F3", "F7"), ("T7", "P7")), (("F4", "F8"), ("T8", "P8")))
-DEPRESSION_LINKS = ((("F3", "C3"), ("P3", "O1")), (("F4", "C4"), ("P4", "O2")))
-AGE_LINKS = ((("Fp1", "O1"), ("Fp2", "O2")),)
+_DEPRESSION_LINKS = ((("F3", "C3"), ("P3", "O1")), (("F4", "C4"), ("P4", "O2")))
+_AGE_LINKS = ((("Fp1", "O1"), ("Fp2", "O2")),)
 
 _SITES = (*DEFAULT_CHANNELS, "Fz", "Cz", "Pz")
 _HIGHEST_LEVEL = 10.0
@@ -166,8 +166,8 @@ def _rhythms(head: _Head, levels: Levels) -> Iterator[_Part]:
 def _links(head: _Head, levels: Levels) -> Iterator[_Part]:
     for name, links, level, centre_hz, width_hz, amplitude_uv in (
         ("anxiety", ANXIETY_LINKS, levels.anxiety, 20.0, 3.0, 4.0),
-        ("depression", DEPRESSION_LINKS, levels.depression, 6.0, 0.8, 5.5),
-        ("age", AGE_LINKS, levels.age, 20.0, 3.0, 4.0),
+        ("depression", _DEPRESSION_LINKS, levels.depression, 6.0, 0.8, 5.5),
+        ("age", _AGE_LINKS, levels.age, 20.0, 3.0, 4.0),
     ):
         # The power follows the level, and bends smoothly to nothing below 0.
         power = np.logaddexp(0, 8 * level) / 8
