@@ -19,6 +19,14 @@ def recordings(files: Collection[str]) -> list[str]:
     return list(filter(_IN_PLACE.fullmatch, files)) or list(filter(_NAMED.fullmatch, files))
 
 
+def below_root(location: str) -> str | None:
+    """A recording's path from its BIDS root, or its name if only that is BIDS. None for any other file."""
+    if in_place := re.search(rf"(?<=/){_IN_PLACE.pattern}\Z", location, re.I):
+        return in_place[0]
+    name = location.rpartition("/")[2]
+    return name if _NAMED.fullmatch(name) else None
+
+
 def subject_labels(files: Iterable[str]) -> tuple[dict[str, str], dict[str, str]]:
     """Each file's subject, and why not for a file whose folder and name disagree."""
     labels, doubts = {}, {}

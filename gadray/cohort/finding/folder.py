@@ -1,12 +1,14 @@
 """The files of a cohort's folder, on a disk or on S3."""
 
 import os
+import posixpath
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
+from gadray.cohort.formats.siblings import Siblings
 from gadray.cohort.names import natural, some
 from gadray.errors import GadrayError, InputError
 from gadray.job.locations import is_url, remote_file_system
@@ -49,6 +51,17 @@ def list_folder(root: str) -> Folder:
                 raise InputError(f"{root}: holds over {_MAX_FILES:,} files. Name the cohort's own folder.")
     notes = [f"These folders were not searched for recordings: {some(sorted(passed_over))}."] if passed_over else []
     return Folder(root, tuple(sorted(files, key=natural)), tuple(notes))
+
+
+def list_along(root: str, file: str) -> Folder:
+    """Only what lies in the root and in the folders on the way down to `file`."""
+    parts = file.split("/")
+    files = []
+    with explained(root):
+        for depth in range(len(parts)):
+            names = Siblings(posixpath.join(root, *parts[: depth + 1])).names
+            files += [posixpath.join(*parts[:depth], name) for name in names if not _LITTER.fullmatch(name)]
+    return Folder(root, tuple(files))
 
 
 def _local_files(root: str, passed_over: set[str]) -> Iterator[str]:
