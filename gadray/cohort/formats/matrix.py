@@ -134,6 +134,8 @@ def _text_reader(table: TextTable, matrix: Matrix) -> Reader:
 
 def _check_order(names: Sequence[str], matrix: Matrix) -> None:
     """Names in the file may be anything, such as ch1, but must not put an electrode in another place."""
+    if not any(names[len(matrix.channels) :]):  # Some programs end every line with the delimiter.
+        names = names[: len(matrix.channels)]
     if len(names) != len(matrix.channels):
         return
     listed = [standard_name(label).casefold() for label in matrix.channels]

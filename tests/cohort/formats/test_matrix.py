@@ -90,6 +90,14 @@ def test_a_heading_in_another_order_is_refused(tmp_path):
         signal_of(text(tmp_path, "Fp1,T3,C3,O2\nuV,uV,uV,uV\n" + CSV))
 
 
+@pytest.mark.parametrize("delimiter", [",", ";", "\t"])
+def test_a_delimiter_at_the_end_of_the_heading_does_not_hide_its_order(tmp_path, delimiter):
+    path = text(tmp_path, TABLE.to_csv(index=False, sep=delimiter, lineterminator=f"{delimiter}\n"))
+    np.testing.assert_array_equal(signal_of(path), SIGNAL)
+    with pytest.raises(RecordingError, match=r"names channel 1 Fp1, where data\.matrix\.channels has O2"):
+        signal_of(path, channels=NAMES[::-1])
+
+
 @pytest.mark.parametrize("missing", ["", "NaN", "n/a"])
 @pytest.mark.parametrize("delimiter", [",", "\t"])
 def test_missing_values_keep_their_place(tmp_path, missing, delimiter):
