@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 from gadray.cohort.duplicates import without_copied_files
 from gadray.cohort.entries import Cohort, Entry, Source
 from gadray.cohort.finding.folder import list_folder
-from gadray.cohort.finding.table_file import open_table
 from gadray.cohort.finding.joining import find_cohort, join
+from gadray.cohort.finding.table_file import open_table
 from gadray.cohort.reading.reader import Header, inspect_recording
 from gadray.cohort.tables.table import Table
 from gadray.errors import RecordingError

@@ -74,9 +74,7 @@ def by_file_column(
     return assignment
 
 
-def by_id(
-    folder: Folder, table: Table, rows: tuple[Participant, ...], stems: dict[str, str], data: Data
-) -> Assignment:
+def by_id(folder: Folder, table: Table, rows: tuple[Participant, ...], stems: dict[str, str], data: Data) -> Assignment:
     by_subject = defaultdict(list)
     for one in rows:
         by_subject[one.subject].append(one)

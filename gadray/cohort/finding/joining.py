@@ -22,7 +22,6 @@ from gadray.job.schema import Data, Job, Simulate
 _EXTENSION = re.compile(r"\.[A-Za-z][A-Za-z0-9]{0,7}(\.gz)?$", re.I)
 
 
-
 def find_cohort(job: Job) -> Cohort:
     """Every row and every recording, each either usable or with the reason why not."""
     if job.data.simulate is not None:

@@ -12,7 +12,6 @@ from numpy.typing import NDArray
 
 from gadray.cohort.formats.binary import SampleFile
 from gadray.cohort.formats.headers import header_text, setting
-from gadray.cohort.formats.siblings import base_name
 from gadray.cohort.formats.limits import check_channel_count, check_claim, check_rate
 from gadray.cohort.formats.naming import brainvision_files, suffix_of
 from gadray.cohort.formats.opened import (
@@ -25,6 +24,7 @@ from gadray.cohort.formats.opened import (
     damaged_header,
     truncation_flags,
 )
+from gadray.cohort.formats.siblings import base_name
 from gadray.cohort.formats.text import open_text
 from gadray.errors import RecordingError
 

@@ -8,7 +8,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gadray.cohort.formats.binary import SampleFile
-from gadray.cohort.formats.siblings import Siblings
 from gadray.cohort.formats.limits import check_channel_count, check_claim, check_rate
 from gadray.cohort.formats.matlab import read_variables
 from gadray.cohort.formats.naming import eeglab_samples
@@ -24,6 +23,7 @@ from gadray.cohort.formats.opened import (
     is_boundary,
     truncation_flags,
 )
+from gadray.cohort.formats.siblings import Siblings
 from gadray.errors import RecordingError
 
 _NUMERIC_BOUNDARY = -99

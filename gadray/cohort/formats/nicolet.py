@@ -7,9 +7,9 @@ import numpy as np
 
 from gadray.cohort.formats.binary import SampleFile
 from gadray.cohort.formats.headers import header_text, setting
-from gadray.cohort.formats.siblings import Siblings
 from gadray.cohort.formats.limits import check_channel_count, check_claim, check_rate
 from gadray.cohort.formats.opened import Channel, OpenFile, damaged_header, truncation_flags
+from gadray.cohort.formats.siblings import Siblings
 from gadray.errors import RecordingError
 
 

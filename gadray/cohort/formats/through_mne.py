@@ -21,10 +21,10 @@ from mne.io.constants import FIFF
 from numpy.typing import NDArray
 
 from gadray.cohort.formats.headers import header_text, setting
-from gadray.cohort.formats.siblings import base_name
 from gadray.cohort.formats.limits import check_channel_count, check_claim, check_rate, check_values
 from gadray.cohort.formats.naming import companions, suffix_of
 from gadray.cohort.formats.opened import Channel, OpenFile, breaks_and_bad, epoch_breaks, truncation_flags
+from gadray.cohort.formats.siblings import base_name
 from gadray.errors import RecordingError
 
 _BLOCK_VALUES = 2**22
