@@ -1,4 +1,8 @@
-"""BrainVision: a header, a file of samples and a file of markers."""
+"""BrainVision: a header, a file of samples and a file of markers.
+
+MNE's reader opens the samples that the header names, which after renaming may be another subject's. It also
+lacks unsigned and big-endian samples.
+"""
 
 import datetime
 import itertools

@@ -1,4 +1,8 @@
-"""EDF, EDF+ and BDF. MNE's reader joins gaps, brings all channels to one rate and misreads units."""
+"""EDF, EDF+ and BDF.
+
+MNE's reader joins gaps, brings all channels to one rate and misreads units. edfio's loads the whole of a BDF
+file, and fails on a decimal comma in a header.
+"""
 
 import functools
 import math

@@ -1,4 +1,7 @@
-"""EEGLAB .set: continuous or in epochs, with the samples inside or in an .fdt."""
+"""EEGLAB .set: continuous or in epochs, with the samples inside or in an .fdt.
+
+MNE's reader prefers the .fdt that the .set names, which after renaming may be another subject's.
+"""
 
 import math
 from collections.abc import Sequence
