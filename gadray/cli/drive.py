@@ -3,10 +3,12 @@
 import sys
 
 from gadray.errors import GadrayError
+from gadray.garbage import spare_collections
 from gadray.launch.driver import drive_submitted
 
 
 def _drive(location: str, run: str, submission: str, version: str) -> None:
+    spare_collections()
     with drive_submitted(location, run, submission, version):
         from gadray.report.closing import left_out, save_report
         from gadray.store.reader import Store

@@ -8,6 +8,7 @@ from typing import Any
 import click
 
 from gadray.errors import GadrayError
+from gadray.garbage import spare_collections
 from gadray.printing import printable_lines
 from gadray.version import __version__
 
@@ -32,6 +33,7 @@ class _Commands(click.Group):
         if isinstance(sys.stdout, io.TextIOWrapper):
             # A name in any script must print in any locale, and a redirected table is always UTF-8.
             sys.stdout.reconfigure(encoding=None if sys.stdout.isatty() else "utf-8", errors="backslashreplace")
+        spare_collections()
         try:
             return super().invoke(ctx)
         except GadrayError as error:

@@ -23,7 +23,7 @@ from typing import Any
 import psutil
 
 from gadray.errors import RunError
-from gadray.launch import environment
+from gadray.launch import environment, fork_server
 from gadray.variables import assign
 
 LOOPBACK = "127.0.0.1"
@@ -32,6 +32,13 @@ _MARK = "gadray node: "
 _LONGEST_FOLDER = 36  # Ray puts sockets under it, and their paths may have 103 bytes on macOS.
 _START_S = 300
 _STOP_S = 20
+_HEAD_CONFIG: dict[str, Any] = {
+    "enable_metrics_collection": False,
+    # Connecting would wait for these workers, and so for the fork server's imports.
+    "enable_worker_prestart": False,
+    "prestart_worker_first_driver": False,
+    "worker_register_timeout_seconds": _START_S,
+}
 
 
 @dataclass(frozen=True)
@@ -175,6 +182,7 @@ def _start_ray(settings: NodeSettings, folder: Path) -> Any:
             "RAY_AUTH_TOKEN_PATH": str(token_file),
         }
     )
+    worker_script = fork_server.start(folder, real_home)
     # Ray takes this to mean that ray[default] is absent, and leaves out the agent's HTTP and metrics servers.
     sys.modules["ray.dashboard.optional_deps"] = None  # type: ignore[assignment]
 
@@ -200,7 +208,8 @@ def _start_ray(settings: NodeSettings, folder: Path) -> Any:
         include_dashboard=False,
         include_log_monitor=False,  # type: ignore[arg-type]
         no_monitor=True,
-        _system_config={} if settings.head else {"enable_metrics_collection": False},  # type: ignore[dict-item]
+        setup_worker_path=worker_script,
+        _system_config={} if settings.head else _HEAD_CONFIG,
     )
     # Ports are left at 0, so the kernel picks free ones and two jobs can share a machine.
     return NodeWithoutDashboard(parameters, head=not settings.head, shutdown_at_exit=False, spawn_reaper=True)

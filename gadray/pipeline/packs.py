@@ -8,7 +8,7 @@ from gadray.features import registry
 from gadray.job.schema import FeatureEntry, Job
 from gadray.keys import digest
 from gadray.models.registry import MODELS
-from gadray.store.recordings import EPOCHS
+from gadray.store.recordings import EPOCHS, StoredRecording
 from gadray.store.study import feature_options
 
 
@@ -26,8 +26,11 @@ class PackKind:
         return FeatureEntry(feature=self.name, **json.loads(self.options))
 
 
-def needed_packs(job: Job) -> dict[PackKind, list[float]]:
-    """Each kind of pack, with its window lengths."""
+Needed = dict[PackKind, list[float]]
+"""Each kind of pack, with its window lengths."""
+
+
+def needed_packs(job: Job) -> Needed:
     lengths = job.windows.seconds
     needed = {_feature_kind(job, entry, tuple(job.bands)): lengths for entry in job.features}
     signal_bands: set[str] = set()
@@ -44,6 +47,12 @@ def needed_packs(job: Job) -> dict[PackKind, list[float]]:
         if bands := tuple(band for band in job.band_edges if in_full or band in signal_bands):
             needed.setdefault(_kind(job, EPOCHS, "{}", bands, ""), []).append(seconds)
     return needed
+
+
+def missing_packs(stored: StoredRecording, needed: Needed) -> Needed:
+    spans = stored.spans([kind.key for kind in needed]) if stored.record() else {}
+    missing = {kind: [s for s in lengths if (kind.key, s) not in spans] for kind, lengths in needed.items()}
+    return {kind: lengths for kind, lengths in missing.items() if lengths}
 
 
 def window_identity(job: Job) -> list[object]:

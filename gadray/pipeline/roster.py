@@ -15,8 +15,9 @@ from gadray.cohort.entries import Entry
 from gadray.evaluation.splits import permuted
 from gadray.job.schema import Job
 from gadray.keys import derive_seed
+from gadray.pipeline.packs import Needed
 from gadray.pipeline.plan import Plan
-from gadray.pipeline.prepare import Failure, Needed
+from gadray.pipeline.prepare import Failure
 from gadray.preprocess.fingerprint import find_overlaps
 from gadray.store.files import Files
 from gadray.store.recordings import Span, StoredRecording
