@@ -20,6 +20,11 @@ def check_job(job: Job) -> None:
     packs = needed_packs(job)
     if not packs:
         raise InputError("features: there is nothing to compute. List a feature, or set windows.store_epochs.")
+    if unused := sorted(set(job.windows.seconds).difference(*packs.values())):
+        raise InputError(
+            f"windows.seconds: nothing is computed at {unused[0]:g} s, since the job lists no feature. "
+            "Remove that length, or add it to windows.store_epochs."
+        )
     rate_hz = job.preprocess.rate
     samples = [window_samples(seconds, rate_hz) for seconds in job.windows.seconds]
     if min(samples) < 2:

@@ -23,6 +23,10 @@ MISTAKES = {
         {"models": [{"model": "eegnet", "select": "anova"}]},
         "Remove select",
     ),
+    "a window length with nothing to compute": (
+        {"target": None, "models": [], "features": [], "windows": {"seconds": [2, 10], "store_epochs": [10]}},
+        "nothing is computed at 2 s",
+    ),
     "models without a target": ({"target": None}, "need a target"),
     "the cohort's folder as the store": ({"store": "cohort"}, "not a gadray store"),
     "a file as the store": ({"store": "job.yaml"}, "not a gadray store"),
