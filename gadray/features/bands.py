@@ -83,7 +83,7 @@ class BandSignals:
         return np.stack([self.map_epochs(windows, band, shape, function) for band in self.bands], axis=1)
 
     def _filter(self, x: _Signal, band: str) -> _Signal:
-        from gadray.features.filter_kernel import band_pass
+        from gadray.preprocess.filters import band_pass
 
         return band_pass(x, self.bands[band], self.rate_hz)
 

@@ -4,7 +4,7 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
-from gadray.features.compiling import array, kernel
+from gadray.compiling import array, kernel
 
 _BLOCK = 128
 """Samples per block: of 16 channels they fit the first-level cache, and a fixed count vectorises fully."""

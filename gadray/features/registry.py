@@ -45,6 +45,6 @@ def make_feature(entry: FeatureEntry) -> Feature:
 
 def warm_up(features: Iterable[FeatureEntry]) -> None:
     """Compiles the kernels into Numba's cache on disk, so that workers only load them."""
-    import_module("gadray.features.filter_kernel")
+    import_module("gadray.preprocess.filter_kernel")
     for entry in features:
         make_feature(entry).warm_up()

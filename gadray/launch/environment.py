@@ -13,6 +13,9 @@ WORKER = {
     **_NO_REPORTS,
     **{f"{pool}_NUM_THREADS": "1" for pool in _THREAD_POOLS},
     "VECLIB_MAXIMUM_THREADS": "1",
+    # Or glibc gives each large array back to the system, and the next one's pages are faulted in afresh.
+    "MALLOC_MMAP_THRESHOLD_": str(32 * 2**20),
+    "MALLOC_TRIM_THRESHOLD_": str(128 * 2**20),
     "RAY_ACCEL_ENV_VAR_OVERRIDE_ON_ZERO": "1",  # Or a task that was given no GPU sees them all.
 }
 

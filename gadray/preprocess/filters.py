@@ -9,24 +9,30 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 from scipy.interpolate import CubicSpline
-from scipy.signal import butter, firwin, resample_poly, sosfiltfilt
+from scipy.signal import butter, firwin, resample_poly, sosfilt_zi
 
-_SCIPY_PADDING = 27  # What sosfiltfilt adds at each end for four sections.
+from gadray.preprocess.filter_kernel import filter_doubles, filter_singles
+
 _LARGEST_DENOMINATOR = 4096
 
 
 @lru_cache(maxsize=64)
-def _sections(low_hz: float, high_hz: float, rate_hz: float) -> NDArray[np.float64]:
-    return butter(4, (low_hz, high_hz), "bandpass", output="sos", fs=rate_hz)
+def _design(low_hz: float, high_hz: float, rate_hz: float) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    sections = np.ascontiguousarray(butter(4, (low_hz, high_hz), "bandpass", output="sos", fs=rate_hz))
+    return sections, sosfilt_zi(sections).ravel()
 
 
-def band_pass(x: NDArray[Any], edges: tuple[float, float], rate_hz: float) -> NDArray[np.float64]:
-    """A fourth-order Butterworth band-pass, run forward and backward. Any length will do."""
-    samples = np.asarray(x, np.float64)
-    if samples.size == 0:
-        return samples.copy()
-    padding = min(_SCIPY_PADDING, samples.shape[-1] - 1)
-    return sosfiltfilt(_sections(*edges, rate_hz), samples, padlen=padding)
+def band_pass(x: NDArray[Any], edges: tuple[float, float], rate_hz: float) -> NDArray[Any]:
+    """A fourth-order Butterworth band-pass, run forward and backward. Any length will do.
+
+    The arithmetic is in double precision, and so is the result unless `x` is in single.
+    """
+    kind, filter_rows = (np.float32, filter_singles) if x.dtype == np.float32 else (np.float64, filter_doubles)
+    filtered = np.empty(x.shape, kind)
+    if x.size:
+        rows = np.ascontiguousarray(x, kind).reshape(-1, x.shape[-1])
+        filter_rows(*_design(*edges, rate_hz), rows, filtered.reshape(rows.shape))
+    return filtered
 
 
 def resample(x: NDArray[np.float64], from_hz: float, to_hz: float) -> NDArray[np.float64]:

@@ -2,9 +2,7 @@ import numpy as np
 import pytest
 from scipy.signal import hilbert
 
-from gadray.features import filter_kernel
 from gadray.features.hilbert import hilbert_transform
-from gadray.preprocess import filters
 from gadray.preprocess.windows import cut
 from tests.features.signals import BANDS, as_signal, noise, plain_analytic, split
 
@@ -24,15 +22,6 @@ def test_broadband_is_not_filtered_again(filter_each):
     signal = as_signal(noise())
     epochs = split(signal, filter_each=filter_each).epochs(cut(signal, 2, 0, None), "broadband")
     np.testing.assert_array_equal(np.hstack(list(epochs)), signal.signal_uv)
-
-
-@pytest.mark.parametrize("samples", [1, 2, 27, 28, 29, 1000])
-@pytest.mark.parametrize(("edges", "rate_hz"), [((8, 10), 125), ((0.1, 1), 2000), ((30, 62), 125)])
-def test_the_compiled_filter_is_the_one_of_preprocessing(samples, edges, rate_hz):
-    x = np.random.default_rng(0).normal(100, 20, (2, 3, samples)).astype(np.float32)
-    np.testing.assert_allclose(
-        filter_kernel.band_pass(x, edges, rate_hz), filters.band_pass(x, edges, rate_hz), atol=1e-5
-    )
 
 
 @pytest.mark.parametrize("samples", [1, 2, 3, 250, 375, 101, 2 * 599, 125 * 599, 70_000])

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from scipy.signal import resample_poly
+from scipy.signal import butter, resample_poly, sosfiltfilt
 
 from gadray.preprocess.filters import band_pass, resample
 from tests.preprocess.signals import brain, filtered
@@ -9,6 +9,16 @@ from tests.preprocess.signals import brain, filtered
 def test_band_pass_is_scipys():
     x = brain(4)
     np.testing.assert_allclose(band_pass(x, (8, 10), 250), filtered(x, (8, 10), 250), atol=1e-9)
+
+
+@pytest.mark.parametrize("kind", [np.float32, np.float64])
+@pytest.mark.parametrize("shape", [(2, 3, 1), (2,), (16, 27), (17, 28), (1, 29), (35, 1001)])
+@pytest.mark.parametrize(("edges", "rate_hz"), [((8, 10), 125), ((0.1, 1), 2000), ((30, 62), 125)])
+def test_the_compiled_filter_is_scipys_for_any_shape(edges, rate_hz, shape, kind):
+    x = np.random.default_rng(0).normal(100, 20, shape).astype(kind)
+    sections = butter(4, edges, "bandpass", output="sos", fs=rate_hz)
+    expected = sosfiltfilt(sections, x.astype(float), padlen=min(27, shape[-1] - 1)).astype(kind)
+    np.testing.assert_allclose(band_pass(x, edges, rate_hz), expected, atol=1e-9, strict=True)
 
 
 @pytest.mark.parametrize("samples", [0, 1, 2, 27, 28])

@@ -11,7 +11,7 @@ from gadray.job.schema import FeatureEntry
 
 KERNEL = """
 import numba
-from gadray.features.compiling import array, kernel
+from gadray.compiling import array, kernel
 
 @kernel(array(numba.float64, 1, written=True))
 def double(x):
@@ -27,9 +27,10 @@ for name in FEATURES.built_in:
     make_feature(FeatureEntry(feature=name)).check([500], 125, {"beta": (13, 30)})
 assert not {"numba", "scipy", "mne"} & set(sys.modules), "planning imports too much"
 
-from gadray.features import entropy_kernel, filter_kernel, pli_kernel
+from gadray.features import entropy_kernel, pli_kernel
+from gadray.preprocess.filter_kernel import filter_doubles, filter_singles
 
-for kernel in entropy_kernel.sum_similarities, filter_kernel._filter_rows, pli_kernel.add_signs:
+for kernel in entropy_kernel.sum_similarities, filter_doubles, filter_singles, pli_kernel.add_signs:
     assert kernel.stats.cache_hits and not kernel.stats.cache_misses, kernel
 """
 

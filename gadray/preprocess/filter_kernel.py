@@ -1,0 +1,90 @@
+"""The arithmetic of `scipy.signal.sosfiltfilt`, step for step, on several rows side by side.
+
+A recursive filter cannot be vectorised along time, so SciPy's takes one row and one sample at a time.
+"""
+
+from typing import Any
+
+import numba
+import numpy as np
+from numpy.typing import NDArray
+
+from gadray.compiling import array, kernel
+
+_LANES = 16
+_PIECE = 128
+_PADDING = 27  # What sosfiltfilt mirrors at each end for four sections.
+
+_Floats = NDArray[np.float64]
+
+
+@numba.njit(inline="always")
+def _section(c: tuple[float, ...], x: float, state: _Floats, place: int) -> float:
+    y = c[0] * x + state[place]
+    state[place] = c[1] * x - c[3] * y + state[place + _LANES]
+    state[place + _LANES] = c[2] * x - c[4] * y
+    return y
+
+
+@numba.njit(inline="always")
+def _coefficients(sections: _Floats, row: int) -> tuple[float, ...]:
+    return sections[row, 0], sections[row, 1], sections[row, 2], sections[row, 4], sections[row, 5]
+
+
+@numba.njit
+def _filter(sections: _Floats, steady: _Floats, x: _Floats) -> None:
+    """In place, on (sample, lane)."""
+    a, b = _coefficients(sections, 0), _coefficients(sections, 1)
+    c, d = _coefficients(sections, 2), _coefficients(sections, 3)
+    lanes, state = x.shape[1], np.empty(len(steady) * _LANES)
+    for delay in range(len(steady)):
+        for lane in range(lanes):
+            state[delay * _LANES + lane] = steady[delay] * x[0, lane]
+    for t in range(len(x)):
+        for lane in range(lanes):
+            y = _section(a, x[t, lane], state, lane)
+            y = _section(b, y, state, lane + 2 * _LANES)
+            y = _section(c, y, state, lane + 4 * _LANES)
+            x[t, lane] = _section(d, y, state, lane + 6 * _LANES)
+
+
+@numba.njit
+def _copy(source: NDArray[Any], target: NDArray[Any]) -> None:
+    """(sample, lane) from one memory order to the other, in pieces that stay in the cache."""
+    for first in range(0, len(source), _PIECE):
+        for lane in range(source.shape[1]):
+            for t in range(np.uint64(first), np.uint64(min(first + _PIECE, len(source)))):
+                target[t, lane] = source[t, lane]
+
+
+@numba.njit
+def _reverse(x: _Floats) -> None:
+    for t in range(len(x) // 2):
+        opposite = np.uint64(len(x) - 1 - t)
+        for lane in range(x.shape[1]):
+            x[t, lane], x[opposite, lane] = x[opposite, lane], x[t, lane]
+
+
+def _filter_rows(sections: _Floats, steady: _Floats, rows: NDArray[Any], filtered: NDArray[Any]) -> None:
+    samples = rows.shape[1]
+    padding = min(_PADDING, samples - 1)
+    for first in range(0, len(rows), _LANES):
+        some, out = rows[first : first + _LANES], filtered[first : first + _LANES]
+        padded = np.empty((samples + 2 * padding, len(some)))
+        middle = padded[padding:]
+        _copy(some.T, middle[:samples])
+        for t in range(1, padding + 1):
+            for lane in range(len(some)):
+                padded[padding - t, lane] = 2 * middle[0, lane] - middle[t, lane]
+                middle[samples - 1 + t, lane] = 2 * middle[samples - 1, lane] - middle[samples - 1 - t, lane]
+        _filter(sections, steady, padded)
+        _reverse(padded)  # A loop that ran backward would not be vectorised.
+        _filter(sections, steady, padded)
+        _copy(middle[:samples][::-1], out.T)
+
+
+_DESIGN = array(numba.float64, 2), array(numba.float64, 1)
+filter_singles, filter_doubles = (
+    kernel(*_DESIGN, array(kind, 2), array(kind, 2, written=True))(_filter_rows)
+    for kind in (numba.float32, numba.float64)
+)
