@@ -23,3 +23,4 @@ for row in rows:
     print(
         f"| {row.work} | {row.peer} | {duration(row.ours_s)} | {duration(row.peer_s)} | {row.ratio:.3g}x | {target} |"
     )
+print(*(f"\n{row.work}: {row.profile}" for row in rows if row.profile), sep="")

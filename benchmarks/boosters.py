@@ -4,6 +4,8 @@ Both sides run the same trials on the same folds with the same library settings,
 workers. gadray's searches run under joblib too, so Ray's start is no part of these figures.
 """
 
+import cProfile
+import pstats
 import time
 
 import catboost
@@ -91,6 +93,17 @@ def _plain_search(name, seed, trials):
     return history.losses()
 
 
+def _profile(name):
+    """Of one fit that shares nothing. Sharing the binning can save no more than its part."""
+    family = MODELS.load(name)
+    model = family({"max_rounds": ROUNDS, "patience": PATIENCE, "min_rounds": 1}, Context(classes=2))
+    with cProfile.Profile() as profile:
+        model.fit(_training_data(0))
+    seconds = {function: row[3] for (_, _, function), row in pstats.Stats(profile).stats.items()}
+    binning, boosting = (seconds[part] / seconds["_fit"] for part in ("_bin_parts", "_train_and_stop"))
+    return f"binning is {binning:.0%} of a fit, and boosting {boosting:.0%}"
+
+
 def _import_libraries(name):
     MODELS.load(name)
     time.sleep(1)  # Keeps this worker busy, so that the other call goes to the other one.
@@ -108,5 +121,5 @@ def measure():
             times = between - started, time.perf_counter() - between
             np.testing.assert_allclose([scores for _, scores in ours], plain, atol=1e-5)
             work = f"{name} searches, {TRIALS} trials of at most {ROUNDS} rounds"
-            rows.append(Row(work, "hyperopt, the scikit-learn API and joblib", *times, 1.2))
+            rows.append(Row(work, "hyperopt, the scikit-learn API and joblib", *times, 1.2, _profile(name)))
     return rows

@@ -11,6 +11,7 @@ from gadray.cohort.simulator.subjects import simulate_recording, simulated_sourc
 from gadray.features.bands import BandSignals
 from gadray.features.fuzzy_entropy import fuzzy_entropy
 from gadray.features.pli import PLI, RunningSigns
+from gadray.features.pli_kernel import add_signs
 from gadray.job.schema import DEFAULT_CHANNELS, Job, Preprocess, Simulate
 from gadray.preprocess.clean import clean
 from gadray.preprocess.windows import cut
@@ -55,7 +56,19 @@ def _pli_from_analytic(signal, windows):
 
     assert np.abs(ours() - peer()).mean() < 1e-6
     work = "PLI from analytic signals, 16 channels, 10 minutes, 4 bands"
-    return Row(work, "vectorised NumPy", *best_times(ours, peer), target=60)
+    first = np.zeros(len(windows.first) * 10, np.int64)
+    sums = np.zeros((len(first), len(ours()[0, 0])), np.int32)
+
+    def reading():
+        return [part.max() for pair in parts for part in pair]
+
+    def counting():  # The same second over and over, which stays in the cache.
+        for pair in parts:
+            add_signs(*pair, first, first + round(signal.rate_hz), sums)
+
+    ours_s, peer_s, reading_s, counting_s = best_times(ours, peer, reading, counting, repeats=9)
+    profile = f"reading the input alone takes {1000 * reading_s:.1f} ms, and counting alone {1000 * counting_s:.1f} ms"
+    return Row(work, "vectorised NumPy", ours_s, peer_s, 60, profile)
 
 
 def _pli_from_signal(signal, windows):

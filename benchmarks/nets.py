@@ -26,19 +26,26 @@ def _times(ours, plain, x, repeats):
     assert_same_step(ours, plain, x, tolerance=1e-3)
     classes = torch.arange(len(x)) % 2
     steps = [partial(_step, net, torch.optim.AdamW(net.parameters(), fused=True), x, classes) for net in (ours, plain)]
-    return best_times(*steps, repeats=repeats)
+    times = best_times(*steps, repeats=repeats)
+    with torch.profiler.profile() as profile:
+        steps[0]()
+    own = {event.key: event.self_cpu_time_total for event in profile.key_averages()}
+    products = sum(time for name, time in own.items() if name.rstrip("_").endswith("mm")) / sum(own.values())
+    return times, f"matrix products are {products:.0%} of the step"
 
 
 def _mstcnn():
     ours = MSTCNN({"dropout": 0.0}, Context()).build((16, 500), 2)
-    times = _times(ours, PlainMSTCNN(16, 500, 2), torch.randn(32, 16, 500), repeats=2)
+    times, _ = _times(ours, PlainMSTCNN(16, 500, 2), torch.randn(32, 16, 500), repeats=2)
     return Row("MSTCNN training step, batch 32", "the same net with plain Conv2d", *times, 2.5)
 
 
 def _conv_gmlp(name, batch_size, repeats, **sizes):
     ours = ConvGMLP(sizes, Context()).build((480,), 2)
-    times = _times(ours, PlainConvGMLP(480, 2, **sizes), torch.randn(batch_size, 480), repeats)
-    return Row(f"Conv_gMLP training step, {name}, batch {batch_size}", "the same net in plain layers", *times, 1.5)
+    times, profile = _times(ours, PlainConvGMLP(480, 2, **sizes), torch.randn(batch_size, 480), repeats)
+    return Row(
+        f"Conv_gMLP training step, {name}, batch {batch_size}", "the same net in plain layers", *times, 1.5, profile
+    )
 
 
 def measure():

@@ -4,6 +4,7 @@ import sys
 import tempfile
 from pathlib import Path
 
+from benchmarks.tuner import tuner
 from benchmarks.watching import command_seconds, submit, write_job
 from gadray.job.schema import DEFAULT_CHANNELS
 
@@ -82,7 +83,7 @@ def trials(folder):
 
 
 if __name__ == "__main__":
-    sizes = {size.__name__: size for size in (recordings, length, channels, trials)}
+    sizes = {size.__name__: size for size in (recordings, length, channels, trials, tuner)}
     print("| Run | Seconds | Driver MB | Worker MB | Files per recording |\n|---|---|---|---|---|")
     for name in sys.argv[1:] or sizes:
         with tempfile.TemporaryDirectory() as folder:

@@ -11,18 +11,20 @@ class Row:
     ours_s: float
     peer_s: float
     target: float
+    profile: str = ""
+    """Where gadray's time goes."""
 
     @property
     def ratio(self):
         return self.peer_s / self.ours_s
 
 
-def best_times(ours, peer, repeats=5):
+def best_times(*works, repeats=5):
     """The shortest wall time of each. They take turns, so that a slow moment of the machine hits both."""
-    times = [[], []]
+    times = [[] for _ in works]
     for _ in range(repeats):
-        for taken, work in zip(times, (ours, peer), strict=True):
+        for taken, work in zip(times, works, strict=True):
             started = time.perf_counter()
             work()
             taken.append(time.perf_counter() - started)
-    return min(times[0]), min(times[1])
+    return [min(taken) for taken in times]

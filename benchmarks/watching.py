@@ -26,7 +26,7 @@ class Watched:
 
 
 def write_job(folder, **content):
-    Path(folder).mkdir(exist_ok=True)
+    Path(folder).mkdir(parents=True, exist_ok=True)
     path = Path(folder, "job.yaml")
     path.write_text(yaml.safe_dump({"store": "store.zarr", **content}))
     return path

@@ -29,7 +29,8 @@ from gadray.variables import changed
 
 ATTEMPTS = 8
 """Per batch. Finding the one trial that kills its worker takes three."""
-_REPORT_INTERVAL_S = 1.0
+_MOST_REPORTS_PER_SECOND = 10
+"""From all workers together. A worker waits while the driver handles its report."""
 
 
 def run_searches(
@@ -47,7 +48,12 @@ def run_searches(
         return
     workers = capacity.most_workers()
     router = _Router(make_batches(searches, setups, placements, workers), workers, stage, progress)
-    worker = tune.with_parameters(_Worker, study=study, batches=[batch.searches for batch in router.batches])
+    worker = tune.with_parameters(
+        _Worker,
+        study=study,
+        batches=[batch.searches for batch in router.batches],
+        report_interval_s=max(1, min(workers, len(router.batches)) / _MOST_REPORTS_PER_SECOND),
+    )
     settings = {
         "TUNE_DISABLE_AUTO_CALLBACK_LOGGERS": "1",
         "TUNE_DISABLE_SIGINT_HANDLER": "1",  # Tune would swallow Ctrl-C and return as if all were done.
@@ -191,8 +197,10 @@ class _StopOnFatal(tune.Stopper):
 
 
 class _Worker(tune.Trainable):
-    def setup(self, config: dict[str, Any], study: Study, batches: list[list[Search]]) -> None:  # type: ignore[override]
-        self._study, self._batches = study, batches
+    def setup(  # type: ignore[override]
+        self, config: dict[str, Any], study: Study, batches: list[list[Search]], report_interval_s: float
+    ) -> None:
+        self._study, self._batches, self._report_interval_s = study, batches, report_interval_s
         self.reset_config(config)
 
     def reset_config(self, new_config: dict[str, Any]) -> bool:
@@ -202,7 +210,7 @@ class _Worker(tune.Trainable):
 
     def step(self) -> dict[str, Any]:
         report: dict[str, Any] = {"done": True, "failure": "", "store_error": ""}
-        deadline = time.monotonic() + _REPORT_INTERVAL_S
+        deadline = time.monotonic() + self._report_interval_s
         try:
             for _ in self._work:
                 if time.monotonic() > deadline:
