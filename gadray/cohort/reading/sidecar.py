@@ -35,7 +35,8 @@ def with_sidecar(opened: OpenFile, companions: Sequence[str]) -> OpenFile:
 
 
 def _rows(path: str) -> list[dict[str, str]]:
-    lines = list(csv.reader(io.StringIO(header_text(path), newline=None), delimiter="\t"))
+    # Line by line, or a stray quote would swallow the rows after it, and their marks.
+    lines = [next(csv.reader([line], delimiter="\t"), []) for line in io.StringIO(header_text(path), newline=None)]
     columns = [cell.strip().lower() for cell in lines[0]] if lines else []
     if "name" not in columns:
         raise RecordingError(

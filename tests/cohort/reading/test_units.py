@@ -88,6 +88,11 @@ def test_channels_tsv_supplies_or_corrects_the_unit(tmp_path, header, true, per_
     assert recording.flags == (("unit taken from channels.tsv, against the header",) if header else ())
 
 
+def test_a_stray_quote_in_channels_tsv_hides_no_later_mark(tmp_path):
+    table = sidecar(tmp_path, ("Fp1", "EEG", "uV", '"good'), ('"C3"', "EEG", "uV", "bad"))
+    assert read(edf(tmp_path / "a.edf"), table).marked_bad == ("C3",)
+
+
 def test_channels_tsv_marks_bad_channels_and_types(tmp_path):
     path = edf(tmp_path / "a.edf", [*SIGNAL, *SIGNAL[:3]], ["Fp1", "C3", "EEG T3-LE", "O2", "X1", "X2", "EOG"])
     table = sidecar(
