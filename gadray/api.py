@@ -5,7 +5,7 @@ import sys
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from gadray.errors import InputError
+from gadray.errors import in_file
 from gadray.job.loading import Location, load_job
 from gadray.pipeline import run
 from gadray.pipeline.plan import Plan, make_plan
@@ -46,10 +46,8 @@ def plan_job(
 ) -> Plan:
     job = load_job(path, data=data, store=store, overrides=overrides, quick=quick)
     is_store(Files(job.store))  # Refuses a place that holds something else, before any work.
-    try:
+    with in_file(path):
         return make_plan(job)
-    except InputError as error:
-        raise _in_file(path, error) from error
 
 
 def check_plan(plan: Plan, path: Location) -> str:
@@ -57,10 +55,8 @@ def check_plan(plan: Plan, path: Location) -> str:
     from gadray.pipeline.checks import check_cohort, check_job
     from gadray.pipeline.describe import describe
 
-    try:
+    with in_file(path):
         check_job(plan.job)
-    except InputError as error:
-        raise _in_file(path, error) from error
     return describe(plan, *check_cohort(plan))
 
 
@@ -78,11 +74,6 @@ def submit_plan(plan: Plan, path: Location, cluster: Location | None, wait: bool
     store = Store(plan.job.store)
     _say(left_out(store.recordings(plan.run_id)))
     return Submission(plan, finished=True, report=save_report(store, plan.run_id, refresh=not finished))
-
-
-def _in_file(path: Location, error: InputError) -> InputError:
-    """Names the job file in an error that names no file of its own."""
-    return error if os.sep in str(error).partition(": ")[0] else InputError(f"{path}: {error}")
 
 
 def _say(message: str) -> None:

@@ -1,7 +1,9 @@
 """The errors that users see. Each message names the file, the cause and the fix."""
 
 import difflib
-from collections.abc import Iterable
+import os
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 
 class GadrayError(Exception):
@@ -26,6 +28,17 @@ class RunError(GadrayError):
 
 class StoreError(GadrayError):
     """The store is damaged or cannot be written."""
+
+
+@contextmanager
+def in_file(name: object) -> Iterator[None]:
+    """Puts this name before an InputError that names no file of its own."""
+    try:
+        yield
+    except InputError as error:
+        if os.sep in str(error).partition(": ")[0]:
+            raise
+        raise InputError(f"{name}: {error}") from error
 
 
 def suggest(name: str, valid: Iterable[str]) -> str:

@@ -26,7 +26,7 @@ def check(folder: str | None, job_file: str | None, overrides: tuple[str, ...]) 
     from gadray.cohort.inspection import inspect_cohort
     from gadray.cohort.overview import overview
     from gadray.cohort.sufficiency import check_sufficient
-    from gadray.errors import InputError
+    from gadray.errors import in_file
     from gadray.job.loading import load_job
 
     job = load_job(job_file, data=folder, overrides=overrides)
@@ -36,8 +36,6 @@ def check(folder: str | None, job_file: str | None, overrides: tuple[str, ...]) 
     if job_file or overrides:
         from gadray.pipeline.checks import check_job
 
-        try:
+        with in_file(job_file or "--set"):
             check_job(job)
-        except InputError as error:
-            raise InputError(f"{job_file or '--set'}: {error}") from error
     click.echo("Nothing seen here would stop a run. The signals themselves are checked when it starts.")

@@ -5,6 +5,7 @@ import sys
 from gadray.errors import GadrayError
 from gadray.garbage import spare_collections
 from gadray.launch.driver import drive_submitted
+from gadray.printing import printable_lines
 
 
 def _drive(location: str, run: str, submission: str, version: str) -> None:
@@ -22,5 +23,5 @@ if __name__ == "__main__":
     try:
         _drive(*sys.argv[1:])
     except GadrayError as error:
-        print(f"Error: {error}", file=sys.stderr)
+        print(printable_lines(f"Error: {error}"), file=sys.stderr)
         sys.exit(error.exit_status)

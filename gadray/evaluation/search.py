@@ -19,6 +19,7 @@ from gadray.evaluation.scoring import as_loss, objective_score
 from gadray.evaluation.selection import anova
 from gadray.evaluation.splits import inner_splits
 from gadray.evaluation.tpe import TPE
+from gadray.job.schema import LOG_LOSS
 from gadray.keys import digest
 from gadray.models.protocol import Checkpoint, Context, Model, Rows, Samples
 
@@ -164,7 +165,7 @@ class NestedSearch:
         return Trial(
             params,
             score=objective_score(self._recipe.objective, *pooled, by_subject),
-            tiebreak=objective_score("log_loss", *pooled, by_subject) if self._context.classes else 0.0,
+            tiebreak=objective_score(LOG_LOSS, *pooled, by_subject) if self._context.classes else 0.0,
             rounds=round(float(np.median(rounds))) if rounds else None,
             subjects=subjects,
             predicted=predicted,

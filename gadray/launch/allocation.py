@@ -9,7 +9,8 @@ from dataclasses import dataclass, replace
 
 from gadray.launch import slurm
 from gadray.launch.local import asked_gpus, own_head, usable_cpus
-from gadray.launch.node import FROM_SLURM, LOOPBACK, NodeProcess, NodeSettings, address_towards, watching
+from gadray.launch.node import FROM_SLURM, LOOPBACK, NodeSettings, address_towards
+from gadray.launch.node_process import NodeProcess, watching
 
 # They describe the step that this process is in, and srun would apply them to the new steps.
 _OF_THIS_STEP = (

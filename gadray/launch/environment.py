@@ -23,7 +23,6 @@ DRIVER = {
     **_NO_REPORTS,
     "RAY_DATA_DISABLE_PROGRESS_BARS": "1",
     "RAY_DATA_LOG_LEVEL": "CRITICAL",
-    "TUNE_DISABLE_SIGINT_HANDLER": "1",  # Tune would swallow Ctrl-C, and return as if done.
 }
 
 OWN_CLUSTER: dict[str, str | None] = {

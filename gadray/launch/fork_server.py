@@ -25,7 +25,7 @@ _PRELOADED = (
     "gadray.pipeline.recording_task",
     "gadray.features.pli_kernel",
     "sklearn.decomposition",
-    "gadray.pipeline.tuning",
+    "gadray.pipeline.search_worker",
 )
 
 

@@ -116,12 +116,12 @@ def take(control: Control, backend: str, state: str) -> Lease:
             return Lease(control, attempt)
 
 
-def take_over(control: Control, submission: str, **fields: Any) -> Lease:
+def take_over(control: Control, submission: str) -> Lease:
     """For a driver that a scheduler started: from the submitting process, or from before a requeue."""
     holder = control.latest()
     if holder and holder.submission == submission:
         changes = {"number": holder.number + 1, "state": "running", "message": "", "process": this_process()}
-        attempt = holder.model_copy(update={**changes, "heartbeat": time.time(), **fields})
+        attempt = holder.model_copy(update={**changes, "heartbeat": time.time()})
         if control.create(attempt):
             return Lease(control, attempt)
     raise RunError(f"{control.files.url}: the run {control.run} was submitted again, which replaces this job.")

@@ -8,7 +8,8 @@ from contextlib import contextmanager
 from gadray.errors import InputError, RunError
 from gadray.launch import environment
 from gadray.launch.connection import connected, is_connected
-from gadray.launch.node import NodeProcess, NodeSettings, Started, watching
+from gadray.launch.node import NodeSettings, Started
+from gadray.launch.node_process import NodeProcess, watching
 
 
 @contextmanager

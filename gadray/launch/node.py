@@ -10,11 +10,10 @@ import secrets
 import shutil
 import signal
 import socket
-import subprocess
 import sys
 import tempfile
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
@@ -22,22 +21,20 @@ from typing import Any
 
 import psutil
 
-from gadray.errors import RunError
 from gadray.launch import environment, fork_server
 from gadray.variables import assign
 
 LOOPBACK = "127.0.0.1"
 FROM_SLURM = -1
-_MARK = "gadray node: "
+MARK = "gadray node: "
 _LONGEST_FOLDER = 36  # Ray puts sockets under it, and their paths may have 103 bytes on macOS.
-_START_S = 300
-_STOP_S = 20
+START_S = 300
 _HEAD_CONFIG: dict[str, Any] = {
     "enable_metrics_collection": False,
     # Connecting would wait for these workers, and so for the fork server's imports.
     "enable_worker_prestart": False,
     "prestart_worker_first_driver": False,
-    "worker_register_timeout_seconds": _START_S,
+    "worker_register_timeout_seconds": START_S,
 }
 
 
@@ -65,96 +62,12 @@ class Started:
         return Path(self.folder, "token")
 
 
-class NodeProcess:
-    """The driver's end of a node."""
-
-    def __init__(self, settings: NodeSettings, through: Sequence[str] = (), name: str = "this machine") -> None:
-        self.name = name
-        self.process = subprocess.Popen(
-            # -P: a file such as random.py in the working directory must not replace the module.
-            [*through, sys.executable, "-P", "-m", "gadray.launch.node"],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.STDOUT,
-            env={**os.environ, "PYTHONPATH": _module_path()},
-            text=True,
-            errors="replace",
-            start_new_session=True,  # Ctrl-C is for the driver, which then stops the node in good order.
-        )
-        assert self.process.stdin
-        with suppress(BrokenPipeError):
-            # Not among the arguments, where every user of the machine could read the token.
-            print(json.dumps(asdict(settings)), file=self.process.stdin, flush=True)
-
-    def wait_until_started(self) -> Started:
-        assert self.process.stdout
-        output = []
-        deadline = threading.Timer(_START_S, self.process.terminate)
-        deadline.start()
-        try:
-            for line in self.process.stdout:
-                if _MARK in line:
-                    # A pipe that nobody reads would block the node once it is full.
-                    threading.Thread(target=self._discard_output, daemon=True).start()
-                    return Started(**json.loads(line.partition(_MARK)[2]))
-                output.append(line)
-        finally:
-            deadline.cancel()
-        last_words = "".join(output[-8:]).rstrip() or f"none, in at most {_START_S} s"
-        raise RunError(f"Ray did not start on {self.name}. Its last words: {last_words}")
-
-    def _discard_output(self) -> None:
-        assert self.process.stdout
-        with self.process.stdout as output:
-            output.read()
-
-    def ask_to_stop(self) -> None:
-        assert self.process.stdin
-        with suppress(OSError):
-            self.process.stdin.write("\n")  # Closing is not enough if a forked child shares the pipe.
-        with suppress(OSError):
-            self.process.stdin.close()
-
-    def stop(self) -> None:
-        if self.process.stdin and not self.process.stdin.closed:
-            self.ask_to_stop()
-        try:
-            self.process.wait(_STOP_S)
-        except subprocess.TimeoutExpired:
-            self.process.terminate()
-
-
-@contextmanager
-def watching(nodes: Sequence[NodeProcess], on_loss: Callable[[], None] | None) -> Iterator[None]:
-    """Another thread calls `on_loss` if all these nodes end before the block does."""
-    left = threading.Event()
-
-    def watch() -> None:
-        for node in nodes:
-            node.process.wait()
-        if on_loss and not left.is_set():
-            on_loss()
-
-    threading.Thread(target=watch, daemon=True).start()
-    try:
-        yield
-    finally:
-        left.set()
-
-
 def address_towards(host: str) -> str:
     """This machine's address on the route to `host`. Connecting a UDP socket sends nothing."""
     family, kind, _, _, target = socket.getaddrinfo(host, 9, socket.AF_INET, socket.SOCK_DGRAM)[0]
     with socket.socket(family, kind) as probe:
         probe.connect(target)
         return probe.getsockname()[0]
-
-
-def _module_path() -> str:
-    """Lets nodes and workers find this gadray when it runs from a checkout without being installed."""
-    root = Path(__file__).parents[2]
-    checkout = [str(root)] if (root / "pyproject.toml").is_file() else []
-    return os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), *checkout]))
 
 
 @contextmanager
@@ -247,7 +160,7 @@ def _serve() -> None:
     with _private_folder() as folder:
         try:
             node = _start_ray(settings, folder)
-            print(_MARK + json.dumps(asdict(Started(node.address, str(folder)))), flush=True)
+            print(MARK + json.dumps(asdict(Started(node.address, str(folder)))), flush=True)
             while not (stop.wait(0.5) or node.dead_processes() or os.getppid() != parent):
                 pass
         except Exception as error:

@@ -37,8 +37,6 @@ class _NodeType:
 def placement(entry: ModelEntry, family: type[Model]) -> Placement:
     """Ray would wait for ever for a node that cannot exist, so that is an error here."""
     cpu, gpu = entry.resources.cpu, entry.resources.gpu
-    if gpu and family.gpu == "never":
-        raise InputError(f"models: {entry.label} cannot use a GPU. Remove its resources.gpu.")
     nodes = [*_nodes_up(), *_nodes_to_start()]
     large_enough = [node for node in nodes if node.cpu >= cpu]
     has_gpu = any(node.gpu for node in large_enough)

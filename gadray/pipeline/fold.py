@@ -1,24 +1,22 @@
 """What a worker does for one outer fold: search, refit, predict, explain, publish."""
 
-import os
 import socket
 import time
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gadray.evaluation import metrics
-from gadray.evaluation.search import Fitted, Journal, NestedSearch, Trial, narrow
-from gadray.models.protocol import Checkpoint, Samples
+from gadray.evaluation.search import Fitted, NestedSearch, Trial, narrow
+from gadray.models.protocol import Samples
+from gadray.pipeline.journal import StoredJournal
 from gadray.pipeline.searches import Search, Setup, fold_data
 from gadray.pipeline.selecting import selected_columns
 from gadray.store.scratch import Scratch
 from gadray.store.study import Study
-
-_CRASHES_PER_TRIAL = 2
 
 
 def run_fold(study: Study, setup: Setup, search: Search, device: str, after_crash: bool) -> Iterator[None]:
@@ -34,7 +32,7 @@ def run_fold(study: Study, setup: Setup, search: Search, device: str, after_cras
         train,
         replace(data.context, device=device),
         groups=data.groups,
-        journal=_StoredJournal(scratch, search.key, after_crash),
+        journal=StoredJournal(scratch, search.key, after_crash),
         selected=selected,
     )
     for _ in nested.run():
@@ -86,48 +84,3 @@ def _importance(fitted: Fitted, test: Samples) -> NDArray[np.float64] | None:
     importance = np.zeros(test.x.shape[1])
     importance[slice(None) if fitted.columns is None else fitted.columns] = weights / weights.sum()
     return importance
-
-
-@dataclass
-class _StoredCheckpoint:
-    scratch: Scratch
-    name: str
-    interval_s: float
-
-    def load(self) -> bytes | None:
-        values = self.scratch.load(self.name)
-        return values["state"].tobytes() if values else None
-
-    def save(self, state: bytes) -> None:
-        self.scratch.replace(self.name, {"state": np.frombuffer(state, np.uint8)})
-
-
-class _StoredJournal(Journal):
-    """Keeps the trials that succeeded. One that failed is tried again if the search is resumed."""
-
-    def __init__(self, scratch: Scratch, key: str, after_crash: bool) -> None:
-        self._scratch, self._key, self._after_crash = scratch, key, after_crash
-
-    def start(self, name: str, params: dict[str, Any]) -> Trial | None:
-        if values := self._scratch.load(f"trials/{self._key}/{name}"):
-            return Trial(**values)
-        if not self._after_crash:
-            return None
-        # A worker that is killed cannot say why. Counting starts finds the trial that kills it every time.
-        counter = f"crashes/{self._key}-{name}"
-        starts = (self._scratch.load(counter) or {"starts": 0})["starts"]
-        if starts >= _CRASHES_PER_TRIAL:
-            return Trial(params, error="Its worker died each time, most likely out of memory", transient=True)
-        self._scratch.replace(counter, {"starts": starts + 1})
-        return None
-
-    def finish(self, name: str, trial: Trial) -> None:
-        if not trial.error:
-            self._scratch.publish(f"trials/{self._key}/{name}", asdict(trial))
-        if self._after_crash:
-            self._scratch.remove(f"crashes/{self._key}-{name}")
-        self._scratch.remove(f"trials/{self._key}/{name}-state")
-
-    def checkpoint(self, name: str, part: int) -> Checkpoint:
-        interval_s = float(os.environ.get("GADRAY_CHECKPOINT_SECONDS", "60"))
-        return _StoredCheckpoint(self._scratch, f"trials/{self._key}/{name}-state/{part}", interval_s)

@@ -12,12 +12,7 @@ from gadray.errors import InputError
 from gadray.job.locations import is_url
 from gadray.pipeline.plan import Plan
 from gadray.store.files import Files
-
-# Those whose version can change a stored number. Ray checks its own version, and Python's.
-_PACKAGES = (
-    "gadray", "catboost", "hyperopt", "lightgbm", "mne", "numba", "numpy",
-    "pyriemann", "scikit-learn", "scipy", "torch", "xgboost", "zarr",
-)  # fmt: skip
+from gadray.store.runs import PACKAGES
 
 
 def check_nodes_agree(plan: Plan) -> None:
@@ -43,7 +38,7 @@ def check_nodes_agree(plan: Plan) -> None:
 
 
 def _make_survey(marker: str, recordings: list[str]) -> Callable[[], dict[str, Any]]:
-    packages = _PACKAGES
+    packages = PACKAGES
     locations = {location: is_url(location) for location in (marker, *recordings)}
 
     # Nested, and using nothing of gadray's, so that it is sent whole and runs where gadray is old or missing.

@@ -39,8 +39,6 @@ def execute(plan: Plan, progress: Progress, ray_lives_on: bool = True) -> None:
 
     A Ray that ends with the run is not tidied after an interruption, whose cause may be the loss of that Ray.
     """
-    from gadray.pipeline.stages import (
-        run_stages,
-    )  # Loads Ray and the models, which a finished run never needs.
+    from gadray.pipeline.stages import run_stages  # Loads Ray and the models, which a finished run never needs.
 
     run_stages(plan, progress, ray_lives_on)

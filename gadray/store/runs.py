@@ -17,10 +17,11 @@ from gadray.store.units import Record, overwrite, publish, read_record, write_un
 if TYPE_CHECKING:
     import pandas as pd
 
-_PACKAGES = (
+PACKAGES = (
     "gadray", "ray", "numpy", "scipy", "pandas", "mne", "numba", "zarr", "scikit-learn", "pyriemann",
     "hyperopt", "lightgbm", "xgboost", "catboost", "torch",
 )  # fmt: skip
+"""Those whose version can change a stored number."""
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,7 @@ def run_id(name: str, job_hash: str) -> str:
 
 def package_versions() -> dict[str, str]:
     """Of those that are installed under their usual names."""
-    found = {name: package.version for name in _PACKAGES for package in metadata.distributions(name=name)}
+    found = {name: package.version for name in PACKAGES for package in metadata.distributions(name=name)}
     return {"python": platform.python_version(), **found}
 
 

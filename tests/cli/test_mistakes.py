@@ -27,6 +27,10 @@ MISTAKES = {
         {"target": None, "models": [], "features": [], "windows": {"seconds": [2, 10], "store_epochs": [10]}},
         "nothing is computed at 2 s",
     ),
+    "a GPU for a model that cannot use one": (
+        {"models": [{"model": "svm", "resources": {"gpu": 1}}]},
+        "svm: cannot use a GPU",
+    ),
     "models without a target": ({"target": None}, "need a target"),
     "the cohort's folder as the store": ({"store": "cohort"}, "not a gadray store"),
     "a file as the store": ({"store": "job.yaml"}, "not a gadray store"),

@@ -78,7 +78,7 @@ def test_a_job_with_an_s3_store_outlives_its_client_is_cancelled_and_completes(s
 
     study.gadray("cancel", study.store, **TOKEN)
     assert study.status()["state"] == "cancelled"
-    wait_until(lambda: not study.sandbox.matching("gadray.cli.drive", "ray::_Worker"), "its processes to end", 30)
+    wait_until(lambda: not study.sandbox.matching("gadray.cli.drive", "ray::SearchWorker"), "its processes to end", 30)
     study.release("search")
 
     study.submit("--cluster", JOBS_API, "--wait", **TOKEN)

@@ -22,10 +22,21 @@ def in_worker():
     threads = {pool["num_threads"] for pool in threadpoolctl.threadpool_info()}
     return os.environ["HOME"], sorted(threads), os.environ["CUDA_VISIBLE_DEVICES"], device(0)
 
+def origin():
+    import numpy
+    return "ray.tune" in sys.modules, numpy.random.random(), os.environ.get("PLUG_IN")
+
+def new_worker(**options):
+    return ray.get(ray.remote(max_calls=1, **options)(origin).remote())
+
 before = dict(os.environ), signal.getsignal(signal.SIGTERM)
 with local_ray():
     token = os.environ["RAY_AUTH_TOKEN_PATH"]
     seen = {"worker": ray.get(ray.remote(in_worker).remote()), "resources": ray.cluster_resources()}
+    seen["forked"] = [new_worker(), new_worker()]
+    seen["with variables"] = new_worker(runtime_env={"env_vars": {"PLUG_IN": "set"}})
+    next(p for p in psutil.Process().children(True) if "gadray.launch.fork_server" in p.cmdline()).kill()
+    seen["without the server"] = new_worker(runtime_env={"env_vars": {"PL_DISABLE_FORK": "1"}})
     processes = [psutil.Process(), *psutil.Process().children(recursive=True)]
     sockets = [found for process in processes for found in process.net_connections()]
     seen["addresses"] = sorted({found.laddr.ip.removeprefix("::ffff:") for found in sockets})
@@ -76,6 +87,18 @@ def test_it_has_a_private_token_and_refuses_a_client_without_it(seen):
 
 def test_a_worker_has_the_real_home_one_thread_and_no_gpu_that_it_did_not_ask_for(seen):
     assert seen["worker"] == [str(seen["home"]), [1], "", "cpu"]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="workers are forked on Linux only")
+def test_workers_start_with_the_libraries_loaded_and_random_numbers_of_their_own(seen):
+    loaded, numbers, _ = zip(*seen["forked"], strict=True)
+    assert loaded == (True, True)
+    assert numbers[0] != numbers[1]
+
+
+def test_a_worker_is_a_new_interpreter_where_it_cannot_be_forked(seen):
+    assert seen["with variables"][::2] == [False, "set"]
+    assert seen["without the server"][0] is False
 
 
 def test_the_variables_set_its_size(seen):

@@ -34,11 +34,6 @@ def test_more_than_any_node_has_fails_at_once(resources):
         place("mlp", **resources)
 
 
-def test_a_model_that_cannot_use_a_gpu_is_not_given_one():
-    with pytest.raises(InputError, match="svm cannot use a GPU"):
-        place("svm", gpu=1)
-
-
 def test_an_autoscaling_cluster_is_judged_by_the_nodes_that_it_can_start(monkeypatch):
     monkeypatch.setenv("GADRAY_NODE_TYPES", json.dumps(SCALED_TO_ZERO))
     assert place("mlp").gpu == MODELS.load("mlp").gpu_share > 0

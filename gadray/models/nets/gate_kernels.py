@@ -67,13 +67,8 @@ def moments(maps: _Floats, means: _Floats, squares: _Floats) -> None:
 @kernel(_MAP, _PER_CHANNEL, _PER_CHANNEL, _PER_CHANNEL, _MAP)
 def normalise(maps: _Floats, means: _Floats, scales: _Floats, shifts: _Floats, normed: _Floats) -> None:
     for channel in range(len(maps)):
-        row, out, mean, scale, shift = (
-            maps[channel],
-            normed[channel],
-            means[channel],
-            scales[channel],
-            shifts[channel],
-        )
+        row, out = maps[channel], normed[channel]
+        mean, scale, shift = means[channel], scales[channel], shifts[channel]
         for i in range(len(row)):
             out[i] = (row[i] - mean) * scale + shift
 
@@ -107,11 +102,6 @@ def back_through_norm(d_normed: _Floats, maps: _Floats, terms: _Floats, slopes: 
     """Leaves the gradient of GELU's input in `slopes`. `terms` holds four numbers for each channel."""
     for channel in range(len(maps)):
         d, row, slope = d_normed[channel], maps[channel], slopes[channel]
-        mean, scale, d_mean, d_trend = (
-            terms[channel, 0],
-            terms[channel, 1],
-            terms[channel, 2],
-            terms[channel, 3],
-        )
+        mean, scale, d_mean, d_trend = terms[channel, 0], terms[channel, 1], terms[channel, 2], terms[channel, 3]
         for i in range(len(row)):
             slope[i] *= scale * (d[i] - d_mean - d_trend * (row[i] - mean))

@@ -19,6 +19,11 @@ from gadray.models.nets.training import Network, Training
 from gadray.models.parameters import POSITIVE, Rule, check_parameters, number, whole
 from gadray.models.protocol import Context, Model, Rows, Samples
 
+
+def choice(*values: Any) -> Dimension:
+    return Dimension(choice=list(values))
+
+
 TRAINING_DEFAULTS: Mapping[str, Any] = {
     "batch_size": 32,
     "learning_rate": 1e-3,
@@ -28,12 +33,12 @@ TRAINING_DEFAULTS: Mapping[str, Any] = {
     "min_steps": 50,
 }
 LUO_TRAINING_SPACE = {
-    "batch_size": Dimension.model_validate({"choice": [64, 96, 128, 160]}),
-    "learning_rate": Dimension.model_validate({"loguniform": (5e-5, 1e-3)}),
+    "batch_size": choice(64, 96, 128, 160),
+    "learning_rate": Dimension(loguniform=(5e-5, 1e-3)),
 }
 SIGNAL_SPACE = {
-    "dropout": Dimension.model_validate({"choice": [0.25, 0.5]}),
-    "learning_rate": Dimension.model_validate({"loguniform": (3e-4, 3e-3)}),
+    "dropout": choice(0.25, 0.5),
+    "learning_rate": Dimension(loguniform=(3e-4, 3e-3)),
 }
 _TRAINING_RULES = {
     "batch_size": whole(2),
@@ -43,10 +48,6 @@ _TRAINING_RULES = {
     "patience": whole(1),
     "min_steps": whole(0),
 }
-
-
-def choice(*values: Any) -> Dimension:
-    return Dimension.model_validate({"choice": list(values)})
 
 
 class Net(Model):
