@@ -9,6 +9,7 @@ import pandas as pd
 
 from gadray.evaluation.comparisons import Contender, compare
 from gadray.evaluation.confounds import Design, confound, subject_facts
+from gadray.evaluation.headline import HEADLINE_LEVEL, headline_metric
 from gadray.evaluation.intervals import estimate, fold_scores, resample_subjects
 from gadray.evaluation.metrics import Floats
 from gadray.evaluation.outcomes import Outcome, as_labels, read_outcomes
@@ -24,11 +25,6 @@ _COLUMNS = {
     "permutations": "model window split metric observed null_mean permutations p",
     "confounds": "source predictors metric mean ci_low ci_high p better alone",
 }
-_COMPARED_LEVEL = {"subject": "subject", "segment": "epoch"}  # The papers score their split per window.
-
-
-def headline_metric(job: Job) -> str:
-    return "balanced_accuracy" if job.classifies else "mae"
 
 
 def aggregate(
@@ -62,7 +58,7 @@ def aggregate(
             "permutations": _table("permutations", permutation_tests(metric, run.by_fold, permuted, classes, subjects)),
             "confounds": _table("confounds", _confounds(job, classes, used, run.contenders)),
         }
-    run_facts = RunFacts(job, classes, metric, simulated or bool(job.data.simulate), recordings, fits, overlaps)
+    run_facts = RunFacts(job, classes, simulated or bool(job.data.simulate), recordings, fits, overlaps)
     return tables | {"checks": checks(run_facts, tables)}
 
 
@@ -94,7 +90,7 @@ class _Scored:
                 self.results.append(names | {"metric": metric} | summary)
             scores = fold_scores(by_fold, self._metrics)
             self.scores.append(scores.assign(**names))
-            if level == _COMPARED_LEVEL[split]:
+            if level == HEADLINE_LEVEL[split]:
                 values = scores["value"].to_numpy()[scores["metric"] == self._metric]
                 if len(values) < len(np.unique(folds.fold_numbers())):
                     values = values[:0]
@@ -105,7 +101,7 @@ class _Scored:
     def comparisons(self) -> list[dict[str, Any]]:
         by_site = self._job.evaluation.group_by is not None
         return [
-            {"split": split, "level": _COMPARED_LEVEL[split], "metric": self._metric} | row
+            {"split": split, "level": HEADLINE_LEVEL[split], "metric": self._metric} | row
             for split, contenders in self.contenders.items()
             for row in compare(contenders, split, by_site)
         ]

@@ -31,6 +31,12 @@ class Design:
     """With `repeat` and `fold`, a row for each time that a subject is tested."""
 
 
+def checked_covariates(job: Job) -> list[str]:
+    """All but the target itself."""
+    target = job.target.column.casefold() if job.target else None
+    return [name for name in job.evaluation.covariates if name.casefold() != target]
+
+
 def subject_facts(job: Job, used: pd.DataFrame) -> dict[str, pd.DataFrame]:
     """For each source, a row per subject in sorted order, and the columns that vary between them."""
     windows = used["windows_kept"] + used["windows_dropped"]
@@ -41,8 +47,7 @@ def subject_facts(job: Job, used: pd.DataFrame) -> dict[str, pd.DataFrame]:
         "length": used["seconds"].astype(float).round(),
         "share of windows dropped": used["windows_dropped"] / windows.where(windows > 0),
     }
-    target = job.target.column.casefold() if job.target else None
-    covariates = {name: used[f"column_{name}"] for name in job.evaluation.covariates if name.casefold() != target}
+    covariates = {name: used[f"column_{name}"] for name in checked_covariates(job)}
     subject = used["subject"].astype(str)
     facts = {}
     for source, columns in (("covariates", covariates), ("acquisition", acquisition)):
@@ -103,7 +108,10 @@ def _kernel(facts: pd.DataFrame) -> Floats:
 
 
 def _cross_validate(design: Design, kernel: Floats | None) -> Outcome:
-    """Kernel ridge regression in the design's folds. Without a kernel, the baseline."""
+    """Kernel ridge regression in the design's folds. Without a kernel, the baseline.
+
+    scikit-learn's KernelRidge has no intercept, and would replace only the two lines that solve.
+    """
     true = design.labels[design.subject]
     predicted = np.zeros((len(true), design.classes) if design.classes else len(true))
     outcome = Outcome(design.repeat, design.fold, design.subject, true, predicted)

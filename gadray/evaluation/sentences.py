@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from gadray.evaluation.confounds import checked_covariates
+from gadray.evaluation.headline import HEADLINE_LEVEL, LEVEL_NAMES, headline_metric, metric_name
 from gadray.evaluation.verdict import ALPHA
 from gadray.job.schema import AUTO, BASELINE, Job
 
@@ -12,7 +14,6 @@ SEGMENT_CAVEAT = (
     "The segment split puts windows of the same person in both training and test data, so a model can "
     "score by recognising people. Its figures say nothing about new people."
 )
-_METRIC_NAMES = {"balanced_accuracy": "balanced accuracy", "mae": "MAE"}
 _NAMED = 3
 
 _Check = tuple[str, str, str]
@@ -23,7 +24,6 @@ _Check = tuple[str, str, str]
 class RunFacts:
     job: Job
     classes: Sequence[str]
-    metric: str
     simulated: bool
     recordings: pd.DataFrame
     fits: pd.DataFrame
@@ -32,7 +32,7 @@ class RunFacts:
 
 def checks(run: RunFacts, tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
     rows = list(_kind_of_run(run))
-    results = tables["results"][tables["results"]["metric"] == run.metric]
+    results = tables["results"][tables["results"]["metric"] == headline_metric(run.job)]
     if len(results):
         rows = [
             *_answer(run, results, tables["comparisons"]),
@@ -49,7 +49,7 @@ def checks(run: RunFacts, tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
 def _answer(run: RunFacts, results: pd.DataFrame, comparisons: pd.DataFrame) -> Iterator[_Check]:
     job, classes = run.job, run.classes
     split = job.evaluation.headline_split
-    level = "subject" if split == "subject" else "epoch"
+    level = HEADLINE_LEVEL[split]
     rows = results[(results["split"] == split) & (results["level"] == level)]
     tests = comparisons[(comparisons["split"] == split) & (comparisons["model"] == AUTO)]
     if tests.empty:
@@ -64,7 +64,7 @@ def _answer(run: RunFacts, results: pd.DataFrame, comparisons: pd.DataFrame) -> 
         outcome = "beats the baseline" if test["better"] else "is not shown to beat the baseline"
         verdict = f": it {outcome} ({_p(test['p_holm'])})."
     message = (
-        f"{_setting(run)}, auto has {_figure(auto)} per {'subject' if level == 'subject' else 'window'}, "
+        f"{_setting(run)}, auto has {_figure(auto)} per {LEVEL_NAMES[level]}, "
         f"against the baseline's {_number(baseline, auto['metric'])}{verdict}"
     )
     if split == "subject" and not test["better"] and test["ci_low"] > 0:
@@ -127,7 +127,7 @@ def _splits(job: Job, results: pd.DataFrame) -> Iterator[_Check]:
         metric, segment, subject = auto["metric"].iloc[0], auto["mean"]["segment"], auto["mean"]["subject"]
         gap = _number(abs(segment - subject), metric)
         message = (
-            f"Per window, auto's {_METRIC_NAMES[metric]} is {_number(segment, metric)} split by segment and "
+            f"Per window, auto's {metric_name(metric)} is {_number(segment, metric)} split by segment and "
             f"{_number(subject, metric)} split by subject: a gap of {gap}."
         )
         yield "gap", "info", message
@@ -138,7 +138,7 @@ def _permutation(job: Job, permutations: pd.DataFrame) -> Iterator[_Check]:
     for _, row in permutations[permutations["model"] == AUTO].iterrows():
         count, metric = row["permutations"], row["metric"]
         message = (
-            f"In {_count(count, 'rerun')} with permuted labels, auto's {_METRIC_NAMES[metric]} per subject "
+            f"In {_count(count, 'rerun')} with permuted labels, auto's {metric_name(metric)} per subject "
             f"averaged {_number(row['null_mean'], metric)}, against {_number(row['observed'], metric)} with "
             f"the run's labels: {_p(row['p'])}."
         )
@@ -164,9 +164,8 @@ def _confounds(job: Job, confounds: pd.DataFrame) -> Iterator[_Check]:
             yield row["source"], "warning", message
         else:
             yield row["source"], "info", f"{facts} alone are not shown to beat the baseline: {_figure(row)}."
-    target = job.target.column.casefold() if job.target else None
-    others = [name for name in job.evaluation.covariates if name.casefold() != target]
-    for name in set(job.evaluation.covariates) - set(others):
+    others = checked_covariates(job)
+    for name in sorted(set(job.evaluation.covariates) - set(others)):
         yield "covariates", "info", f"The covariate {name} is the target itself, and was not checked."
     if others and "covariates" not in set(confounds["source"]):
         yield "covariates", "info", f"The covariates ({', '.join(others)}) are the same for every subject."
@@ -185,11 +184,7 @@ def _overlaps(overlaps: pd.DataFrame) -> Iterator[_Check]:
         )
         yield "overlaps", "warning", message
     if within:
-        yield (
-            "overlaps",
-            "info",
-            f"Recordings of one subject share signal ({_some(within)}): it counts twice.",
-        )
+        yield "overlaps", "info", f"Recordings of one subject share signal ({_some(within)}): it counts twice."
 
 
 def _left_out(recordings: pd.DataFrame) -> Iterator[_Check]:
@@ -200,16 +195,12 @@ def _left_out(recordings: pd.DataFrame) -> Iterator[_Check]:
         names = recordings.loc[recordings["status"] == status, "recording"].astype(str).tolist()
         if names:
             count = f"{len(names)} of {_count(len(recordings), 'recording')}"
-            yield (
-                check,
-                "warning",
-                f"{what}: {count} ({_some(names)}). The recordings table gives the reasons.",
-            )
+            yield check, "warning", f"{what}: {count} ({_some(names)}). The recordings table gives the reasons."
 
 
 def _figure(row: pd.Series) -> str:
     mean, low, high = (_number(row[column], row["metric"]) for column in ("mean", "ci_low", "ci_high"))
-    return f"{_METRIC_NAMES[row['metric']]} {mean} (95% interval {low} to {high})"
+    return f"{metric_name(row['metric'])} {mean} (95% interval {low} to {high})"
 
 
 def _number(value: float, metric: str) -> str:

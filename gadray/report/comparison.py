@@ -5,22 +5,10 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from gadray.evaluation.headline import HEADLINE_LEVEL, LEVEL_NAMES, headline_metric, metric_name
 from gadray.job.schema import BASELINE
 from gadray.store.reader import Store
 from gadray.store.runs import RunInfo
-
-METRIC_NAMES = {
-    "mae": "MAE",
-    "rmse": "RMSE",
-    "r2": "R²",
-    "pearson": "Pearson r",
-    "auc": "AUC",
-    "balanced_accuracy": "balanced accuracy",
-    "f1": "F1",
-    "f1_macro": "macro F1",
-    "gmean_macro": "macro G-mean",
-    "log_loss": "log loss",
-}
 
 
 @dataclass(frozen=True)
@@ -32,20 +20,11 @@ class Comparison:
     """The caveat that every figure from the segment split carries."""
 
 
-def metric_name(metric: str) -> str:
-    return METRIC_NAMES.get(metric, metric)
-
-
-def shown_metrics(info: RunInfo) -> tuple[str, str]:
-    """The headline metric, and one that does not depend on a threshold or a scale."""
-    return ("balanced_accuracy", "auc") if info.classes else ("mae", "pearson")
-
-
 def comparison(store: Store, info: RunInfo) -> Comparison:
     results, tests = store.results(info.id), store.comparisons(info.id)
     split = info.job.evaluation.headline_split
-    level, unit = ("subject", "subject") if split == "subject" else ("epoch", "window")
-    first, second = shown_metrics(info)
+    level, first = HEADLINE_LEVEL[split], headline_metric(info.job)
+    second = "auc" if info.classes else "pearson"  # Neither depends on a threshold or a scale.
     by_name = results.assign(window=results["window"].fillna(0)).set_index(
         ["model", "window", "split", "level", "metric"]
     )
@@ -55,13 +34,7 @@ def comparison(store: Store, info: RunInfo) -> Comparison:
     beats = _beats_baseline(tests, split)
 
     star = "*" if split == "segment" else ""
-    header = [
-        "model",
-        "window",
-        f"{metric_name(first)}{star}",
-        "95% interval",
-        f"{metric_name(second)}{star}",
-    ]
+    header = ["model", "window", f"{metric_name(first)}{star}", "95% interval", f"{metric_name(second)}{star}"]
     if split == "subject":
         header += ["beats baseline", "per window"]
         header += ["by segment*"] if "segment" in info.job.evaluation.splits else []
@@ -77,7 +50,7 @@ def comparison(store: Store, info: RunInfo) -> Comparison:
             row += [_number(values[model, window, each, "epoch", first][0], digits) for each in splits]
         rows.append(row)
     kind = ", ".join(["simulated data"] * info.simulated + ["quick run"] * info.quick)
-    title = f"{info.id}{f' ({kind})' if kind else ''}: split by {split}, scored per {unit}"
+    title = f"{info.id}{f' ({kind})' if kind else ''}: split by {split}, scored per {LEVEL_NAMES[level]}"
     caveats = results.loc[results["split"] == "segment", "caveat"]
     return Comparison(title, header, rows, f"* {caveats.iloc[0]}" if len(caveats) else "")
 

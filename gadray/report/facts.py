@@ -5,8 +5,8 @@ from functools import cached_property
 
 import pandas as pd
 
+from gadray.evaluation.headline import HEADLINE_LEVEL, headline_metric
 from gadray.job.schema import AUTO, BASELINE
-from gadray.report.comparison import shown_metrics
 from gadray.store.reader import Store
 from gadray.store.runs import RunInfo
 
@@ -22,12 +22,11 @@ class Facts:
 
     @property
     def level(self) -> str:
-        """Subjects are the unit under the subject split. The papers score their split per window."""
-        return "subject" if self.split == "subject" else "epoch"
+        return HEADLINE_LEVEL[self.split]
 
     @property
     def metric(self) -> str:
-        return shown_metrics(self.info)[0]
+        return headline_metric(self.info.job)
 
     @cached_property
     def results(self) -> pd.DataFrame:

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 import pandas as pd
 
 from gadray.job.schema import BASELINE, FeatureEntry, Job
-from gadray.report.comparison import metric_name
+from gadray.evaluation.headline import metric_name
 from gadray.report.facts import Facts
 
 _FEATURES = {

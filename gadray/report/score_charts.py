@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gadray.evaluation.headline import LEVEL_NAMES, metric_name
 from gadray.evaluation.metrics import predicted_class
+from gadray.evaluation.outcomes import numbers
 from gadray.job.schema import AUTO, BASELINE
-from gadray.report.comparison import metric_name
 from gadray.report.drawing import BLUE, GREY, Chart, legend, looks, panels
 from gadray.report.facts import Facts
 
@@ -60,7 +61,7 @@ def _height(facts: Facts) -> float:
 def _draw(facts: Facts, axes: Any, split: str, level: str) -> None:
     rows = facts.results[(facts.results["split"] == split) & (facts.results["level"] == level)]
     better = "higher" if facts.info.classes else "lower"
-    label = f"{metric_name(facts.metric)} per {'subject' if level == 'subject' else 'window'} ({better} is better)"
+    label = f"{metric_name(facts.metric)} per {LEVEL_NAMES[level]} ({better} is better)"
     (_lines if _by_length(facts) else _dots)(facts, axes, rows, label)
 
 
@@ -104,10 +105,7 @@ def _scatter(facts: Facts, predictions: pd.DataFrame) -> Chart:
     figure, axes = panels(1, 1, 5, 4.6)
     subjects = predictions.groupby(["subject", "true"])["predicted"].agg(["mean", "min", "max"]).reset_index()
     panel, column = axes[0, 0], facts.info.job.target.column if facts.info.job.target else ""
-    low, high = (
-        min(subjects["true"].min(), subjects["min"].min()),
-        max(subjects["true"].max(), subjects["max"].max()),
-    )
+    low, high = subjects[["true", "min"]].min(axis=None), subjects[["true", "max"]].max(axis=None)
     panel.plot([low, high], [low, high], color=GREY, linestyle="--", linewidth=1)
     panel.vlines(subjects["true"], subjects["min"], subjects["max"], color=BLUE, alpha=0.35, linewidth=1)
     panel.scatter(subjects["true"], subjects["mean"], color=BLUE, s=22, alpha=0.85, linewidths=0)
@@ -123,10 +121,7 @@ def _classes(facts: Facts, predictions: pd.DataFrame) -> Chart:
 
     classes = list(facts.info.classes)
     probabilities = predictions[[f"proba_{name}" for name in classes]].to_numpy()
-    true, repeats = (
-        np.array([classes.index(name) for name in predictions["true"]]),
-        predictions["repeat"].to_numpy(),
-    )
+    true, repeats = numbers(predictions["true"], classes), predictions["repeat"].to_numpy()
     counts = confusion_matrix(true, predicted_class(probabilities), labels=range(len(classes))) / len(set(repeats))
     shares = counts / np.maximum(counts.sum(axis=1, keepdims=True), 1e-12)
 
@@ -135,14 +130,7 @@ def _classes(facts: Facts, predictions: pd.DataFrame) -> Chart:
     matrix.pcolormesh(shares, cmap="Blues", vmin=0, vmax=1)
     for (row, column), share in np.ndenumerate(shares):
         text = f"{round(counts[row, column], 1):g}\n{share:.0%}"
-        matrix.text(
-            column + 0.5,
-            row + 0.5,
-            text,
-            ha="center",
-            va="center",
-            color="white" if share > 0.55 else "black",
-        )
+        matrix.text(column + 0.5, row + 0.5, text, ha="center", va="center", color="white" if share > 0.55 else "black")
     middles = np.arange(len(classes)) + 0.5
     slant = {"rotation": 30, "ha": "right"} if max(map(len, classes)) * len(classes) > 30 else {}
     matrix.set_xticks(middles, classes, **slant)

@@ -8,8 +8,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from gadray.evaluation.headline import metric_name
 from gadray.evaluation.metrics import higher_is_better
-from gadray.report.comparison import metric_name
 from gadray.report.drawing import BLUE, GREY, VERMILION, Chart, panels
 from gadray.report.facts import Facts
 

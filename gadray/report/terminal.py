@@ -26,14 +26,14 @@ def print_results(store: Store, run: str | None, style: str = "table") -> None:
         )
     checks = store.checks(info.id)
     if style != "table":
-        print_data(store.results(info.id), style)
+        _print_data(store.results(info.id), style)
         for message in checks.loc[checks["severity"] == "warning", "message"]:
             print(f"Warning: {printable(message)}", file=sys.stderr)
         return
     table = comparison(store, info)
     console = Console(highlight=False, width=None if sys.stdout.isatty() else 110)
     console.print(Text(printable(table.title), style="bold"), soft_wrap=True)
-    print_table(table.header, table.rows)
+    _print_table(table.header, table.rows)
     if table.footnote:
         console.print(Text(table.footnote), end="\n\n")
     for check in checks.itertuples():
@@ -45,15 +45,15 @@ def print_results(store: Store, run: str | None, style: str = "table") -> None:
 def print_predictions(rows: Sequence[Mapping[str, Any]], style: str) -> None:
     table = pd.DataFrame(rows)
     if style != "table":
-        print_data(table, style)
+        _print_data(table, style)
         return
     shown = table.drop(columns="cautions")
-    print_table(list(shown), [[f"{v:.2f}" if isinstance(v, float) else str(v) for v in row] for row in shown.values])
+    _print_table(list(shown), [[f"{v:.2f}" if isinstance(v, float) else str(v) for v in row] for row in shown.values])
     if cautions := table["cautions"].iloc[0]:
         print(f"Warning about this model: {printable(cautions)}.")
 
 
-def print_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
+def _print_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
     for position, name in enumerate(header):
         table.add_column(Text(printable(name)), justify="right" if position else "left")
@@ -63,7 +63,7 @@ def print_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
     Console(width=10_000).print(table, "")
 
 
-def print_data(table: pd.DataFrame, style: str) -> None:
+def _print_data(table: pd.DataFrame, style: str) -> None:
     if style == "json":
         print(table.to_json(orient="records", indent=1, double_precision=15))
         return

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from gadray.evaluation.aggregate import headline_metric
+from gadray.evaluation.headline import headline_metric
 from gadray.evaluation.comparisons import holm
 from gadray.evaluation.confounds import Design, confound
 from gadray.evaluation.intervals import estimate, resample_subjects

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from gadray.evaluation.aggregate import headline_metric
+from gadray.evaluation.headline import headline_metric
 from gadray.evaluation.metrics import by_subject
 from gadray.evaluation.outcomes import Outcome
 from gadray.evaluation.permutations import outcome_name, permutation_tests

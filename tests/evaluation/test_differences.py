@@ -18,7 +18,6 @@ def test_classes_agree_with_scipys_anova(sizes):
     else:
         effect = 2 * f / (2 * f + 22)
     np.testing.assert_allclose(table, np.c_[f, effect, p, stats.false_discovery_control(p)])
-    assert table.equals(group_differences(X, np.array(classes)[labels], classes))
 
 
 def test_a_score_agrees_with_scipys_regression():

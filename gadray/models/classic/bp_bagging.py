@@ -13,7 +13,8 @@ from sklearn.neural_network import MLPClassifier, MLPRegressor
 from gadray.job.space import Dimension
 from gadray.keys import derive_seed
 from gadray.models.classic.linear import Hyperplanes
-from gadray.models.classic.scaling import Scaling, ThreadBound
+from gadray.models.classic.scaling import Scaling
+from gadray.models.classic.threads import ThreadBound
 from gadray.models.folds import hold_out
 from gadray.models.parameters import POSITIVE, SHARE, number, whole
 from gadray.models.protocol import Rows, Samples
@@ -23,7 +24,10 @@ _BATCH_SIZE = 200
 
 
 class BPBagging(ThreadBound):
-    """Each perceptron trains until its training loss settles. They vote with their probabilities."""
+    """Each perceptron trains until its training loss settles. They vote with their probabilities.
+
+    scikit-learn's own bagging draws windows, so that every perceptron would see every subject.
+    """
 
     defaults: ClassVar = {
         "n_estimators": 100,

@@ -7,7 +7,8 @@ from numpy.typing import NDArray
 from sklearn.neighbors import KNeighborsClassifier, KNeighborsRegressor
 
 from gadray.job.space import Dimension
-from gadray.models.classic.scaling import Scaling, ThreadBound
+from gadray.models.classic.scaling import Scaling
+from gadray.models.classic.threads import ThreadBound
 from gadray.models.parameters import one_of, whole
 from gadray.models.protocol import Samples
 from gadray.models.tabular import pack, unpack

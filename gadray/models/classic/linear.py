@@ -10,7 +10,8 @@ from scipy.special import expit, softmax
 from sklearn.linear_model import LogisticRegression, Ridge
 
 from gadray.job.space import Dimension
-from gadray.models.classic.scaling import Scaling, ThreadBound
+from gadray.models.classic.scaling import Scaling
+from gadray.models.classic.threads import ThreadBound
 from gadray.models.parameters import POSITIVE
 from gadray.models.protocol import Context, Samples
 from gadray.models.tabular import CLASS_WEIGHT, class_weights, pack, units, unpack

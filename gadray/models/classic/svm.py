@@ -10,7 +10,8 @@ from scipy.special import log_softmax, softmax
 from sklearn.svm import SVC, SVR
 
 from gadray.job.space import Dimension
-from gadray.models.classic.scaling import Scaling, ThreadBound
+from gadray.models.classic.scaling import Scaling
+from gadray.models.classic.threads import ThreadBound
 from gadray.models.folds import k_fold
 from gadray.models.parameters import POSITIVE, number
 from gadray.models.protocol import Samples
@@ -24,7 +25,8 @@ class SVM(ThreadBound):
     """Probabilities are a softmax of the margins, whose slope is fitted on folds that follow the run's split.
 
     libsvm's own probabilities come from folds of windows, which put a subject on both sides. A positive slope
-    without an intercept also leaves every window's class as the machine decided it.
+    without an intercept also leaves every window's class as the machine decided it. scikit-learn's temperature
+    scaling lets the slope fall to almost 0, where all classes would tie.
     """
 
     defaults: ClassVar = {"C": 1.0, "gamma": 1.0, "epsilon": 0.1, "class_weight": "none"}
@@ -82,11 +84,7 @@ class SVM(ThreadBound):
         if type(machine) is not (SVC if self._classes else SVR) or machine.kernel != "rbf":
             raise ValueError("svm.skops holds no RBF support vector machine for this task")
         arrays = unpack(files["svm.safetensors"])
-        self._machine, self._scaling, self._slope = (
-            machine,
-            Scaling.from_arrays(arrays),
-            arrays["slope"].item(),
-        )
+        self._machine, self._scaling, self._slope = machine, Scaling.from_arrays(arrays), arrays["slope"].item()
 
 
 def _margins(machine: SVC, x: NDArray[np.float64]) -> NDArray[np.float64]:

@@ -9,10 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 from pyriemann.geometry.mean import mean_riemann
 from pyriemann.geometry.tangentspace import tangent_space
+from sklearn.covariance import shrunk_covariance
 
 from gadray.job.space import Dimension
 from gadray.models.classic.linear import Hyperplanes, Linear
-from gadray.models.classic.scaling import ThreadBound
+from gadray.models.classic.threads import ThreadBound
 from gadray.models.parameters import number, one_of
 from gadray.models.protocol import Rows, Samples
 from gadray.models.tabular import pack, unpack
@@ -93,10 +94,7 @@ def _at_level(samples: Samples, level: str) -> tuple[Samples, Rows]:
 
 
 def _shrunk(matrices: NDArray[Any], shrinkage: float) -> NDArray[np.float64]:
-    channels = matrices.shape[-1]
-    matrices = matrices.astype(np.float64)
-    variances = np.trace(matrices, axis1=-2, axis2=-1)[..., None, None] / channels
-    return np.asarray((1 - shrinkage) * matrices + shrinkage * variances * np.eye(channels))
+    return shrunk_covariance(matrices.astype(np.float64), shrinkage)
 
 
 def _project(matrices: NDArray[Any], references: NDArray[np.float64], shrinkage: float) -> NDArray[np.float32]:
