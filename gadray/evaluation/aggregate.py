@@ -48,7 +48,7 @@ def aggregate(
     if len(predictions):
         used = recordings[recordings["status"] == "ok"]
         subjects = sorted(set(used["subject"].astype(str)))
-        run = _Scored(job, fits)
+        run = _Scored(job, fits, _resamples(predictions, classes, subjects, job.seed))
         for (model, window, split), outcome in read_outcomes(predictions, classes, subjects):
             run.add(model, window, split, outcome)
         tables = {
@@ -62,15 +62,23 @@ def aggregate(
     return tables | {"checks": checks(run_facts, tables)}
 
 
+def _resamples(
+    predictions: pd.DataFrame, classes: Sequence[str], subjects: Sequence[str], seed: int
+) -> dict[str, Floats]:
+    """For each split, of everyone whom any model was tested on. A holdout of windows misses others at each length."""
+    tested = predictions.drop_duplicates(["split", "subject"]).assign(model="", window=0.0)
+    return {split: resample_subjects(rows, seed) for (*_, split), rows in read_outcomes(tested, classes, subjects)}
+
+
 class _Scored:
     """Takes each model's predictions in turn, and keeps only what is small."""
 
-    def __init__(self, job: Job, fits: pd.DataFrame) -> None:
+    def __init__(self, job: Job, fits: pd.DataFrame, resamples: dict[str, Floats]) -> None:
         self._job, self._metric = job, headline_metric(job)
         self._metrics = list(CLASSIFICATION_METRICS if job.classifies else REGRESSION_METRICS)
         sizes = fits.groupby("split", observed=True)[["n_test", "n_train"]].sum()
         self._test_to_train = sizes["n_test"] / sizes["n_train"]
-        self._resamples: dict[str, Floats] = {}
+        self._resamples = resamples
         self.by_fold: dict[str, Outcome] = {}
         self.results: list[dict[str, Any]] = []
         self.scores: list[pd.DataFrame] = []
@@ -78,8 +86,6 @@ class _Scored:
 
     def add(self, model: str, window: float, split: str, windows: Outcome) -> None:
         subjects, folds = windows.per_subject(), windows.per_subject(within_folds=True)
-        if split not in self._resamples:
-            self._resamples[split] = resample_subjects(subjects, self._job.seed)
         self.by_fold[outcome_name(model, window, split)] = folds
         for level, pooled, by_fold in (("epoch", windows, windows), ("subject", subjects, folds)):
             names = {"model": model, "window": window, "split": split, "level": level}

@@ -54,6 +54,15 @@ def test_resamples_keep_each_class_and_draw_only_tested_subjects():
     assert (weights[:, :4].sum(axis=1) == 3).all() and (weights[:, 4:].sum(axis=1) == 2).all()
 
 
+@pytest.mark.parametrize("missed", ["s000", "s029"])
+def test_a_subject_that_the_first_model_was_not_tested_on_counts_in_the_intervals_of_the_others(missed):
+    run = make_run(classes=(), splits=["segment"], repeats=1)
+    run.predictions.loc[run.predictions["subject"] == missed, "predicted"] += 100
+    complete = run.aggregate()["results"].query("model == 'strong'")
+    run.predictions = run.predictions.query("model != 'auto' or subject != @missed")
+    pd.testing.assert_frame_equal(run.aggregate()["results"].query("model == 'strong'"), complete)
+
+
 def test_equal_models_get_equal_intervals_whatever_the_order_and_type_of_the_rows():
     run = make_run(effect=1)
     run.predictions = pd.concat([run.predictions, run.predictions.query("model == 'strong'").assign(model="twin")])
