@@ -1,14 +1,30 @@
 """Intervals and calibrated probabilities, learned from predictions for subjects that the model had not seen."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 from scipy.optimize import minimize
 from scipy.special import log_softmax, softmax
 
+from gadray.evaluation.outcomes import numbers
+
 _SMALLEST_PROBABILITY = 1e-6
+
+
+def learn_calibration(predictions: pd.DataFrame, classes: Sequence[str]) -> list[float]:
+    """A model file's `calibration`, from one model's out-of-fold predictions under the subject split.
+
+    Windows are averaged per recording, since new data is scored per recording.
+    """
+    values = [f"proba_{name}" for name in classes] or ["predicted"]
+    rows = predictions.groupby(["repeat", "subject", "recording", "true"])[values].mean().reset_index()
+    if not classes:
+        return sorted((rows["predicted"] - rows["true"]).abs())
+    return fit_calibration(rows[values].to_numpy(), numbers(rows["true"], classes), rows["subject"].nunique())
 
 
 def conformal_radius(errors: NDArray[np.float64], subjects: int, coverage: float) -> float:
@@ -18,7 +34,10 @@ def conformal_radius(errors: NDArray[np.float64], subjects: int, coverage: float
     are too few for the coverage asked.
     """
     rank = math.ceil((subjects + 1) * coverage - 1e-9)
-    return float(np.quantile(errors, rank / subjects, method="inverted_cdf")) if rank <= subjects else math.nan
+    if rank > subjects:
+        return math.nan
+    # In whole numbers: np.quantile would round the share rank / subjects, and now and then take the next error.
+    return float(np.sort(errors)[(rank * len(errors) - 1) // subjects])
 
 
 def fit_calibration(probabilities: NDArray[np.float64], true: NDArray[Any], subjects: int) -> list[float]:

@@ -15,7 +15,7 @@ from gadray.evaluation.inputs import model_input
 from gadray.evaluation.recipe import make_recipe, model_entries
 from gadray.evaluation.scoring import as_loss
 from gadray.evaluation.search import Fitted, narrow, select_columns
-from gadray.export.calibration import fit_calibration
+from gadray.export.calibration import learn_calibration
 from gadray.export.model_file import Manifest, ModelFile, check_destination, write_model_file
 from gadray.export.predicting import algorithms, model_context
 from gadray.job.schema import AUTO, BASELINE, Job, ModelEntry
@@ -65,14 +65,13 @@ def fit_on_everyone(store: Store, model: str, window: float | None, run: str | N
         fitted.model.fit(narrow(samples, fitted.columns))
 
     held_out = _out_of_fold(store, info, best["model"], best["window"])
-    subjects = held_out["subject"].nunique()
     return fitted, Manifest(
         job=_settings(info.job, entry, best["window"]),
         params=params,
         columns=None if fitted.columns is None else fitted.columns.tolist(),
         classes=list(info.classes),
-        calibration=_calibration(held_out, info.classes, subjects),
-        subjects=subjects,
+        calibration=learn_calibration(held_out, info.classes),
+        subjects=held_out["subject"].nunique(),
         typical_windows=float(np.median(np.unique(samples.recording, return_counts=True)[1])),
         cautions=_cautions(store, info, best["model"], best["window"]),
         run=info.id,
@@ -105,18 +104,8 @@ def _chosen_folds(store: Store, info: RunInfo, model: str, window: float | None)
 
 
 def _out_of_fold(store: Store, info: RunInfo, model: str, window: float) -> pd.DataFrame:
-    """A prediction for each recording and repeat, since new data is scored per recording."""
     rows = store.predictions(info.id)
-    rows = rows[(rows["model"] == model) & (rows["window"] == window) & (rows["split"] == "subject")]
-    values = [f"proba_{name}" for name in info.classes] or ["predicted"]
-    return rows.groupby(["repeat", "subject", "recording", "true"])[values].mean().reset_index()
-
-
-def _calibration(held_out: pd.DataFrame, classes: tuple[str, ...], subjects: int) -> list[float]:
-    if not classes:
-        return sorted((held_out["predicted"] - held_out["true"]).abs())
-    true = np.array([classes.index(name) for name in held_out["true"]])
-    return fit_calibration(held_out[[f"proba_{name}" for name in classes]].to_numpy(), true, subjects)
+    return rows[(rows["model"] == model) & (rows["window"] == window) & (rows["split"] == "subject")]
 
 
 def _settings(job: Job, entry: ModelEntry, window: float) -> Job:

@@ -9,11 +9,12 @@ import pandas as pd
 import pytest
 
 import gadray
+from gadray.errors import InputError
 from gadray.evaluation.inputs import model_input
 from gadray.export.fitting import fit_on_everyone
-from gadray.export.model_file import ModelFile, write_model_file
+from gadray.export.model_file import ModelFile, check_destination, read_model_file, write_model_file
 from gadray.store.reader import open_study
-from tests.jobs import gadray_command, write_job
+from tests.jobs import gadray_command
 
 IN_A_NEW_PROCESS = """
 import json, pickle, sys
@@ -54,11 +55,17 @@ def model_file(sweep, tmp_path_factory):
     return path
 
 
-def test_a_score_comes_with_an_interval_and_the_models_cautions(model_file, simulated_folder):
+def test_a_score_comes_with_an_interval_and_the_models_cautions(model_file, sweep, simulated_folder):
     outcome = gadray_command("predict", model_file, *sorted(simulated_folder.glob("*.edf"))[:2], "--format", "json")
     rows = pd.read_json(io.StringIO(outcome.stdout))
     assert len(rows) == 2 and (rows["low"] < rows["predicted"]).all() and (rows["predicted"] < rows["high"]).all()
     assert rows["cautions"].str.contains("simulated data; from a quick run").all()
+    held_out = sweep.predictions().query("split == 'subject'")
+    manifest = read_model_file(model_file).manifest
+    held_out = held_out[held_out["model"] == manifest.job.models[0].label]
+    held_out = held_out[held_out["window"] == manifest.job.windows.seconds[0]]
+    errors = held_out.groupby("subject")[["true", "predicted"]].mean().diff(axis=1)["predicted"].abs()
+    np.testing.assert_allclose(rows["high"] - rows["predicted"], errors.max(), rtol=1e-6)  # The 12th of 12.
     unreachable = gadray.predict(model_file, simulated_folder / "sub-001.edf", coverage=0.99).iloc[0]
     assert np.isnan(unreachable["low"]) and "too few" in unreachable["flags"]
 
@@ -129,23 +136,8 @@ def test_export_refuses_what_the_run_lacks_and_overwrites_no_other_file(sweep, t
     assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
 
 
-@pytest.mark.slow
-def test_90_percent_intervals_cover_about_90_percent_of_new_subjects(ray_cluster, tmp_path):
-    covered = []
-    for seed in range(10):
-        job = write_job(
-            tmp_path,
-            data={"simulate": {"groups": {"HC": 20, "GAD": 20}, "seconds": 30, "seed": seed}},
-            target={"column": "hama", "task": "regression"},
-            evaluation={"folds": 5},
-        )
-        gadray.export_model(gadray.submit(job), "linear", tmp_path / "m")
-        new = tmp_path / f"new{seed}"
-        gadray_command("simulate", new, "--groups", "HC=20,GAD=20", "--seconds", 30, "--seed", 100 + seed)
-        scores, truth = (
-            gadray.predict(tmp_path / "m", sorted(new.glob("*.edf"))),
-            pd.read_csv(new / "participants.tsv", sep="\t"),
-        )
-        covered += truth["hama"].between(scores["low"], scores["high"]).tolist()
-    print(f"covered {np.mean(covered):.3f} of {len(covered)}")
-    assert 0.85 <= np.mean(covered) <= 0.96
+def test_an_archive_with_another_programs_manifest_is_left_alone(tmp_path):
+    with zipfile.ZipFile(tmp_path / "other.zip", "w") as archive:
+        archive.writestr("manifest.json", "[]")
+    with pytest.raises(InputError, match="left as it is"):
+        check_destination(tmp_path / "other.zip")
