@@ -4,8 +4,8 @@ from collections.abc import Iterable, Iterator
 
 import pandas as pd
 
-from gadray.job.schema import BASELINE, FeatureEntry, Job
 from gadray.evaluation.headline import metric_name
+from gadray.job.schema import BASELINE, FeatureEntry, Job
 from gadray.report.facts import Facts
 
 _FEATURES = {
@@ -128,7 +128,8 @@ def _evaluation(facts: Facts) -> Iterator[str]:
         )
     yield "Metrics were computed on each repeat's pooled predictions, with 95% intervals from resampling subjects."
     if settings.permutations:
-        yield f"The whole procedure was repeated on {settings.permutations} permutations of the subjects' labels."
+        labels = "the subjects' labels" + (f" within each {settings.group_by}" if settings.group_by else "")
+        yield f"The whole procedure was repeated on {settings.permutations} permutations of {labels}."
     if settings.shuffle_labels:
         yield "As a negative control, the labels were shuffled among the subjects beforehand."
 

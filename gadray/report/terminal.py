@@ -48,9 +48,18 @@ def print_predictions(rows: Sequence[Mapping[str, Any]], style: str) -> None:
         _print_data(table, style)
         return
     shown = table.drop(columns="cautions")
-    _print_table(list(shown), [[f"{v:.2f}" if isinstance(v, float) else str(v) for v in row] for row in shown.values])
+    _print_table(list(shown), [[_cell(name, value) for name, value in row.items()] for row in shown.to_dict("records")])
     if cautions := table["cautions"].iloc[0]:
         print(f"Warning about this model: {printable(cautions)}.")
+
+
+def _cell(column: str, value: object) -> str:
+    if not isinstance(value, float):
+        return str(value)
+    if column == "coverage":
+        return f"{value:g}"
+    # A score is in the target's unit, which may be tiny.
+    return f"{value:.2g}" if 0 < abs(value) < 0.1 and not column.startswith("proba_") else f"{value:.2f}"
 
 
 def _print_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
