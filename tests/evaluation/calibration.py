@@ -4,12 +4,13 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from gadray.evaluation.headline import headline_metric
 from gadray.evaluation.comparisons import holm
 from gadray.evaluation.confounds import Design, confound
+from gadray.evaluation.headline import headline_metric
 from gadray.evaluation.intervals import estimate, resample_subjects
 from gadray.evaluation.splits import subject_folds
 from gadray.evaluation.verdict import ALPHA, against_baseline
+from gadray.models.protocol import Samples
 from tests.evaluation.toy_runs import SCHEMES, cross_validate, make_features, make_job, make_labels
 
 FEATURE_COUNTS = (1, 5, 40)
@@ -18,6 +19,19 @@ FEATURE_COUNTS = (1, 5, 40)
 def within_nominal(fired):
     """False if the rate is so far above 5% that a calibrated test would do that under 1 time in 1,000."""
     return np.sum(fired) <= stats.binom.ppf(0.999, np.size(fired), ALPHA)
+
+
+def draw_people(pool, per_group, rng):
+    """A cohort from a large simulated one, whose features are then computed only once."""
+    groups = pool.table.groupby("group").indices.values()
+    return np.sort(np.concatenate([rng.choice(rows, per_group, replace=False) for rows in groups]))
+
+
+def samples_of(pool, people):
+    """Their windows, with the subjects numbered from 0."""
+    windows = pool.samples.take(np.flatnonzero(np.isin(pool.samples.subject, people)))
+    subject = np.searchsorted(people, windows.subject)
+    return Samples(windows.x, subject, subject, windows.y)
 
 
 def draw_study(scheme, classes, subjects, rng):

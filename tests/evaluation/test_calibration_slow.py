@@ -1,32 +1,27 @@
 """How often the verdicts fire, over many cohorts. `pytest -m slow -s` prints the rates of docs/results.md."""
 
+from collections import defaultdict
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
 
+from gadray.evaluation.comparisons import holm
 from gadray.evaluation.headline import headline_metric
+from gadray.evaluation.intervals import estimate, resample_subjects
 from gadray.evaluation.metrics import by_subject
 from gadray.evaluation.outcomes import Outcome
 from gadray.evaluation.permutations import outcome_name, permutation_tests
-from gadray.evaluation.recipe import make_recipe, model_entries
+from gadray.evaluation.recipe import make_recipe
 from gadray.evaluation.scoring import as_loss
 from gadray.evaluation.search import NestedSearch
 from gadray.evaluation.splits import permuted, subject_folds
-from gadray.evaluation.verdict import ALPHA
+from gadray.evaluation.verdict import ALPHA, against_baseline
+from gadray.keys import derive_seed
 from gadray.models.protocol import Context
-from tests.evaluation.calibration import null_confounds, verdicts, within_nominal
-from tests.evaluation.toy_runs import (
-    SCHEMES,
-    Run,
-    as_table,
-    cross_validate,
-    make_features,
-    make_job,
-    make_labels,
-    make_recordings,
-)
+from tests.evaluation.calibration import draw_people, null_confounds, samples_of, verdicts, within_nominal
+from tests.evaluation.toy_runs import SCHEMES, as_table, cross_validate, make_job
 from tests.simulated import simulated
 
 pytestmark = pytest.mark.slow
@@ -50,75 +45,77 @@ def test_verdicts_on_random_features(scheme, classes):
     assert planted.mean() >= 0.8
 
 
-@pytest.mark.parametrize("classes", [("HC", "GAD"), ()])
-def test_permutations_on_random_features(classes):
-    rng, job = np.random.default_rng(0), make_job(classes, folds=3, repeats=1)
-    subjects, fired = [f"s{number:03}" for number in range(24)], []
-    for seed in range(400):
-        labels = make_labels(len(classes), 24, rng)
-        x = make_features(labels, 5, 0, rng)
-        dealings = [labels, *(permuted(labels, seed * 1000 + n) for n in range(PERMUTATIONS))]
-        real, *null = (
-            cross_validate(x, y, len(classes), subject_folds(y, job.evaluation, bool(classes), seed)) for y in dealings
-        )
-        joined = Outcome(*map(np.concatenate, zip(*(vars(outcome).values() for outcome in null), strict=True)))
-        table = as_table(joined, classes, "ridge", 4.0)
-        table["permutation"] = np.arange(len(table)) // 24 + 1
-        observed = {outcome_name("ridge", 4.0, "subject"): real}
-        (row,) = permutation_tests(headline_metric(job), observed, table, classes, subjects)
-        fired.append(row["p"] <= ALPHA)
-    print(f"\npermutation test, {len(classes)} classes: {np.mean(fired):.1%}")
-    assert within_nominal(fired)
+def nested_outcomes(job, cohort, labels, seed):
+    """Each model's search and refit in every outer fold, and auto's choice on their inner scores.
 
-
-def nested_predictions(job, cohorts, labels, seed):
-    """Each model's search and refit in every outer fold, and auto's choice on their inner scores."""
-    classes, tables = cohorts[FEATURES[0]].classes, []
-    context = Context(classes=len(classes), seed=seed)
-    for fold in subject_folds(labels, job.evaluation, bool(classes), seed):
-        losses, outcomes = {}, {}
-        for entry in model_entries(job):
-            samples = cohorts.get(entry.label, cohorts[FEATURES[0]]).samples
-            samples = replace(samples, y=labels[samples.subject])
+    As in a run, the folds are drawn for these labels, and a fit's seed comes from its fold's place.
+    """
+    classes, parts = 2 * job.classifies, defaultdict(list)
+    for fold in subject_folds(labels, job.evaluation, job.classifies, seed):
+        context, losses = Context(classes, seed=derive_seed(seed, "subject", fold.repeat, fold.fold)), {}
+        for entry in job.models:
+            samples = replace(cohort[entry.label], y=labels[cohort[entry.label].subject])
             train, test = (samples.take(np.flatnonzero(fold.test[samples.subject] == side)) for side in (0, 1))
             search = NestedSearch(make_recipe(job, entry), train, context)
             list(search.run())
             losses[entry.label] = as_loss(job.objective, search.winner.score), search.winner.tiebreak
             subjects, true, predicted = by_subject(test.subject, test.labels, search.refit().predict(test))
             place = np.full(len(true), fold.repeat), np.full(len(true), fold.fold)
-            outcomes[entry.label] = Outcome(*place, subjects, true, predicted)
-        tables.append(as_table(outcomes[min(FEATURES, key=losses.get)], classes, "auto", np.nan))
-        tables += [as_table(outcome, classes, name, 4.0) for name, outcome in outcomes.items()]
-    return pd.concat(tables, ignore_index=True)
+            parts[entry.label].append((*place, subjects, true, predicted))
+        parts["auto"].append(parts[min(losses, key=losses.get)][-1])
+    return {name: Outcome(*map(np.concatenate, zip(*rows, strict=True))) for name, rows in parts.items()}
 
 
-def simulated_run(target, effect, seed):
+def permutation_fires(job, cohort, labels, seed, real):
+    """Whether auto's p is at most 0.05. It cannot be once a permutation scores as well, so that ends the loop."""
+    classes, dealt = ("HC", "GAD") * job.classifies, []
+    observed, subjects = {outcome_name("auto", np.nan, "subject"): real}, [f"s{n:03}" for n in range(len(labels))]
+    for number in range(1, PERMUTATIONS + 1):
+        outcomes = nested_outcomes(job, cohort, permuted(labels, derive_seed(seed, "permutation", number)), seed)
+        dealt.append(as_table(outcomes["auto"], classes, "auto", np.nan).assign(permutation=number))
+        (row,) = permutation_tests(headline_metric(job), observed, pd.concat(dealt), classes, subjects)
+        if row["p"] > 1 / (number + 1):
+            return False
+    return row["p"] <= ALPHA
+
+
+def simulated_run(target, effect, pool, seed):
     """Whether auto beats the baseline, whether any model does, and whether the permutation test fires."""
-    cohorts = {name: simulated(name, effect=effect, seed=seed, target=target, seconds=16) for name in FEATURES}
-    classes, samples = cohorts[FEATURES[0]].classes, cohorts[FEATURES[0]].samples
+    pools = {name: simulated(name, effect=effect, target=target, per_group=pool // 2, seconds=16) for name in FEATURES}
+    people = draw_people(pools["pli"], 12, np.random.default_rng(seed))
+    cohort = {name: samples_of(pools[name], people) for name in FEATURES}
+    classes, samples = pools["pli"].classes, cohort["pli"]
     labels = by_subject(samples.subject, samples.labels, samples.labels)[1]
-    top = {
-        "models": [{"model": "linear", "name": name} for name in FEATURES],
-        "search": {"trials": 0, "inner_folds": 1},
+    models = [{"model": "linear", "name": name} for name in FEATURES]
+    job = make_job(classes, {"models": models, "search": {"trials": 0, "inner_folds": 1}}, folds=3, repeats=1)
+    outcomes = nested_outcomes(job, cohort, labels, seed)
+
+    metric = headline_metric(job)
+    guesses = cross_validate(None, labels, len(classes), subject_folds(labels, job.evaluation, job.classifies, seed))
+    resamples = resample_subjects(guesses, seed)
+    baseline = estimate(guesses, [metric], resamples)[metric]
+    p = {
+        name: against_baseline(outcome, estimate(outcome, [metric], resamples)[metric], baseline, False).p
+        for name, outcome in outcomes.items()
     }
-    job = make_job(classes, top, folds=3, repeats=1, permutations=PERMUTATIONS)
-    dealt = [
-        nested_predictions(job, cohorts, permuted(labels, seed * 1000 + n), seed).assign(permutation=n)
-        for n in range(1, PERMUTATIONS + 1)
-    ]
-    run = Run(job, classes, make_recordings(labels, classes), nested_predictions(job, cohorts, labels, seed))
-    tables = run.aggregate(pd.concat(dealt))
-    better = tables["comparisons"].query("other == 'baseline'").set_index("model")["better"]
-    p = tables["permutations"].query("model == 'auto'")["p"].item()
-    return {"auto": better["auto"], "any model": better.drop("auto").any(), "permutation": p <= ALPHA}
+    return {
+        "auto": p.pop("auto") < ALPHA,
+        "any model": (holm(list(p.values())) < ALPHA).any(),
+        "permutation": permutation_fires(job, cohort, labels, seed, outcomes["auto"]),
+    }
 
 
-def test_verdicts_on_simulated_eeg():
-    null, planted = (
-        pd.DataFrame(simulated_run(target, effect, seed) for seed in seeds for target in ("group", "hama"))
-        for effect, seeds in ((0.0, range(30)), (1.0, range(30, 35)))
-    )
-    for name, runs in (("null", null), ("planted", planted)):
-        print(f"\n{name}, of {len(runs)} runs: {runs.sum().to_dict()}")
-    assert null.apply(within_nominal).all()
-    assert (planted.mean() >= 0.8).all()
+def simulated_runs(target, effect, pool, cohorts):
+    runs = pd.DataFrame(simulated_run(target, effect, pool, derive_seed(target, n)) for n in range(cohorts))
+    print(f"\n{target}, effect {effect}, of {cohorts} cohorts: {runs.sum().to_dict()}")
+    return runs
+
+
+@pytest.mark.parametrize(("target", "cohorts"), [("group", 250), ("hama", 400)])
+def test_null_cohorts_of_simulated_eeg(target, cohorts):
+    assert simulated_runs(target, effect=0.0, pool=400, cohorts=cohorts).apply(within_nominal).all()
+
+
+@pytest.mark.parametrize("target", ["group", "hama"])
+def test_planted_cohorts_of_simulated_eeg(target):
+    assert (simulated_runs(target, effect=1.0, pool=200, cohorts=15).mean() >= 0.8).all()
