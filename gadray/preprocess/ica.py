@@ -126,18 +126,18 @@ def decompose(signal_uv: NDArray[np.float64], seed: int) -> tuple[NDArray[np.flo
         # Near-Gaussian brain sources have no best rotation and never settle. Artifacts settle early.
         warnings.simplefilter("ignore", ConvergenceWarning)
         _, rotation, _ = fastica(
-            (whitening @ centred).astype(np.float32).T,
+            (whitening @ centred).T,  # In single precision, its step that decorrelates breaks down now and then.
             whiten=False,
             fun=_log_cosh,
             max_iter=_MOST_ITERATIONS,
             tol=_TOLERANCE,
-            w_init=np.random.default_rng(seed).standard_normal((count, count), np.float32),
+            w_init=np.random.default_rng(seed).standard_normal((count, count)),
             compute_sources=False,
         )
-    return (axes * deviations) @ np.linalg.inv(rotation.astype(np.float64)), rotation @ whitening
+    return (axes * deviations) @ np.linalg.inv(rotation), rotation @ whitening
 
 
 def _log_cosh(x: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
-    """scikit-learn's default contrast, without its loop over rows."""
-    np.tanh(x, out=x)
+    """scikit-learn's default contrast, without its loop over rows. The tangent in double precision would be slow."""
+    np.tanh(x, out=x, dtype=np.float32)
     return x, 1 - np.einsum("ij,ij->i", x, x) / x.shape[1]

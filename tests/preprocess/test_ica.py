@@ -58,6 +58,17 @@ def test_the_decomposition_finds_the_sources_that_scikit_learn_finds():
         assert np.abs(np.corrcoef(unmixing @ mixed, expected)[:6, 6:]).max(axis=0).min() > 0.99
 
 
+def test_a_strong_source_among_gaussian_ones_is_found_from_every_seed():
+    """Gaussian sources never settle, and make FastICA's update all but singular."""
+    rng = np.random.default_rng(0)
+    sources = np.vstack([rng.normal(size=(15, 3000)), BLINKS[0, :3000] / 20])
+    mixed = np.linalg.qr(rng.normal(size=(16, 16)))[0] @ sources
+    for seed in range(100):
+        found = decompose(mixed, seed)[1] @ mixed
+        np.testing.assert_allclose(np.cov(found, bias=True), np.eye(16), atol=1e-4)
+        assert np.abs(np.corrcoef(found, sources[-1])[-1, :-1]).max() > 0.99
+
+
 def test_brain_signal_alone_is_untouched():
     signal = clean(recording(RAW), ICA, 0)
     assert signal.components == signal.flags == ()
