@@ -11,13 +11,14 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from gadray.errors import InputError, suggest
+from gadray.evaluation.algorithms import current_algorithms
 from gadray.evaluation.inputs import model_input
 from gadray.evaluation.recipe import make_recipe, model_entries
 from gadray.evaluation.scoring import as_loss
 from gadray.evaluation.search import Fitted, narrow, select_columns
 from gadray.export.calibration import learn_calibration
 from gadray.export.model_file import Manifest, ModelFile, check_destination, write_model_file
-from gadray.export.predicting import algorithms, model_context
+from gadray.export.predicting import model_context
 from gadray.job.schema import AUTO, BASELINE, Job, ModelEntry
 from gadray.store.reader import Store, open_study
 from gadray.store.runs import RunInfo, package_versions
@@ -65,6 +66,7 @@ def fit_on_everyone(store: Store, model: str, window: float | None, run: str | N
         fitted.model.fit(narrow(samples, fitted.columns))
 
     held_out = _out_of_fold(store, info, best["model"], best["window"])
+    steps = current_algorithms(entry.features or info.job.features)
     return fitted, Manifest(
         job=_settings(info.job, entry, best["window"]),
         params=params,
@@ -75,7 +77,7 @@ def fit_on_everyone(store: Store, model: str, window: float | None, run: str | N
         typical_windows=float(np.median(np.unique(samples.recording, return_counts=True)[1])),
         cautions=_cautions(store, info, best["model"], best["window"]),
         run=info.id,
-        algorithms=algorithms(info.job, entry),
+        algorithms={step: info.algorithms.get(step, version) for step, version in steps.items()},
         packages=package_versions(),
     )
 

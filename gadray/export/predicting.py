@@ -11,10 +11,10 @@ import pandas as pd
 from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 
-from gadray import preprocess
 from gadray.cohort.finding.single import single_source
 from gadray.cohort.reading import reader
 from gadray.errors import GadrayError, InputError, RecordingError
+from gadray.evaluation.algorithms import current_algorithms
 from gadray.evaluation.inputs import band_signals, computed_with, model_input
 from gadray.evaluation.metrics import predicted_class
 from gadray.evaluation.search import Fitted
@@ -51,14 +51,6 @@ def model_context(job: Job, entry: ModelEntry, classes: int) -> Context:
     return Context(classes, seed=seed, threads=entry.resources.cpu, rate_hz=job.preprocess.rate)
 
 
-def algorithms(job: Job, entry: ModelEntry) -> dict[str, int | str]:
-    """The versions of the steps from a file to a model's input."""
-    plugins = {f.feature: features.FEATURES.revision(f.feature) for f in entry.features or job.features}
-    return {"reading": reader.VERSION, "preprocess": preprocess.VERSION, "features": features.VERSION} | {
-        k: v for k, v in plugins.items() if v
-    }
-
-
 class Predictor:
     def __init__(self, path: Location, coverage: float = 0.9, overrides: Iterable[str] = ()) -> None:
         if not 0 < coverage < 1:
@@ -77,8 +69,8 @@ class Predictor:
         self._fitted = Fitted(model, None if manifest.columns is None else np.array(manifest.columns))
         self._inputs = model_input(self._job, entry, family)
         self.cautions = list(manifest.cautions)
-        if manifest.algorithms != algorithms(self._job, entry):
-            self.cautions.append("trained with another version of the preprocessing or features: export it again")
+        if manifest.algorithms != current_algorithms(entry.features or self._job.features):
+            self.cautions.append("trained with another version of the preprocessing or features: train it again")
 
     def score(self, path: Location) -> dict[str, Any]:
         signal, windows, predicted = self.predict_windows(path)

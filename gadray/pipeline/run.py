@@ -1,6 +1,7 @@
 """A run's record in the store, and the call that carries it out."""
 
 from gadray.cohort.channels import standard_name
+from gadray.evaluation.algorithms import current_algorithms
 from gadray.pipeline.plan import Plan
 from gadray.pipeline.progress import Progress
 from gadray.store import runs
@@ -29,6 +30,7 @@ def register(plan: Plan) -> None:
         "channels": [standard_name(channel) for channel in plan.job.data.channels],
         "simulated": plan.cohort.simulated,
         "notes": plan.cohort.notes,
+        "algorithms": current_algorithms(plan.job.all_features),
         "packages": runs.package_versions(),
     }
     runs.register(plan.job.store, plan.run_id, record)

@@ -3,7 +3,7 @@
 import platform
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from importlib import metadata
 from typing import TYPE_CHECKING, Any
@@ -40,6 +40,8 @@ class RunInfo:
     created: str
     packages: dict[str, str]
     notes: tuple[str, ...]
+    algorithms: dict[str, int | str] = field(default_factory=dict)
+    """The versions of the steps that made its features."""
 
 
 @dataclass(frozen=True)
@@ -113,6 +115,7 @@ def read_info(files: Files, run: str) -> RunInfo:
         created=record["created"],
         packages=record["packages"],
         notes=tuple(record["notes"]),
+        algorithms=record.get("algorithms", {"reading": 1, "preprocess": 1, "features": 1}),
     )
 
 

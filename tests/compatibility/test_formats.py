@@ -44,6 +44,14 @@ def test_its_report_and_an_export_can_still_be_made(released, tmp_path):
     assert gadray.predict(tmp_path / "model", folder / "recording.edf")["predicted"].item() in ("HC", "GAD")
 
 
+def test_a_model_from_a_store_of_older_preprocessing_says_so(released, tmp_path):
+    folder, _ = released
+    store = gadray.open_store(folder / "store.zarr")
+    gadray.export_model(store, "baseline", tmp_path / "model")
+    cautions = gadray.predict(tmp_path / "model", folder / "recording.edf")["cautions"].item()
+    assert "another version of the preprocessing" in cautions
+
+
 def test_the_model_files_predict_as_they_did(released):
     folder, expected = released
     assert read_models(folder) == pytest.approx(expected["models"], abs=1e-3)

@@ -60,6 +60,7 @@ def test_a_score_comes_with_an_interval_and_the_models_cautions(model_file, swee
     rows = pd.read_json(io.StringIO(outcome.stdout))
     assert len(rows) == 2 and (rows["low"] < rows["predicted"]).all() and (rows["predicted"] < rows["high"]).all()
     assert rows["cautions"].str.contains("simulated data; from a quick run").all()
+    assert not rows["cautions"].str.contains("another version").any()
     held_out = sweep.predictions().query("split == 'subject'")
     manifest = read_model_file(model_file).manifest
     held_out = held_out[held_out["model"] == manifest.job.models[0].label]
