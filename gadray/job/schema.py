@@ -350,6 +350,8 @@ class Job(Section):
                 raise ValueError(f"models: two are called '{entry.label}'. Give each its own name")
             if entry.label == AUTO or (entry.label == BASELINE and entry.model != BASELINE):
                 raise ValueError(f"models: the name '{entry.label}' is reserved. Choose another")
+            if entry.model == BASELINE and entry.label != BASELINE:
+                raise ValueError(f"models: the baseline cannot be called '{entry.label}'. Remove its name")
             if entry.windows and (entry.model == BASELINE or len(self.windows_of(entry)) < len(entry.windows)):
                 raise ValueError(
                     f"models: {entry.label}: windows may only narrow windows.seconds, and not for the baseline. "

@@ -31,6 +31,7 @@ MISTAKES = {
         {"models": [{"model": "svm", "resources": {"gpu": 1}}]},
         "svm: cannot use a GPU",
     ),
+    "a renamed baseline": ({"models": [{"model": "baseline", "name": "chance"}]}, "Remove its name"),
     "models without a target": ({"target": None}, "need a target"),
     "the cohort's folder as the store": ({"store": "cohort"}, "not a gadray store"),
     "a file as the store": ({"store": "job.yaml"}, "not a gadray store"),
