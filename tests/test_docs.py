@@ -1,6 +1,7 @@
 """The docs' snippets run, their links lead somewhere, and they cover every job key, command and public name."""
 
 import re
+import shlex
 import shutil
 import typing
 
@@ -16,6 +17,7 @@ from gadray.job.schema import Job
 from gadray.job.text import parse_yaml
 from gadray.pipeline.checks import check_job
 from tests.conftest import ROOT
+from tests.jobs import gadray_command
 
 PAGES = [ROOT / "README.md", ROOT / "storage_layout.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -46,6 +48,27 @@ def run_snippets(sweep, simulated_folder, tmp_path, monkeypatch):
 @having("python")
 def test_python_snippets_run(page, run_snippets):
     assert run_snippets(page).keys() - {"__builtins__"}
+
+
+def commands(page):
+    lines = [shlex.split(line, comments=True) for block in blocks(page, "sh") for line in block.splitlines()]
+    return [words[1:] for words in lines if words[:1] == ["gadray"]]
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if commands(page)], ids=lambda page: page.name)
+def test_shell_snippets_are_valid_commands(page):
+    for name, *arguments in commands(page):
+        assert main.get_command(None, name).make_context(name, arguments).args == []
+
+
+def test_the_readmes_commands_run(sweep, simulated_folder, tmp_path, monkeypatch):
+    """Its jobs are planned here, and run by the fixture `sweep` and by `make test-wheel` and `make test-data`."""
+    shutil.copytree(sweep.path, tmp_path / "gadray.zarr")
+    shutil.copytree(simulated_folder, tmp_path / "my_cohort")
+    monkeypatch.chdir(tmp_path)
+    for command in commands(ROOT / "README.md"):
+        outcome = gadray_command(*command, *["--dry-run"] * (command[0] == "submit"))
+        assert outcome.exit_code == 0 and outcome.stdout, outcome.stderr
 
 
 def test_plain_xarray_reads_what_gadray_reads(sweep, run_snippets):

@@ -31,7 +31,7 @@ def make_feature(entry: FeatureEntry) -> Feature:
     family = FEATURES.load(name)
     if not (isinstance(family, type) and issubclass(family, Feature) and family.axes in _AXES):
         raise InputError(
-            f"The feature '{name}' must be a subclass of gadray.features.protocol.Feature whose axes are "
+            f"The feature '{name}' must be a subclass of gadray.Feature whose axes are "
             f"one of {', '.join(map(str, _AXES))}. Repair its package."
         )
     for option in entry.options:
