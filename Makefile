@@ -9,7 +9,7 @@ install: $(INSTALLED)
 
 $(INSTALLED): pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[dev]'
+	$(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt --editable '.[dev]'
 	touch $@
 
 demo: install
@@ -24,7 +24,7 @@ test-data: install
 
 # Needs root, and Debian's slurmctld, slurmd, slurm-client, munge, iproute2 and strace.
 test-cluster: install
-	$(PYTEST) -m cluster
+	$(PYTEST) -n 2 --dist loadgroup -m cluster
 
 test-wheel: install
 	tests/tools/try-wheel

@@ -5,19 +5,33 @@ import pandas as pd
 import pytest
 from hypothesis import settings
 
+from gadray.garbage import spare_collections
+from gadray.variables import changed
+
+spare_collections()
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 
 pytest_plugins = ["tests.s3"]
 
 ROOT = Path(__file__).parent.parent
+FULL_PRIORITY = {"RAY_worker_niceness": "0"}
+"""Ray lowers its workers' priority, and the other test process would starve them."""
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Under xdist one process runs all that share Ray, and each other file stays with its cached cohorts."""
+    """Under xdist one process runs all that share Ray, and each other file stays with what it has set up."""
     for item in items:
+        if "sandbox" in item.fixturenames and "cloud" not in item.fixturenames:
+            continue  # Each process has a sandbox of its own.
         item.add_marker(pytest.mark.xdist_group("ray" if "ray_cluster" in item.fixturenames else item.path.stem))
+
+
+@pytest.fixture(scope="session", autouse=True)
+def workers_keep_their_priority():
+    with changed(FULL_PRIORITY):
+        yield
 
 
 @pytest.fixture(scope="session")
@@ -33,10 +47,8 @@ def real_data():
 def ray_cluster():
     """One local Ray for all tests, since starting it takes seconds."""
     from gadray.launch.local import local_ray
-    from gadray.variables import changed
 
-    # Ray lowers its workers' priority, and the other test process would starve them.
-    with changed({"RAY_worker_niceness": "0"}), local_ray(cpus=2):
+    with local_ray(cpus=2):
         yield
 
 

@@ -27,6 +27,19 @@ def write_job(folder, name="job", base=TINY, **changes):
     return path
 
 
+def run_job(job, data=None):
+    """`gadray.submit` without its report, which takes seconds to draw."""
+    from gadray import api
+    from gadray.launch.submit import submit
+    from gadray.pipeline.run import register
+
+    plan = api.plan_job(job, data=data, store=None, overrides=(), quick=False)
+    api.check_plan(plan, job)
+    register(plan)
+    submit(plan, cluster=None, wait=True)
+    return api.Store(plan.job.store)
+
+
 def gadray_command(*arguments):
     """Runs the command line in this process. An exception that a user would see as a traceback is raised."""
     from click.testing import CliRunner

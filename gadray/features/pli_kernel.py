@@ -15,8 +15,7 @@ _BLOCK = 128
 _PER_CACHE_LINE = 16
 
 
-@intrinsic
-def _prefetch(typing: Any, address: Any) -> Any:
+def _prefetch_for(typing: Any, address: Any) -> Any:
     """Asks the processor to fetch from this address, and does not wait. An invalid one does no harm."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
@@ -27,6 +26,9 @@ def _prefetch(typing: Any, address: Any) -> Any:
         builder.call(function, [pointer, to_read, into_second_level, as_data])
 
     return numba.void(address), generate
+
+
+_prefetch: Any = intrinsic(_prefetch_for)
 
 
 @kernel(

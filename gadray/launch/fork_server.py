@@ -38,7 +38,8 @@ def start(folder: Path, home: str) -> str | None:
     with socket.socket(socket.AF_UNIX) as listener:
         listener.bind(path)
         listener.listen(socket.SOMAXCONN)
-        subprocess.Popen([sys.executable, "-P", "-m", __name__], stdin=listener, env={**os.environ, "HOME": home})
+        command = [sys.executable, "-P", "-m", __name__]
+        subprocess.Popen(command, stdin=listener.fileno(), env={**os.environ, "HOME": home})
     return fork_client.__file__
 
 

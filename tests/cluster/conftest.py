@@ -5,7 +5,7 @@ import pytest
 
 from tests.cluster.sandbox import kill, open_sandbox, wait_until
 from tests.cluster.study import Study
-from tests.conftest import ROOT
+from tests.conftest import FULL_PRIORITY, ROOT
 
 ENTRY_POINTS = """
 [gadray.features]
@@ -22,7 +22,7 @@ def sandbox(tmp_path_factory):
     (record := plug_ins / "gated-1.dist-info").mkdir()
     (record / "METADATA").write_text("Name: gated\nVersion: 1\n")
     (record / "entry_points.txt").write_text(ENTRY_POINTS)
-    with open_sandbox({"PYTHONPATH": f"{plug_ins}:{ROOT}"}) as opened:
+    with open_sandbox({"PYTHONPATH": f"{plug_ins}:{ROOT}", **FULL_PRIORITY}) as opened:
         yield opened
 
 

@@ -8,6 +8,7 @@ import pytest
 
 from gadray.errors import InputError, RunError
 from gadray.launch.local import asked_gpus, local_ray, usable_cpus
+from tests.conftest import FULL_PRIORITY
 
 SCRIPT = """
 import json, os, signal, socket, stat, subprocess, sys
@@ -58,6 +59,7 @@ def seen(tmp_path_factory):
         "PATH": os.environ["PATH"],
         "HOME": str(home),
         "TMPDIR": str(home),
+        **FULL_PRIORITY,
         "GADRAY_CPUS": "1",
         "GADRAY_GPUS": "2",
         "OPENBLAS_NUM_THREADS": "2",

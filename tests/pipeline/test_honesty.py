@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import gadray
-from tests.jobs import write_job
+from tests.jobs import run_job, write_job
 
 pytestmark = pytest.mark.usefixtures("ray_cluster")
 
@@ -29,12 +29,12 @@ def test_the_test_subjects_labels_change_nothing_in_their_fold(tmp_path, cohort)
     joint = {"model": "linear", "bands": ["beta"], "select": {"method": "joint", "sizes": [5, 20]}}
     # Leaving a site out holds the splits fixed, whatever the labels.
     job = write_job(tmp_path, target=SCORE, models=[*MODELS, joint], evaluation={"group_by": "site"}, quick=True)
-    store = gadray.submit(job, data=cohort)
+    store = run_job(job, data=cohort)
     before = store.info().id
     table = pd.read_csv(cohort / "participants.tsv", sep="\t")
     table.loc[table["site"] == "A", "hama"] = 50 - table["hama"]
     table.to_csv(cohort / "participants.tsv", sep="\t", index=False)
-    gadray.submit(job, data=cohort)
+    run_job(job, data=cohort)
 
     for read, columns in [
         (store.predictions, ["model", "subject", "predicted"]),
@@ -53,7 +53,7 @@ def test_one_worker_and_two_give_the_same_results(tmp_path):
     command = [sys.executable, "-m", "gadray", "submit", job, "--store", tmp_path / "one.zarr"]
     alone = subprocess.run(command, env=os.environ | {"GADRAY_CPUS": "1"}, capture_output=True, text=True, check=True)
     assert "ray" not in alone.stderr.lower().replace("gadray", "")
-    one, two = gadray.open_store(tmp_path / "one.zarr"), gadray.submit(job)
+    one, two = gadray.open_store(tmp_path / "one.zarr"), run_job(job)
     pd.testing.assert_frame_equal(one.predictions(), two.predictions(), check_exact=True)
     pd.testing.assert_frame_equal(one.results(), two.results(), check_exact=True)
 
@@ -66,7 +66,7 @@ def test_without_an_effect_only_the_segment_split_scores(tmp_path):
         search={"trials": 0},
         evaluation={"splits": ["subject", "segment"], "folds": 4},
     )
-    store = gadray.submit(job)
+    store = run_job(job)
     auto = store.results().query("model == 'auto' and level == 'epoch' and metric == 'balanced_accuracy'")
     scores = auto.set_index("split")["mean"]
     assert scores["subject"] < 0.5 + 2 * 0.5 / 40**0.5  # Two standard errors of guessing for 40 people.
@@ -78,7 +78,7 @@ def test_shuffled_labels_are_dealt_by_subject_and_hide_the_effect(tmp_path):
     data = {"simulate": {"groups": {"HC": 15, "GAD": 15}, "seconds": 20, "effect": 2}}
     verdicts, targets = {}, {}
     for shuffle in (False, True):
-        store = gadray.submit(write_job(tmp_path, data=data, evaluation={"shuffle_labels": shuffle, "folds": 3}))
+        store = run_job(write_job(tmp_path, data=data, evaluation={"shuffle_labels": shuffle, "folds": 3}))
         verdicts[shuffle] = store.comparisons().query("model == 'auto'")["better"].item()
         targets[shuffle] = store.recordings()["target"].tolist()
     assert verdicts == {False: True, True: False}

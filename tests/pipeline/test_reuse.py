@@ -10,7 +10,7 @@ from gadray.job.loading import load_job
 from gadray.pipeline.plan import make_plan
 from gadray.pipeline.progress import Progress
 from gadray.pipeline.run import execute, register
-from tests.jobs import files_in, gadray_command, write_job
+from tests.jobs import files_in, gadray_command, run_job, write_job
 
 pytestmark = pytest.mark.usefixtures("ray_cluster")
 
@@ -21,7 +21,7 @@ def timed_fits(store, model, window):
 
 
 def test_only_what_is_new_is_computed(tmp_path, cohort):
-    store = gadray.submit(write_job(tmp_path), data=cohort)
+    store = run_job(write_job(tmp_path), data=cohort)
     recordings, first_run = Path(store.path, "recordings"), store.info().id
     written, fits, results = files_in(recordings), timed_fits(store, "linear", 4), store.results()
 
@@ -29,7 +29,7 @@ def test_only_what_is_new_is_computed(tmp_path, cohort):
     assert "nothing to compute" in again.stderr and "prepare" not in again.stderr
     cohort = tmp_path / "moved"
 
-    gadray.submit(write_job(tmp_path, models=["linear", "knn"], windows={"seconds": [2, 4]}), data=cohort)
+    run_job(write_job(tmp_path, models=["linear", "knn"], windows={"seconds": [2, 4]}), data=cohort)
     assert timed_fits(store, "linear", 4) == fits
     assert len(timed_fits(store, "knn", 4)) == len(timed_fits(store, "linear", 2)) == 2
     now = files_in(recordings)
@@ -40,25 +40,25 @@ def test_only_what_is_new_is_computed(tmp_path, cohort):
 
 
 def test_a_changed_file_label_or_setting_recomputes_what_depends_on_it(tmp_path, cohort):
-    store = gadray.submit(write_job(tmp_path), data=cohort)
+    store = run_job(write_job(tmp_path), data=cohort)
     keys, pli, fits = store.recordings()["key"], store.features("pli"), timed_fits(store, "linear", 4)
 
     path = cohort / "sub-002.edf"
     content = bytearray(path.read_bytes())
     content[-20_000] ^= 0x40
     path.write_bytes(content)
-    gadray.submit(write_job(tmp_path), data=cohort)
+    run_job(write_job(tmp_path), data=cohort)
     assert store.recordings().loc[store.recordings()["key"] != keys, "subject"].tolist() == ["sub-002"]
     assert not set(fits) & set(fits := timed_fits(store, "linear", 4))
 
     table = cohort / "participants.tsv"
     table.write_text(table.read_text().replace("HC", "GAD", 1))
     signals = files_in(Path(store.path, "recordings"))
-    gadray.submit(write_job(tmp_path), data=cohort)
+    run_job(write_job(tmp_path), data=cohort)
     assert files_in(Path(store.path, "recordings")) == signals
     assert not set(fits) & set(timed_fits(store, "linear", 4))
 
-    gadray.submit(write_job(tmp_path, bands={"theta": [4, 7]}, target=None, models=None), data=cohort)
+    run_job(write_job(tmp_path, bands={"theta": [4, 7]}, target=None, models=None), data=cohort)
     assert (store.features("pli").sel(band="theta") != pli.sel(band="theta")).mean() > 0.8
     assert len(store.runs()) == 4
 
