@@ -3,6 +3,9 @@ BIN := .venv/bin
 PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q
 INSTALLED := .venv/.installed
 
+# Some images set this, and every process then compiles what it imports anew.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: install demo test test-data test-cluster test-wheel test-slow lint bench bench-scale
 
 install: $(INSTALLED)
@@ -10,6 +13,8 @@ install: $(INSTALLED)
 $(INSTALLED): pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt --editable '.[dev]'
+	@# pip would do this on one core. Some packages hold files that are not meant to compile.
+	$(BIN)/python -m compileall -qq -j0 .venv/lib gadray 2>/dev/null || true
 	touch $@
 
 demo: install
