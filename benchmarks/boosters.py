@@ -4,8 +4,6 @@ Both sides run the same trials on the same folds with the same library settings,
 workers. gadray's searches run under joblib too, so Ray's start is no part of these figures.
 """
 
-import cProfile
-import pstats
 import time
 
 import catboost
@@ -16,7 +14,7 @@ import xgboost
 from joblib import Parallel, delayed
 from sklearn.metrics import log_loss
 
-from benchmarks.timing import Row
+from benchmarks.timing import Row, seconds_by_function
 from gadray.evaluation.recipe import Recipe
 from gadray.evaluation.search import NestedSearch
 from gadray.evaluation.splits import inner_splits
@@ -97,9 +95,7 @@ def _profile(name):
     """Of one fit that shares nothing. Sharing the binning can save no more than its part."""
     family = MODELS.load(name)
     model = family({"max_rounds": ROUNDS, "patience": PATIENCE, "min_rounds": 1}, Context(classes=2))
-    with cProfile.Profile() as profile:
-        model.fit(_training_data(0))
-    seconds = {function: row[3] for (_, _, function), row in pstats.Stats(profile).stats.items()}
+    seconds = seconds_by_function(lambda: model.fit(_training_data(0)))
     binning, boosting = (seconds[part] / seconds["_fit"] for part in ("_bin_parts", "_train_and_stop"))
     return f"binning is {binning:.0%} of a fit, and boosting {boosting:.0%}"
 

@@ -13,7 +13,11 @@ import numpy as np
 from joblib import Parallel, delayed
 
 import gadray
-from benchmarks.timing import Row, best_times
+from benchmarks.timing import Row, best_times, seconds_by_function
+from gadray.job.loading import load_job
+from gadray.pipeline.packs import needed_packs
+from gadray.pipeline.plan import make_plan
+from gadray.pipeline.recording_task import prepare_recording
 
 WORKERS = 2
 LENGTHS_S = list(range(2, 21, 2))
@@ -27,19 +31,20 @@ FILES_COMPARED = 2
 def measure(files=119):
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        _check_agreement(_simulate(folder / "few", FILES_COMPARED))
+        small_s = _check_agreement(_simulate(folder / "few", FILES_COMPARED))
         cohort = _simulate(folder / "all", files)
         # Once each: they take minutes, and a second submission would reuse the first one's work.
         times = best_times(lambda: _ours(cohort, "ica"), lambda: _peer(cohort, "ica"), repeats=1)
         store = gadray.open_store(cohort.parent / "gadray.zarr")
         assert (store.recordings().status == "ok").sum() == files
+        profile = f"a run of {FILES_COMPARED} files takes {small_s:.0f} s. {_profile(cohort)}"
     work = f"Prepare {files} simulated ten-minute EDF files: ICA, PLI for 10 lengths, epochs for one"
-    return [Row(work, "MNE, NumPy and joblib", *times, target=5)]
+    return [Row(work, "MNE, NumPy and joblib", *times, 5, profile)]
 
 
 def _check_agreement(cohort):
-    """Without ICA, since the two sides choose components by different rules."""
-    _ours(cohort, "none")
+    """Without ICA, since the two sides choose components by different rules. Returns gadray's seconds."""
+    (seconds_taken,) = best_times(lambda: _ours(cohort, "none"), repeats=1)
     _peer(cohort, "none")
     store = gadray.open_store(cohort.parent / "gadray.zarr")
     for row in store.recordings().itertuples():
@@ -51,6 +56,32 @@ def _check_agreement(cohort):
         stored = store.epochs(window=STORED_S)
         ours = stored.values[stored.recording.values == row.recording]
         assert np.abs(ours - expected["epochs"]).mean() < 0.01
+    return seconds_taken
+
+
+def _profile(cohort):
+    plan = make_plan(load_job(cohort.parent / "job.yaml", store=cohort.parent / "profiled.zarr"))
+
+    def prepare(entries):
+        for entry in entries:
+            keys = plan.input_hashes[entry.recording], plan.signal_key(entry)
+            prepare_recording(plan.job, needed_packs(plan.job), entry.source, *keys)
+
+    prepare(plan.cohort.usable[:1])
+    seconds = seconds_by_function(lambda: prepare(plan.cohort.usable[1:5]))
+    total = seconds["prepare_recording"]
+    parts = {
+        "reading": seconds["read_recording"],
+        "hashes and fingerprint": seconds["content_hash"] + seconds["signal_hash"] + seconds["fingerprint"],
+        "quality checks": seconds["assess"],
+        "resampling and filters": seconds["resample"] + seconds["band_pass"],
+        "ICA": seconds["find_artifacts"] + seconds["in_signal"],
+        "Hilbert transforms": seconds["hilbert_transform"],
+        "PLI": seconds["_add_signs"],
+    }
+    parts["cutting and storing"] = total - sum(parts.values())
+    shares = ", ".join(f"{part} {taken / total:.0%}" for part, taken in parts.items())
+    return f"A file takes {total / 4:.2f} s: {shares}"
 
 
 def _gadray(*arguments):

@@ -1,6 +1,9 @@
 """What every benchmark reports, and how it is timed."""
 
+import cProfile
+import pstats
 import time
+from collections import Counter
 from dataclasses import dataclass
 
 
@@ -28,3 +31,13 @@ def best_times(*works, repeats=5):
             work()
             taken.append(time.perf_counter() - started)
     return [min(taken) for taken in times]
+
+
+def seconds_by_function(work):
+    """The time in each function of that name, with what it calls."""
+    with cProfile.Profile() as profile:
+        work()
+    seconds = Counter()
+    for (_, _, function), (_, _, _, cumulative, _) in pstats.Stats(profile).stats.items():
+        seconds[function] += cumulative
+    return seconds
