@@ -31,7 +31,7 @@ test-data: install
 test-cluster: install
 	$(PYTEST) -n 2 --dist loadgroup -m cluster
 
-test-wheel: install
+test-wheel:
 	tests/tools/try-wheel
 
 test-slow: install
