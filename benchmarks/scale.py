@@ -12,7 +12,7 @@ LENGTHS = list(range(2, 21, 2))
 SWEEP = {"seconds": LENGTHS, "store_epochs": [10]}
 SCORE = {"column": "hama", "task": "regression"}
 GRID = [f"{row}{n}" for row in ("AF", "F", "FC", "C", "CP", "P", "PO") for n in ("z", 1, 2, 3, 4, 5, 6)]
-CHANNELS_64 = list(dict.fromkeys([*DEFAULT_CHANNELS, *GRID, "Fpz", "Oz", "FT7", "FT8", "TP7", "TP8", "PO7"]))
+DENSE_CHANNELS = list(dict.fromkeys([*DEFAULT_CHANNELS, *GRID, "Fpz", "Oz", "FT7", "FT8", "TP7", "TP8", "PO7"]))
 
 
 def cohort(subjects, seconds, **data):
@@ -58,8 +58,8 @@ def length(folder):
 
 
 def channels(folder):
-    data = cohort(8, 600, channels=CHANNELS_64)
-    run(f"8 recordings of 10 minutes, {len(CHANNELS_64)} channels", folder / "64", data=data, windows=SWEEP)
+    data = cohort(8, 600, channels=DENSE_CHANNELS)
+    run(f"8 recordings of 10 minutes, {len(DENSE_CHANNELS)} channels", folder / "dense", data=data, windows=SWEEP)
 
 
 def trials(folder):
