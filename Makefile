@@ -1,6 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q
+ON_TWO_CORES := -n 2 --dist loadgroup --no-loadscope-reorder
 INSTALLED := .venv/.installed
 
 # Some images set this, and every process then compiles what it imports anew.
@@ -21,15 +22,15 @@ demo: install
 	$(BIN)/gadray submit jobs/window_sweep.yaml
 
 test: install
-	$(PYTEST) -n 2 --dist loadgroup
+	$(PYTEST) $(ON_TWO_CORES)
 
 # Needs the real cohorts: see docs/development.md.
 test-data: install
-	$(PYTEST) -n 2 --dist loadgroup -m realdata
+	$(PYTEST) $(ON_TWO_CORES) -m realdata
 
 # Needs root, and Debian's slurmctld, slurmd, slurm-client, munge, iproute2 and strace.
 test-cluster: install
-	$(PYTEST) -n 2 --dist loadgroup -m cluster
+	$(PYTEST) $(ON_TWO_CORES) -m cluster
 
 test-wheel:
 	tests/tools/try-wheel
