@@ -1,7 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q
-ON_TWO_CORES := -n 2 --dist loadgroup --no-loadscope-reorder
 INSTALLED := .venv/.installed
 
 # Some images set this, and every process then compiles what it imports anew.
@@ -22,15 +21,15 @@ demo: install
 	$(BIN)/gadray submit jobs/window_sweep.yaml
 
 test: install
-	$(PYTEST) $(ON_TWO_CORES)
+	$(PYTEST) -n 2 --dist loadgroup
 
 # Needs the real cohorts: see docs/development.md.
 test-data: install
-	$(PYTEST) $(ON_TWO_CORES) -m realdata
+	$(PYTEST) -n 2 --dist loadgroup -m realdata
 
 # Needs root, and Debian's slurmctld, slurmd, slurm-client, munge, iproute2 and strace.
 test-cluster: install
-	$(PYTEST) $(ON_TWO_CORES) -m cluster
+	$(PYTEST) -n 2 --dist loadgroup -m cluster
 
 test-wheel:
 	tests/tools/try-wheel

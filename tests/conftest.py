@@ -22,7 +22,6 @@ FULL_PRIORITY = {"RAY_worker_niceness": "0"}
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """Under xdist one process runs all that share Ray, and each other file stays with what it has set up."""
-    items.sort(key=lambda item: "ray_cluster" not in item.fixturenames)  # They take longest, so they start first.
     for item in items:
         if "sandbox" in item.fixturenames and "cloud" not in item.fixturenames:
             continue  # Each process has a sandbox of its own.

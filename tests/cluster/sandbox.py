@@ -17,7 +17,7 @@ def wait_until(condition, what, limit_s=PATIENCE_S):
     deadline = time.monotonic() + limit_s
     while not (found := condition()):
         assert time.monotonic() < deadline, f"gave up waiting for {what}"
-        time.sleep(0.25)
+        time.sleep(0.1)
     return found
 
 
