@@ -62,7 +62,7 @@ def test_shell_snippets_are_valid_commands(page):
 
 
 def test_the_readmes_commands_run(sweep, simulated_folder, tmp_path, monkeypatch):
-    """Its jobs are planned here, and run by the fixture `sweep` and by `make test-wheel` and `make test-data`."""
+    """Its jobs are only planned here. `make test-slow` runs every shipped job."""
     shutil.copytree(sweep.path, tmp_path / "gadray.zarr")
     shutil.copytree(simulated_folder, tmp_path / "my_cohort")
     monkeypatch.chdir(tmp_path)
