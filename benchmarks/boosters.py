@@ -15,12 +15,12 @@ from joblib import Parallel, delayed
 from sklearn.metrics import log_loss
 
 from benchmarks.timing import Row, seconds_by_function
-from gadray.evaluation.recipe import Recipe
-from gadray.evaluation.search import NestedSearch
-from gadray.evaluation.splits import inner_splits
-from gadray.models.folds import early_stopping_split
+from gadray.models.internal_splits import early_stopping_split
 from gadray.models.protocol import Context, Samples
 from gadray.models.registry import MODELS
+from gadray.validation.model_spec import ModelSpec
+from gadray.validation.nested_search import NestedSearch
+from gadray.validation.splits import inner_splits
 
 SUBJECTS, WINDOWS, FEATURES = 48, 18, 480
 TRIALS, INNER_FOLDS, ROUNDS, PATIENCE = 10, 2, 100, 50
@@ -37,11 +37,11 @@ def _training_data(seed):
 
 
 def _our_search(name, seed):
-    family = MODELS.load(name)
+    estimator_class = MODELS.load(name)
     fixed = {"max_rounds": ROUNDS, "patience": PATIENCE, "min_rounds": 1}  # The libraries have no min_rounds.
-    recipe = Recipe(family, fixed, dict(family.space), TRIALS, INNER_FOLDS, "log_loss")
-    trials = list(NestedSearch(recipe, _training_data(seed), Context(classes=2, seed=seed)).run())
-    return [{key: trial.params[key] for key in family.space} for trial in trials], [t.score for t in trials]
+    spec = ModelSpec(estimator_class, fixed, dict(estimator_class.space), TRIALS, INNER_FOLDS, "log_loss")
+    trials = list(NestedSearch(spec, _training_data(seed), Context(classes=2, seed=seed)).run())
+    return [{key: trial.params[key] for key in estimator_class.space} for trial in trials], [t.score for t in trials]
 
 
 def _plain_fit(name, params, seed, fit, held):
@@ -93,8 +93,8 @@ def _plain_search(name, seed, trials):
 
 def _profile(name):
     """Of one fit that shares nothing. Sharing the binning can save no more than its part."""
-    family = MODELS.load(name)
-    model = family({"max_rounds": ROUNDS, "patience": PATIENCE, "min_rounds": 1}, Context(classes=2))
+    estimator_class = MODELS.load(name)
+    model = estimator_class({"max_rounds": ROUNDS, "patience": PATIENCE, "min_rounds": 1}, Context(classes=2))
     seconds = seconds_by_function(lambda: model.fit(_training_data(0)))
     binning, boosting = (seconds[part] / seconds["_fit"] for part in ("_bin_parts", "_train_and_stop"))
     return f"binning is {binning:.0%} of a fit, and boosting {boosting:.0%}"

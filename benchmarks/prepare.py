@@ -15,9 +15,9 @@ from joblib import Parallel, delayed
 import gadray
 from benchmarks.timing import Row, best_times, seconds_by_function
 from gadray.job.loading import load_job
-from gadray.pipeline.packs import needed_packs
-from gadray.pipeline.plan import make_plan
-from gadray.pipeline.recording_task import prepare_recording
+from gadray.pipeline.plan.feature_arrays import required_arrays
+from gadray.pipeline.plan.run_plan import make_plan
+from gadray.pipeline.prepare.worker import prepare_recording
 
 WORKERS = 2
 LENGTHS_S = list(range(2, 21, 2))
@@ -65,7 +65,7 @@ def _profile(cohort):
     def prepare(entries):
         for entry in entries:
             keys = plan.input_hashes[entry.recording], plan.signal_key(entry)
-            prepare_recording(plan.job, needed_packs(plan.job), entry.source, *keys)
+            prepare_recording(plan.job, required_arrays(plan.job), entry.source, *keys)
 
     prepare(plan.cohort.usable[:1])
     seconds = seconds_by_function(lambda: prepare(plan.cohort.usable[1:5]))

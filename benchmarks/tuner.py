@@ -10,7 +10,7 @@ import numpy as np
 
 import gadray
 from benchmarks.watching import submit, write_job
-from gadray.variables import changed
+from gadray.process_settings import changed
 
 FIT_S = 60
 WORKERS = (8, 64)

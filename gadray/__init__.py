@@ -11,8 +11,8 @@ from gadray.version import __version__
 
 if TYPE_CHECKING:
     from gadray.api import submit
-    from gadray.export.fitting import export_model
-    from gadray.export.predicting import predict
+    from gadray.export.final_fit import export_model
+    from gadray.export.predictor import predict
     from gadray.features.bands import BandSignals
     from gadray.features.protocol import Feature
     from gadray.models.protocol import Context, Model, Samples
@@ -31,8 +31,8 @@ __all__ = [
 _HOMES = {
     "submit": "api",
     "open_store": "store.reader",
-    "export_model": "export.fitting",
-    "predict": "export.predicting",
+    "export_model": "export.final_fit",
+    "predict": "export.predictor",
     "write_report": "report.page",
     "Store": "store.reader",
     "RunInfo": "store.runs",

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from gadray.errors import in_file
 from gadray.job.loading import Location, load_job
 from gadray.pipeline import run
-from gadray.pipeline.plan import Plan, make_plan
+from gadray.pipeline.plan.run_plan import Plan, make_plan
 from gadray.printing import printable_lines
 from gadray.store.files import Files
 from gadray.store.reader import Store
@@ -52,8 +52,8 @@ def plan_job(
 
 def check_plan(plan: Plan, path: Location) -> str:
     """Refuses what cannot work, and returns the plan as text."""
-    from gadray.pipeline.checks import check_cohort, check_job
-    from gadray.pipeline.describe import describe
+    from gadray.pipeline.plan.checks import check_cohort, check_job
+    from gadray.pipeline.plan.describe import describe
 
     with in_file(path):
         check_job(plan.job)

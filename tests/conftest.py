@@ -5,10 +5,9 @@ import pandas as pd
 import pytest
 from hypothesis import settings
 
-from gadray.garbage import spare_collections
-from gadray.variables import changed
+from gadray.process_settings import changed, tune_garbage_collector
 
-spare_collections()
+tune_garbage_collector()
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 

@@ -15,7 +15,7 @@ from gadray.cli.main import main
 from gadray.job.loading import validate
 from gadray.job.schema import Job
 from gadray.job.text import parse_yaml
-from gadray.pipeline.checks import check_job
+from gadray.pipeline.plan.checks import check_job
 from tests.conftest import ROOT
 from tests.jobs import gadray_command
 

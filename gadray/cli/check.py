@@ -34,7 +34,7 @@ def check(folder: str | None, job_file: str | None, overrides: tuple[str, ...]) 
     click.echo(overview(job, inspection))
     check_sufficient(job, inspection.cohort.entries, inspection.cohort.classes)
     if job_file or overrides:
-        from gadray.pipeline.checks import check_job
+        from gadray.pipeline.plan.checks import check_job
 
         with in_file(job_file or "--set"):
             check_job(job)

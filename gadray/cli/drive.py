@@ -3,13 +3,13 @@
 import sys
 
 from gadray.errors import GadrayError
-from gadray.garbage import spare_collections
 from gadray.launch.driver import drive_submitted
 from gadray.printing import printable_lines
+from gadray.process_settings import tune_garbage_collector
 
 
 def _drive(location: str, run: str, submission: str, version: str) -> None:
-    spare_collections()
+    tune_garbage_collector()
     with drive_submitted(location, run, submission, version):
         from gadray.report.closing import left_out, save_report
         from gadray.store.reader import Store

@@ -18,6 +18,6 @@ def export(store: str, model: str, output: str, window: float | None, run: str |
     Example:
       gadray export gadray.zarr --model auto -o severity.gadray
     """
-    from gadray.export.fitting import export_model
+    from gadray.export.final_fit import export_model
 
     click.echo(export_model(store, model, output, window=window, run=run), err=True)

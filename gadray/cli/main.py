@@ -8,8 +8,8 @@ from typing import Any
 import click
 
 from gadray.errors import GadrayError
-from gadray.garbage import spare_collections
 from gadray.printing import printable_lines
+from gadray.process_settings import tune_garbage_collector
 from gadray.version import __version__
 
 # Each is the function of that name in gadray/cli/<name>.py. Those files import little more than click until
@@ -33,7 +33,7 @@ class _Commands(click.Group):
         if isinstance(sys.stdout, io.TextIOWrapper):
             # A name in any script must print in any locale, and a redirected table is always UTF-8.
             sys.stdout.reconfigure(encoding=None if sys.stdout.isatty() else "utf-8", errors="backslashreplace")
-        spare_collections()
+        tune_garbage_collector()
         try:
             return super().invoke(ctx)
         except GadrayError as error:

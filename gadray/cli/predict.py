@@ -23,7 +23,7 @@ def predict(
     Example:
       gadray predict severity.gadray new/*.edf --format csv
     """
-    from gadray.export.predicting import Predictor
+    from gadray.export.predictor import Predictor
     from gadray.report.terminal import print_predictions
 
     predictor = Predictor(model_file, coverage, overrides)

@@ -7,9 +7,9 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from gadray.cohort.entries import Entry, Source
+from gadray.cohort.entries import Entry
 from gadray.cohort.names import some
-from gadray.cohort.sources import content_hash
+from gadray.io.sources import Source, content_hash
 from gadray.job.locations import is_url
 
 _SAMPLE_BYTES = 65_536

@@ -1,19 +1,8 @@
 """A cohort as the table and the folder describe it, before any signal is read."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
-
-@dataclass(frozen=True)
-class Source:
-    """Where one recording comes from."""
-
-    path: str | None = None
-    """The file to open, as an absolute path or a URL. None for a simulated recording."""
-    companions: tuple[str, ...] = ()
-    """Every other file that the signal depends on, such as .eeg, .fdt or channels.tsv."""
-    simulated: dict[str, Any] | None = None
-    """JSON values from which the simulator makes this recording, and nothing else."""
+from gadray.io.sources import Source
 
 
 @dataclass(frozen=True)

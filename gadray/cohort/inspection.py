@@ -4,14 +4,16 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+from gadray.cohort.discovery.folder import list_folder
+from gadray.cohort.discovery.joining import find_cohort, join
+from gadray.cohort.discovery.table_file import open_table
 from gadray.cohort.duplicates import without_copied_files
-from gadray.cohort.entries import Cohort, Entry, Source
-from gadray.cohort.finding.folder import list_folder
-from gadray.cohort.finding.joining import find_cohort, join
-from gadray.cohort.finding.table_file import open_table
-from gadray.cohort.reading.reader import Header, inspect_recording
+from gadray.cohort.entries import Cohort, Entry
+from gadray.cohort.loading import load_header
 from gadray.cohort.tables.table import Table
 from gadray.errors import RecordingError
+from gadray.io.reader import Header
+from gadray.io.sources import Source
 from gadray.job.schema import Job
 
 
@@ -61,7 +63,7 @@ def inspect_entries(job: Job, entries: Sequence[Entry]) -> tuple[list[Entry], di
 
 
 def _usable_header(source: Source, job: Job) -> Header:
-    header = inspect_recording(source, job.data)
+    header = load_header(source, job.data)
     if header.rate_hz / 2 <= job.preprocess.band[1]:
         raise RecordingError(
             f"its rate of {header.rate_hz:g} Hz holds nothing from {header.rate_hz / 2:g} Hz up (the Nyquist "

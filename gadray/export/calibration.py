@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from scipy.optimize import minimize
 from scipy.special import log_softmax, softmax
 
-from gadray.evaluation.outcomes import numbers
+from gadray.stats.predictions import numbers
 
 _SMALLEST_PROBABILITY = 1e-6
 

@@ -10,7 +10,7 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
-from gadray.compiling import array, kernel
+from gadray.numba_kernels import array, kernel
 
 # No reassociation: it would undo the rounding in `_membership`.
 _FAST = {"contract", "nnan", "nsz"}

@@ -8,9 +8,9 @@ from math import comb
 import numpy as np
 from numpy.typing import NDArray
 
-from gadray.cohort.recording import Stretch
 from gadray.features.bands import BandSignals
 from gadray.features.protocol import Feature
+from gadray.io.recording import Stretch
 from gadray.preprocess.signal import WindowSet
 
 

@@ -8,7 +8,7 @@ from llvmlite import ir
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from gadray.compiling import array, kernel
+from gadray.numba_kernels import array, kernel
 
 _BLOCK = 128
 """Samples per block: of 16 channels they fit the first-level cache, and a fixed count vectorises fully."""

@@ -28,17 +28,17 @@ _AXES = (("channel",), ("pair",), ("channel", "channel_2"))
 
 def make_feature(entry: FeatureEntry) -> Feature:
     name = entry.feature
-    family = FEATURES.load(name)
-    if not (isinstance(family, type) and issubclass(family, Feature) and family.axes in _AXES):
+    feature_class = FEATURES.load(name)
+    if not (isinstance(feature_class, type) and issubclass(feature_class, Feature) and feature_class.axes in _AXES):
         raise InputError(
             f"The feature '{name}' must be a subclass of gadray.Feature whose axes are "
             f"one of {', '.join(map(str, _AXES))}. Repair its package."
         )
     for option in entry.options:
-        if option not in family.defaults:
-            raise InputError(f"features: {name} has no option '{option}'. {suggest(option, family.defaults)}")
+        if option not in feature_class.defaults:
+            raise InputError(f"features: {name} has no option '{option}'. {suggest(option, feature_class.defaults)}")
     try:
-        return family(entry.options)
+        return feature_class(entry.options)
     except ValueError as error:
         raise InputError(f"features: {name}: {error}") from error
 

@@ -6,7 +6,7 @@ from gadray.job.lengths import follow_lengths
 from gadray.job.schema import Job
 
 SUBJECTS_PER_CLASS = 8
-SUBJECTS_FOR_A_SCORE = 16
+SUBJECTS_FOR_REGRESSION = 16
 _TRIALS = 2
 
 

@@ -10,7 +10,7 @@ from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from gadray.launch import environment
-from gadray.variables import assign, changed
+from gadray.process_settings import assign, changed
 
 
 def is_connected() -> bool:

@@ -16,7 +16,7 @@ from gadray.launch.lease import Lease, take, take_over
 from gadray.launch.local import local_ray
 from gadray.launch.stopping import Stop, Stopped
 from gadray.launch.wording import place
-from gadray.pipeline.plan import Plan, make_plan
+from gadray.pipeline.plan.run_plan import Plan, make_plan
 from gadray.pipeline.progress import Progress
 from gadray.pipeline.run import execute
 from gadray.store.control import FROZEN_JOB, Control

@@ -21,11 +21,11 @@ from gadray.launch import fork_client
 
 # Nothing that can use a GPU: a worker learns which one is its own only after the fork.
 _PRELOADED = (
-    "gadray.pipeline.tasks",
-    "gadray.pipeline.recording_task",
+    "gadray.pipeline.ray_data",
+    "gadray.pipeline.prepare.worker",
     "gadray.features.pli_kernel",
     "sklearn.decomposition",
-    "gadray.pipeline.search_worker",
+    "gadray.pipeline.search.worker",
 )
 
 

@@ -22,7 +22,7 @@ from typing import Any
 import psutil
 
 from gadray.launch import environment, fork_server
-from gadray.variables import assign
+from gadray.process_settings import assign
 
 LOOPBACK = "127.0.0.1"
 FROM_SLURM = -1

@@ -17,7 +17,7 @@ from gadray.launch.driver import drive_here
 from gadray.launch.following import wait_for
 from gadray.launch.lease import Lease, take
 from gadray.launch.wording import command, place
-from gadray.pipeline.plan import Plan
+from gadray.pipeline.plan.run_plan import Plan
 from gadray.store.control import BATCH_SCRIPT, FROZEN_JOB, Control
 from gadray.store.files import Files
 

@@ -14,7 +14,7 @@ from gadray.errors import InputError
 from gadray.job.schema import ModelEntry
 from gadray.models.protocol import Model
 from gadray.pipeline.node_checks import check_nodes_agree
-from gadray.pipeline.plan import Plan
+from gadray.pipeline.plan.run_plan import Plan
 
 _NODE_TYPES = "GADRAY_NODE_TYPES"
 
@@ -34,14 +34,14 @@ class _NodeType:
     count: int = 1
 
 
-def placement(entry: ModelEntry, family: type[Model]) -> Placement:
+def placement(entry: ModelEntry, estimator_class: type[Model]) -> Placement:
     """Ray would wait for ever for a node that cannot exist, so that is an error here."""
     cpu, gpu = entry.resources.cpu, entry.resources.gpu
     nodes = [*_nodes_up(), *_nodes_to_start()]
     large_enough = [node for node in nodes if node.cpu >= cpu]
     has_gpu = any(node.gpu for node in large_enough)
     if gpu is None:
-        gpu = family.gpu_share if family.gpu == "by_default" and has_gpu else 0.0
+        gpu = estimator_class.gpu_share if estimator_class.gpu == "by_default" and has_gpu else 0.0
     if not large_enough or (gpu and not has_gpu):
         offers = ", ".join(sorted({f"{node.cpu} CPUs with {node.gpu} GPUs" for node in nodes}))
         raise InputError(

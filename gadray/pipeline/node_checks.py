@@ -10,7 +10,7 @@ from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from gadray.errors import InputError
 from gadray.job.locations import is_url
-from gadray.pipeline.plan import Plan
+from gadray.pipeline.plan.run_plan import Plan
 from gadray.store.files import Files
 from gadray.store.runs import PACKAGES
 

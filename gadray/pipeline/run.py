@@ -1,14 +1,19 @@
-"""A run's record in the store, and the call that carries it out."""
+"""A run from start to end: its record in the store, then the stages prepare, select, search and results."""
 
-from gadray.cohort.channels import standard_name
-from gadray.evaluation.algorithms import current_algorithms
-from gadray.pipeline.plan import Plan
+import pandas as pd
+
+from gadray.cohort.sufficiency import check_sufficient
+from gadray.features.stage_versions import current_algorithms
+from gadray.io.electrodes import standard_name
+from gadray.keys import digest
+from gadray.models.registry import MODELS
+from gadray.pipeline.plan.run_plan import Plan
 from gadray.pipeline.progress import Progress
 from gadray.store import runs
+from gadray.store.atomic import read_record
 from gadray.store.files import Files
 from gadray.store.root import is_store
 from gadray.store.tables import read_table
-from gadray.store.units import read_record
 
 
 def is_finished(plan: Plan) -> bool:
@@ -41,6 +46,59 @@ def execute(plan: Plan, progress: Progress, ray_lives_on: bool = True) -> None:
 
     A Ray that ends with the run is not tidied after an interruption, whose cause may be the loss of that Ray.
     """
-    from gadray.pipeline.stages import run_stages  # Loads Ray and the models, which a finished run never needs.
+    # These load Ray, which a finished run never needs.
+    from gadray.pipeline import capacity
+    from gadray.pipeline.plan.feature_arrays import required_arrays
+    from gadray.pipeline.prepare.inclusion import include_recordings
+    from gadray.pipeline.prepare.stage import prepare
+    from gadray.store.scratch import Scratch
+    from gadray.store.study import Study
+    from gadray.validation.model_spec import model_entries
 
-    run_stages(plan, progress, ray_lives_on)
+    job, run, files = plan.job, plan.run_id, Files(plan.job.store)
+    placements = [capacity.placement(entry, MODELS.load(entry.model)) for entry in model_entries(job)]
+    capacity.check_nodes(plan)
+
+    required = required_arrays(job)
+    failures = prepare(plan, required, progress)
+    included = include_recordings(plan, required, failures)
+    content = digest([table.to_csv() for table in included.tables.values()])
+    prepared = runs.latest_snapshot(files, run)
+    if prepared is None or prepared.content != content or prepared.complete:
+        prepared = runs.publish_snapshot(files, run, included.tables, content=content, complete=False)
+    check_sufficient(job, included.entries, plan.cohort.classes)
+
+    scratch = Scratch(files, run)
+    for transient_failures in ("provisional", "crashes"):
+        scratch.remove(transient_failures)
+    tables: dict[str, pd.DataFrame] = {}
+    folds: dict[str, bytes] = {}
+    if job.target:
+        # A job of features alone has no use for Tune or the statistics, which take seconds to load.
+        from gadray.pipeline.results.stage import compute_results
+        from gadray.pipeline.search.stage import run_searches
+        from gadray.pipeline.search.tasks import list_searches
+        from gadray.pipeline.select import select_jointly
+
+        study = Study(files, runs.read_info(files, run), included.tables["recordings"], included.tables["packs"])
+        searches = list_searches(study)
+        distinct = {search.key: search for search in searches}
+        folds = scratch.finished_folds(distinct)
+        todo = [search for key, search in distinct.items() if key not in folds]
+        select_jointly(study, todo, progress)
+        run_searches(study, todo, [distinct[key] for key in folds], placements, progress, ray_lives_on)
+        tables, folds = compute_results(study, searches, folds, included.tables, progress)
+    unfinished = bool(set(scratch.names("provisional")) - set(folds))
+    retry = unfinished or any(failure.transient for failure in failures.values())
+    runs.publish_snapshot(
+        files,
+        run,
+        tables,
+        content=content,
+        complete=True,
+        retry=retry,
+        inherited=prepared.tables,
+        folds=folds,
+    )
+    if not unfinished:
+        scratch.remove()

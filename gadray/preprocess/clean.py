@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 
-from gadray.cohort.recording import Recording, Stretch
 from gadray.errors import RecordingError
+from gadray.io.recording import Recording, Stretch
 from gadray.job.schema import Preprocess
 from gadray.preprocess.damage import bridge, runs
 from gadray.preprocess.filters import band_pass, resample

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from scipy import fft
 from scipy.signal import find_peaks
 
-from gadray.cohort.channels import region
+from gadray.io.electrodes import region
 from gadray.preprocess.damage import blocks
 
 Kind = Literal["eye", "heart", "muscle"]

@@ -9,7 +9,7 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
-from gadray.compiling import array, kernel
+from gadray.numba_kernels import array, kernel
 
 _LANES = 16
 _PIECE = 128

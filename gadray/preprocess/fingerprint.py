@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from gadray.cohort.recording import Recording
+from gadray.io.recording import Recording
 from gadray.preprocess.damage import bridge, is_missing
 
 _BAND_HZ = (6.0, 20.0)  # Inside what any usual export filter passes.

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from gadray.preprocess.artifact_filter import ArtifactFilter, design_artifact_filter
 from gadray.preprocess.components import Evidence, name_artifacts
 from gadray.preprocess.damage import blocks
-from gadray.preprocess.targeting import Target, aim
 
 FIT_BAND_HZ = (1.0, 45.0)
 """Blinks lie mostly under the usual band and muscle above it. Mains would only use up components."""
@@ -35,7 +35,7 @@ class Artifact:
     mixing: NDArray[np.float64]
     unmixing: NDArray[np.float64]
     """Both (channel,)."""
-    target: Target
+    target: ArtifactFilter
     reason: str
 
 
@@ -81,7 +81,7 @@ def find_artifacts(
     # With over a third gone throughout, too little would be left of the relations between channels.
     allowance = len(unmixing) // 3
     for index, (kind, reason) in found.items():
-        target = aim(kind, unmixing[index] @ signal_uv, chosen, rate_hz)
+        target = design_artifact_filter(kind, unmixing[index] @ signal_uv, chosen, rate_hz)
         if target.gate is None:
             if not allowance:
                 continue

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
-from gadray.cohort.recording import Recording
+from gadray.io.recording import Recording
 from gadray.preprocess.damage import DAMAGE_NAMES, blocks, find_damage
 
 _MOST_DAMAGED_SHARE = 0.5

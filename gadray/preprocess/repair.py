@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from gadray.cohort.channels import positions
 from gadray.errors import RecordingError
+from gadray.io.electrodes import positions
 
 _FEWEST_SOURCES = 4
 

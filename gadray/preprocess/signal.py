@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from gadray.cohort.recording import Stretch
+from gadray.io.recording import Stretch
 
 
 @dataclass(frozen=True)

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from gadray.evaluation.headline import HEADLINE_LEVEL, LEVEL_NAMES, headline_metric, metric_name
 from gadray.job.schema import BASELINE
+from gadray.stats.headline import HEADLINE_LEVEL, LEVEL_NAMES, headline_metric, metric_name
 from gadray.store.reader import Store
 from gadray.store.runs import RunInfo
 

@@ -10,8 +10,8 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 
 from gadray.report.drawing import BLUE, Chart, panels
-from gadray.report.facts import Facts
-from gadray.report.head import draw_edges, draw_map, layout
+from gadray.report.run_tables import RunTables
+from gadray.report.topomaps import draw_edges, draw_map, layout
 
 _Q = 0.05
 _MOST_EDGES = 25
@@ -21,7 +21,7 @@ _BANDS_PER_ROW = 4
 _METHODS = {"shap": "SHAP", "grad_ram": "Grad-RAM", "grad_cam": "Grad-CAM"}
 
 
-def feature_charts(facts: Facts) -> Iterator[Chart]:
+def feature_charts(facts: RunTables) -> Iterator[Chart]:
     differences = facts.store.group_differences(facts.info.id)
     places = layout(facts.info.channels) if len(differences) else {}
     if len(places) >= 2:
@@ -32,7 +32,7 @@ def feature_charts(facts: Facts) -> Iterator[Chart]:
         yield _importance(facts, by_band, facts.at_window(facts.store.importance("region", run=facts.info.id)))
 
 
-def _differences(facts: Facts, number: int, feature: str, rows: pd.DataFrame, places: dict[str, Any]) -> Chart:
+def _differences(facts: RunTables, number: int, feature: str, rows: pd.DataFrame, places: dict[str, Any]) -> Chart:
     classes = facts.info.classes
     ends = {f"{first}-{second}": (first, second) for first in places for second in places}
     ends |= {name: (name, name) for name in places}
@@ -83,7 +83,7 @@ def _differences(facts: Facts, number: int, feature: str, rows: pd.DataFrame, pl
     return Chart(f"differences_{number}", title, caption, figure)
 
 
-def _importance(facts: Facts, by_band: pd.DataFrame, by_region: pd.DataFrame) -> Chart:
+def _importance(facts: RunTables, by_band: pd.DataFrame, by_region: pd.DataFrame) -> Chart:
     explained = list(by_band["model"].unique())
     models = explained[:_MOST_MODELS]
     bars = max(by_band["band"].nunique(), 2) + by_region["region"].nunique()

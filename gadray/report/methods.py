@@ -4,9 +4,9 @@ from collections.abc import Iterable, Iterator
 
 import pandas as pd
 
-from gadray.evaluation.headline import metric_name
 from gadray.job.schema import BASELINE, FeatureEntry, Job
-from gadray.report.facts import Facts
+from gadray.report.run_tables import RunTables
+from gadray.stats.headline import metric_name
 
 _FEATURES = {
     "pli": "the phase lag index (PLI) of every pair of channels",
@@ -17,7 +17,7 @@ _FEATURES = {
 }
 
 
-def methods_paragraph(facts: Facts, recordings: pd.DataFrame) -> str:
+def methods_paragraph(facts: RunTables, recordings: pd.DataFrame) -> str:
     info = facts.info
     sentences = [*_cohort(facts, recordings), *_signal(facts, recordings), *_windows(info.job)]
     if info.job.target:
@@ -28,7 +28,7 @@ def methods_paragraph(facts: Facts, recordings: pd.DataFrame) -> str:
     return " ".join(sentences)
 
 
-def _cohort(facts: Facts, recordings: pd.DataFrame) -> Iterator[str]:
+def _cohort(facts: RunTables, recordings: pd.DataFrame) -> Iterator[str]:
     info, used = facts.info, recordings[recordings["status"] == "ok"]
     subjects = used.drop_duplicates("subject")
     counts = _listed(f"{(subjects['target'] == name).sum()} {name}" for name in info.classes)
@@ -44,7 +44,7 @@ def _cohort(facts: Facts, recordings: pd.DataFrame) -> Iterator[str]:
         yield f"At most the first {info.job.data.max_seconds:g} s of each were used."
 
 
-def _signal(facts: Facts, recordings: pd.DataFrame) -> Iterator[str]:
+def _signal(facts: RunTables, recordings: pd.DataFrame) -> Iterator[str]:
     settings, used = facts.info.job.preprocess, recordings[recordings["status"] == "ok"]
     reference = ", re-referenced to the average" if settings.reference == "average" else ""
     yield (
@@ -81,7 +81,7 @@ def _feature(entry: FeatureEntry) -> str:
     return _FEATURES.get(entry.feature, entry.feature) + (f" ({options})" if options else "")
 
 
-def _models(facts: Facts) -> Iterator[str]:
+def _models(facts: RunTables) -> Iterator[str]:
     job, target = facts.info.job, facts.info.job.target
     assert target is not None
     entries = [entry for entry in job.models if entry.model != BASELINE]
@@ -107,7 +107,7 @@ def _models(facts: Facts) -> Iterator[str]:
         )
 
 
-def _evaluation(facts: Facts) -> Iterator[str]:
+def _evaluation(facts: RunTables) -> Iterator[str]:
     settings = facts.info.job.evaluation
     repeated = f"{settings.repeats} x " if settings.repeats > 1 else ""
     scheme = {

@@ -11,8 +11,8 @@ import jinja2
 from gadray.errors import InputError
 from gadray.job.text import dump_yaml
 from gadray.report.comparison import comparison
-from gadray.report.facts import Facts
 from gadray.report.methods import methods_paragraph
+from gadray.report.run_tables import RunTables
 from gadray.store.reader import Store
 
 if TYPE_CHECKING:
@@ -52,7 +52,7 @@ def write_report(
 
 
 def build_report(store: Store, run: str | None) -> Report:
-    facts = Facts(store, store.info(run))
+    facts = RunTables(store, store.info(run))
     info, recordings = facts.info, store.recordings(facts.info.id)
     checks = store.checks(info.id)
     charts = _charts(facts) if info.job.target else []
@@ -72,7 +72,7 @@ def build_report(store: Store, run: str | None) -> Report:
     return Report(html, charts)
 
 
-def _charts(facts: Facts) -> "list[Chart]":
+def _charts(facts: RunTables) -> "list[Chart]":
     from gadray.report.drawing import GREY, style
     from gadray.report.feature_charts import feature_charts
     from gadray.report.score_charts import score_charts

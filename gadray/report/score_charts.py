@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gadray.evaluation.headline import LEVEL_NAMES, metric_name
-from gadray.evaluation.metrics import predicted_class
-from gadray.evaluation.outcomes import numbers
 from gadray.job.schema import AUTO, BASELINE
 from gadray.report.drawing import BLUE, GREY, Chart, legend, looks, panels
-from gadray.report.facts import Facts
+from gadray.report.run_tables import RunTables
+from gadray.stats.headline import LEVEL_NAMES, metric_name
+from gadray.stats.metrics import predicted_class
+from gadray.stats.predictions import numbers
 
 _MOST_LINES = 11
 
 
-def score_charts(facts: Facts) -> Iterator[Chart]:
+def score_charts(facts: RunTables) -> Iterator[Chart]:
     if not facts.models:
         return
     yield _scores(facts)
@@ -26,7 +26,7 @@ def score_charts(facts: Facts) -> Iterator[Chart]:
     yield _classes(facts, predictions) if facts.info.classes else _scatter(facts, predictions)
 
 
-def _scores(facts: Facts) -> Chart:
+def _scores(facts: RunTables) -> Chart:
     figure, axes = panels(1, 1, 8, _height(facts))
     _draw(facts, axes[0, 0], facts.split, facts.level)
     if _by_length(facts):
@@ -37,7 +37,7 @@ def _scores(facts: Facts) -> Chart:
     return Chart("scores", title, caption, figure)
 
 
-def _splits(facts: Facts) -> Chart:
+def _splits(facts: RunTables) -> Chart:
     figure, axes = panels(1, 2, 9, _height(facts), sharex=True, sharey=True)
     titles = {"subject": "By subject: new people", "segment": "By segment: people seen in training"}
     for panel, (split, title) in zip(axes[0], titles.items(), strict=True):
@@ -50,22 +50,22 @@ def _splits(facts: Facts) -> Chart:
     return Chart("splits", "The two splits side by side", f"Both are scored per window. {caveat}", figure)
 
 
-def _by_length(facts: Facts) -> bool:
+def _by_length(facts: RunTables) -> bool:
     return len(facts.info.job.windows.seconds) > 1 and len(facts.models) <= _MOST_LINES
 
 
-def _height(facts: Facts) -> float:
+def _height(facts: RunTables) -> float:
     return 4 if _by_length(facts) else 1.2 + 0.26 * len(facts.fits.drop_duplicates(["model", "window"]))
 
 
-def _draw(facts: Facts, axes: Any, split: str, level: str) -> None:
+def _draw(facts: RunTables, axes: Any, split: str, level: str) -> None:
     rows = facts.results[(facts.results["split"] == split) & (facts.results["level"] == level)]
     better = "higher" if facts.info.classes else "lower"
     label = f"{metric_name(facts.metric)} per {LEVEL_NAMES[level]} ({better} is better)"
     (_lines if _by_length(facts) else _dots)(facts, axes, rows, label)
 
 
-def _lines(facts: Facts, axes: Any, rows: pd.DataFrame, label: str) -> None:
+def _lines(facts: RunTables, axes: Any, rows: pd.DataFrame, label: str) -> None:
     lengths = sorted(facts.info.job.windows.seconds)
     spread = min(0.4 * min(np.diff(lengths)), 0.08 * np.ptp(lengths))  # Side by side, so that no bar hides another.
     shifts = (np.arange(len(facts.models)) - (len(facts.models) - 1) / 2) * spread / len(facts.models)
@@ -81,7 +81,7 @@ def _lines(facts: Facts, axes: Any, rows: pd.DataFrame, label: str) -> None:
     axes.grid(axis="y")
 
 
-def _dots(facts: Facts, axes: Any, rows: pd.DataFrame, label: str) -> None:
+def _dots(facts: RunTables, axes: Any, rows: pd.DataFrame, label: str) -> None:
     several = len(facts.info.job.windows.seconds) > 1
     names = [f"{r.model}, {r.window:g} s" if several and r.model != AUTO else r.model for r in rows.itertuples()]
     colours = [{AUTO: "#000000", BASELINE: GREY}.get(model, BLUE) for model in rows["model"]]
@@ -93,7 +93,7 @@ def _dots(facts: Facts, axes: Any, rows: pd.DataFrame, label: str) -> None:
     axes.grid(axis="x")
 
 
-def _auto_predictions(facts: Facts) -> pd.DataFrame:
+def _auto_predictions(facts: RunTables) -> pd.DataFrame:
     """One row for each subject and repeat."""
     rows = facts.store.predictions(facts.info.id)
     rows = rows[(rows["model"] == AUTO) & (rows["split"] == facts.split)]
@@ -101,7 +101,7 @@ def _auto_predictions(facts: Facts) -> pd.DataFrame:
     return rows.groupby(["repeat", "subject", "true"])[values].mean().reset_index()
 
 
-def _scatter(facts: Facts, predictions: pd.DataFrame) -> Chart:
+def _scatter(facts: RunTables, predictions: pd.DataFrame) -> Chart:
     figure, axes = panels(1, 1, 5, 4.6)
     subjects = predictions.groupby(["subject", "true"])["predicted"].agg(["mean", "min", "max"]).reset_index()
     panel, column = axes[0, 0], facts.info.job.target.column if facts.info.job.target else ""
@@ -116,7 +116,7 @@ def _scatter(facts: Facts, predictions: pd.DataFrame) -> Chart:
     return Chart("predictions", "Predicted against true", caption, figure)
 
 
-def _classes(facts: Facts, predictions: pd.DataFrame) -> Chart:
+def _classes(facts: RunTables, predictions: pd.DataFrame) -> Chart:
     from sklearn.metrics import confusion_matrix, roc_curve
 
     classes = list(facts.info.classes)

@@ -8,22 +8,22 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from gadray.evaluation.headline import metric_name
-from gadray.evaluation.metrics import higher_is_better
 from gadray.report.drawing import BLUE, GREY, VERMILION, Chart, panels
-from gadray.report.facts import Facts
+from gadray.report.run_tables import RunTables
+from gadray.stats.headline import metric_name
+from gadray.stats.metrics import higher_is_better
 
 _PER_ROW = 4
 
 
-def search_charts(facts: Facts) -> Iterator[Chart]:
+def search_charts(facts: RunTables) -> Iterator[Chart]:
     if len(trials := facts.at_window(facts.store.trials(facts.info.id))):
         yield _trials(facts, trials)
     if len(curves := facts.at_window(facts.store.selection_curve(facts.info.id))):
         yield _curves(facts, curves)
 
 
-def _trials(facts: Facts, trials: pd.DataFrame) -> Chart:
+def _trials(facts: RunTables, trials: pd.DataFrame) -> Chart:
     figure, by_model = _grid(facts, trials, "trial")
     for axes, rows in by_model:
         scores = rows.pivot(index="trial", columns=["repeat", "fold"], values="score")
@@ -36,7 +36,7 @@ def _trials(facts: Facts, trials: pd.DataFrame) -> Chart:
     return Chart("trials", "The search's trials", caption, figure)
 
 
-def _curves(facts: Facts, curves: pd.DataFrame) -> Chart:
+def _curves(facts: RunTables, curves: pd.DataFrame) -> Chart:
     figure, by_model = _grid(facts, curves, "features kept")
     for axes, rows in by_model:
         scores = rows.pivot(index="size", columns=["repeat", "fold"], values="score")
@@ -50,7 +50,7 @@ def _curves(facts: Facts, curves: pd.DataFrame) -> Chart:
     return Chart("selection", "Score against the number of features", caption, figure)
 
 
-def _grid(facts: Facts, table: pd.DataFrame, across: str) -> tuple[Figure, list[tuple[Any, pd.DataFrame]]]:
+def _grid(facts: RunTables, table: pd.DataFrame, across: str) -> tuple[Figure, list[tuple[Any, pd.DataFrame]]]:
     """A labelled panel for each model."""
     groups = list(table.groupby("model", sort=False))
     columns = min(len(groups), _PER_ROW)

@@ -13,8 +13,8 @@ from zarr.codecs import Crc32cCodec, ZstdCodec
 from zarr.storage import FsspecStore, LocalStore, WrapperStore
 
 from gadray.job.locations import is_url, remote_file_system
+from gadray.store.atomic import damaged
 from gadray.store.files import Files
-from gadray.store.units import damaged
 
 _SHARD_BYTES = 64 * 2**20
 _CHUNK_BYTES = 2**19

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from gadray.store.arrays import StoredArray
 from gadray.store.files import Files
-from gadray.store.recordings import Span
+from gadray.store.recordings import StoredWindows
 
 MEMORY_BYTES = 2**30
 """A band's epochs stay in a worker's memory once read, up to this much. The rest is read batch by batch."""
@@ -21,7 +21,7 @@ class BandEpochs:
     def __init__(
         self,
         files: Files,
-        spans: Sequence[Span],
+        spans: Sequence[StoredWindows],
         band: int,
         window_shape: tuple[int, int],
         memory_bytes: int = MEMORY_BYTES,

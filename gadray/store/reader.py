@@ -69,13 +69,13 @@ class Store:
         **options: Any,
     ) -> "xr.DataArray":
         """One feature of every usable window, in memory. `options` tell two variants of a feature apart."""
-        from gadray.store.labelled import labelled_features
+        from gadray.store.xarray_views import labelled_features
 
         return labelled_features(open_study(self, run), name, window, band, options)
 
     def epochs(self, window: float | None = None, *, band: str | None = None, run: str | None = None) -> "xr.DataArray":
         """Band epochs in microvolts, on dask: the job's bands, or the one named, such as "broadband"."""
-        from gadray.store.labelled import labelled_epochs
+        from gadray.store.xarray_views import labelled_epochs
 
         return labelled_epochs(open_study(self, run), window, band)
 
@@ -125,7 +125,7 @@ class Store:
 
     def importance(self, by: str | None = None, *, top: int = 20, run: str | None = None) -> pd.DataFrame:
         """Each feature's weight, or its sums by "band" or "region", or the "edges" among the `top` weights."""
-        from gadray.evaluation.attribution import summarise
+        from gadray.stats.importance import summarise
 
         table = self._table("importance", run)
         return table if by is None or table.empty else summarise(table, by, top=top)

@@ -11,18 +11,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gadray.cohort.recording import Acquisition, Stretch
+from gadray.io.recording import Acquisition, Stretch
 from gadray.keys import digest
 from gadray.preprocess.signal import CleanSignal, WindowSet
 from gadray.store.arrays import StoredArray, create_array, write_array
+from gadray.store.atomic import Record, damaged, overwrite, read_record, write_unit
 from gadray.store.files import Files
-from gadray.store.units import Record, damaged, overwrite, read_record, write_unit
 
 EPOCHS = "epochs"
 
 
 @dataclass(frozen=True)
-class Span:
+class StoredWindows:
     """Rows `first` to `stop` (excluded) of the pack at `path`: one recording's windows of one length."""
 
     path: str
@@ -87,17 +87,17 @@ class StoredRecording:
     def read_fingerprint(self) -> NDArray[np.int64]:
         return StoredArray(self._files, f"{self.path}/{self.facts()['data']}/fingerprint")[:]
 
-    def spans(self, kinds: Sequence[str]) -> dict[tuple[str, float], Span]:
+    def spans(self, kinds: Sequence[str]) -> dict[tuple[str, float], StoredWindows]:
         """The finished windows of these kinds of pack, by kind and window length."""
-        found: dict[tuple[str, float], Span] = {}
+        found: dict[tuple[str, float], StoredWindows] = {}
         for name in self._files.names(self.path):
             kind = name.partition("-")[0]
             if kind in kinds and (record := read_record(self._files, f"{self.path}/{name}")):
                 for seconds, *rows in record["windows"]:
-                    found.setdefault((kind, seconds), Span(f"{self.path}/{name}/{record['data']}", *rows))
+                    found.setdefault((kind, seconds), StoredWindows(f"{self.path}/{name}/{record['data']}", *rows))
         return found
 
-    def write_pack(
+    def write_feature_array(
         self,
         kind: str,
         name: str,

@@ -1,8 +1,8 @@
 """The root of a store, with its format version."""
 
 from gadray.errors import InputError
+from gadray.store.atomic import publish, read_record
 from gadray.store.files import Files
-from gadray.store.units import publish, read_record
 
 FORMAT_VERSION = 1
 _GROUPS = ("recordings", "runs", "scratch", "control", "reports")

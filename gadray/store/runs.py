@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any
 
 from gadray.errors import InputError, StoreError, suggest
 from gadray.job.schema import Job
+from gadray.store.atomic import Record, overwrite, publish, read_record, write_unit
 from gadray.store.files import Files
 from gadray.store.root import create_root
-from gadray.store.units import Record, overwrite, publish, read_record, write_unit
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -143,7 +143,7 @@ def publish_snapshot(
     folds: Mapping[str, bytes] | None = None,
 ) -> Snapshot:
     """Adds the run's next snapshot: these tables, and those of an earlier snapshot that it inherits."""
-    from gadray.store.archive import ARCHIVE, write_archive  # These load Zarr, which `status` has no use for.
+    from gadray.store.fold_archive import ARCHIVE, write_archive  # These load Zarr, which `status` has no use for.
     from gadray.store.tables import write_table
 
     previous = latest_snapshot(files, run)

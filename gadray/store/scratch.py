@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 
 from gadray.errors import StoreError
-from gadray.store.archive import ARCHIVE, read_archive
 from gadray.store.files import Files
+from gadray.store.fold_archive import ARCHIVE, read_archive
 from gadray.store.runs import latest_snapshot, list_runs
 
 

@@ -10,15 +10,15 @@ import pandas as pd
 from cachetools import LRUCache
 from numpy.typing import NDArray
 
-from gadray.evaluation.inputs import ModelInput
 from gadray.features.registry import make_feature
 from gadray.job.schema import FeatureEntry
 from gadray.keys import digest
+from gadray.models.inputs import ModelInput
 from gadray.models.protocol import Samples
 from gadray.preprocess.windows import window_samples
 from gadray.store.epochs import BandEpochs
 from gadray.store.files import Files
-from gadray.store.recordings import EPOCHS, Span
+from gadray.store.recordings import EPOCHS, StoredWindows
 from gadray.store.runs import RunInfo
 
 # Consecutive searches on one worker mostly share their input. Entries are keyed by the packs' own folders, whose
@@ -32,14 +32,14 @@ def feature_options(entry: FeatureEntry) -> str:
 
 
 @dataclass(frozen=True)
-class Pack:
+class FeatureArray:
     """One kind of value at one window length, for every recording that has such windows."""
 
     name: str
     options: str
     bands: list[str]
     recordings: NDArray[np.int64]
-    spans: list[Span]
+    spans: list[StoredWindows]
 
     @property
     def recording_of_row(self) -> NDArray[np.int64]:
@@ -65,13 +65,13 @@ class Study:
         self.groups = first[f"column_{group_by}"].to_numpy(dtype=str) if group_by and self.job.target else None
 
         number = {name: index for index, name in enumerate(self.recordings["recording"])}
-        self._packs: dict[float, list[Pack]] = {}
+        self._packs: dict[float, list[FeatureArray]] = {}
         for (window, name, options, bands), rows in packs.groupby(["window", "name", "options", "bands"], sort=False):
-            spans = [Span(*row) for row in rows[["path", "first", "stop", "dropped"]].itertuples(index=False)]
+            spans = [StoredWindows(*row) for row in rows[["path", "first", "stop", "dropped"]].itertuples(index=False)]
             owners = np.array([number[recording] for recording in rows["recording"]])
-            self._packs.setdefault(window, []).append(Pack(name, options, json.loads(bands), owners, spans))
+            self._packs.setdefault(window, []).append(FeatureArray(name, options, json.loads(bands), owners, spans))
 
-    def packs(self, window: float) -> list[Pack]:
+    def packs(self, window: float) -> list[FeatureArray]:
         return self._packs.get(window, [])
 
     def start_s(self, window: float) -> NDArray[np.float64]:
@@ -99,7 +99,7 @@ class Study:
             values = [{b: read[p.spans[index]][:, p.bands.index(b)] for b, p in packs.items()} for packs in sources]
             yield recording, inputs.assemble(values)
 
-    def _find(self, window: float, name: str, options: str, band: str) -> Pack:
+    def _find(self, window: float, name: str, options: str, band: str) -> FeatureArray:
         return next(p for p in self.packs(window) if (p.name, p.options) == (name, options) and band in p.bands)
 
     def _epochs(self, band: str, window: float) -> BandEpochs:
@@ -109,7 +109,7 @@ class Study:
             [band, pack.spans], lambda: BandEpochs(self.files, pack.spans, pack.bands.index(band), shape)
         )
 
-    def _sources(self, inputs: ModelInput, window: float) -> list[dict[str, Pack]]:
+    def _sources(self, inputs: ModelInput, window: float) -> list[dict[str, FeatureArray]]:
         """For each feature, the pack that holds each band."""
         return [
             {band: self._find(window, entry.feature, feature_options(entry), band) for band in inputs.bands}

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from gadray.store.arrays import StoredArray, write_array
+from gadray.store.atomic import damaged, overwrite, read_record
 from gadray.store.files import Files
-from gadray.store.units import damaged, overwrite, read_record
 
 
 def write_table(files: Files, path: str, table: pd.DataFrame) -> None:

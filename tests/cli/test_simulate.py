@@ -3,8 +3,8 @@ import pytest
 from click.testing import CliRunner
 
 from gadray.cli.main import main
-from gadray.cohort.finding.joining import find_cohort
-from gadray.cohort.reading.reader import read_recording
+from gadray.cohort.discovery.joining import find_cohort
+from gadray.cohort.loading import load_recording
 from gadray.cohort.simulator.folder import write_cohort
 from gadray.job.schema import DEFAULT_CHANNELS, Job, Simulate
 
@@ -27,7 +27,7 @@ def test_the_folder_is_the_cohort_of_the_same_job_in_memory(tmp_path):
     assert len(on_disk.usable) == 3
     for file, made in zip(on_disk.usable, in_memory.usable, strict=True):
         assert (file.subject, file.target) == (made.subject, made.target)
-        read, expected = read_recording(file.source, jobs[0].data), read_recording(made.source, jobs[1].data)
+        read, expected = load_recording(file.source, jobs[0].data), load_recording(made.source, jobs[1].data)
         assert read.rate_hz == expected.rate_hz == 250
         np.testing.assert_allclose(read.signal_uv, expected.signal_uv, atol=0.01)
 

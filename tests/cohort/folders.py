@@ -1,6 +1,6 @@
 """Small cohort folders for tests that read no signal."""
 
-from gadray.cohort.finding.joining import find_cohort
+from gadray.cohort.discovery.joining import find_cohort
 from gadray.job.schema import Job
 
 CLASSES = {"column": "group", "task": "classification"}

@@ -1,5 +1,6 @@
 from gadray.cohort.duplicates import Duplicate, find_duplicates, without_copied_files
-from gadray.cohort.entries import Entry, Source
+from gadray.cohort.entries import Entry
+from gadray.io.sources import Source
 
 
 def test_the_first_copy_is_used_unless_any_copy_has_another_target():

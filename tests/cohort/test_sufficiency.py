@@ -5,12 +5,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gadray.cohort.entries import Entry, Source
+from gadray.cohort.entries import Entry
 from gadray.cohort.sufficiency import check_sufficient
 from gadray.errors import InputError
-from gadray.evaluation.splits import subject_folds
+from gadray.io.sources import Source
 from gadray.job.schema import Job
-from gadray.models.folds import deal
+from gadray.stratification import stratified_folds
+from gadray.validation.splits import subject_folds
 from tests.cohort.folders import CLASSES, SCORE
 
 
@@ -72,7 +73,7 @@ def test_a_cohort_passes_exactly_when_the_real_splits_can_be_drawn(count, scheme
     job, scores = Job(data={"path": "cohort"}, **settings), np.arange(float(count))
     drawable = True
     for fold in subject_folds(scores, job.evaluation, False, 0):
-        sizes = np.bincount(deal(scores[~fold.test], inner, False, 0), minlength=inner)
+        sizes = np.bincount(stratified_folds(scores[~fold.test], inner, False, 0), minlength=inner)
         drawable &= fold.test.any() and sizes.min() > 0 and sizes.sum() - sizes.max() >= 2
     try:
         check(entries(scores), **settings)

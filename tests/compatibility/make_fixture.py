@@ -32,7 +32,7 @@ def read_store(store):
 
 def read_models(folder):
     """Before calibration too, which flattens a weak model's probabilities and would hide a change."""
-    from gadray.export.predicting import Predictor
+    from gadray.export.predictor import Predictor
 
     found = {}
     for path in sorted(folder.glob("*.gadray")):

@@ -4,14 +4,14 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from gadray.evaluation.metrics import by_subject
-from gadray.evaluation.splits import subject_folds
 from gadray.export.calibration import conformal_radius, learn_calibration
 from gadray.job.schema import Evaluation
 from gadray.models.classic.linear import Linear
 from gadray.models.protocol import Context
-from tests.evaluation.calibration import draw_people, samples_of
+from gadray.stats.metrics import by_subject
+from gadray.validation.splits import subject_folds
 from tests.simulated import simulated
+from tests.stats.calibration import draw_people, samples_of
 
 pytestmark = pytest.mark.slow
 

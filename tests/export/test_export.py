@@ -10,15 +10,15 @@ import pytest
 
 import gadray
 from gadray.errors import InputError
-from gadray.evaluation.inputs import model_input
-from gadray.export.fitting import fit_on_everyone
+from gadray.export.final_fit import fit_on_everyone
 from gadray.export.model_file import ModelFile, check_destination, read_model_file, write_model_file
+from gadray.models.inputs import model_input
 from gadray.store.reader import open_study
 from tests.jobs import gadray_command
 
 IN_A_NEW_PROCESS = """
 import json, pickle, sys
-from gadray.export.predicting import Predictor
+from gadray.export.predictor import Predictor
 import torch, lightgbm, xgboost, catboost, skops.io
 unpickled = []
 def watch(event, arguments):

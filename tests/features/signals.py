@@ -5,9 +5,9 @@ from itertools import pairwise
 import numpy as np
 from scipy.signal import butter, hilbert, sosfiltfilt
 
-from gadray.cohort.recording import Stretch
 from gadray.features.bands import BandSignals
 from gadray.features.registry import make_feature
+from gadray.io.recording import Stretch
 from gadray.job.schema import FeatureEntry
 from gadray.preprocess.signal import CleanSignal
 

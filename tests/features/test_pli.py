@@ -3,8 +3,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gadray.cohort.recording import Stretch
 from gadray.features.pli import RunningSigns
+from gadray.io.recording import Stretch
 from gadray.preprocess.signal import WindowSet
 from gadray.preprocess.windows import cut
 from tests.features.signals import BANDS, RATE_HZ, as_signal, feature, noise, plain_analytic, split

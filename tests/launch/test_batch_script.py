@@ -11,7 +11,7 @@ from gadray.launch.allocation import Share, shares
 from gadray.launch.batch_script import batch_script
 from gadray.launch.cluster_file import load_cluster
 from gadray.launch.submit import preview
-from gadray.pipeline.plan import make_plan
+from gadray.pipeline.plan.run_plan import make_plan
 from gadray.store.control import Control
 from gadray.store.files import Files
 

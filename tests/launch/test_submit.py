@@ -7,7 +7,7 @@ from gadray.job.schema import Job
 from gadray.launch import submit as launch
 from gadray.launch.following import open_control, read_status
 from gadray.launch.tokens import find_token
-from gadray.pipeline.plan import make_plan
+from gadray.pipeline.plan.run_plan import make_plan
 from gadray.pipeline.run import register
 
 IN_ALLOCATION = {"SLURM_JOB_ID": "7", "SLURM_JOB_NODELIST": "node1", "SLURM_JOB_CPUS_PER_NODE": "4"}

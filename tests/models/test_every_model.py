@@ -7,9 +7,9 @@ from functools import cache
 import numpy as np
 import pytest
 
-from gadray.evaluation.metrics import by_subject, score
 from gadray.models.protocol import Context
 from gadray.models.registry import MODELS
+from gadray.stats.metrics import by_subject, score
 from tests.models.cohorts import fitted
 from tests.models.net_sizes import SIZES
 from tests.simulated import simulated

@@ -7,7 +7,7 @@ import ray
 
 import gadray
 from gadray.job.loading import load_job
-from gadray.pipeline.plan import make_plan
+from gadray.pipeline.plan.run_plan import make_plan
 from gadray.pipeline.progress import Progress
 from gadray.pipeline.run import execute, register
 from tests.jobs import files_in, gadray_command, run_job, write_job

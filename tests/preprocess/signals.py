@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.signal import butter, hilbert, resample_poly, sosfiltfilt, welch
 
-from gadray.cohort.recording import Acquisition, Recording, Stretch
+from gadray.io.recording import Acquisition, Recording, Stretch
 from gadray.job.schema import DEFAULT_CHANNELS, Preprocess
 
 PLAIN = Preprocess(artifacts="none")

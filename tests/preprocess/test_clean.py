@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gadray.cohort.recording import Stretch
 from gadray.errors import RecordingError
+from gadray.io.recording import Stretch
 from gadray.job.schema import DEFAULT_CHANNELS, Preprocess
 from gadray.preprocess.clean import clean
 from tests.preprocess.signals import ICA, PLAIN, blinks, brain, plain_pli, plain_script, recording

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy.signal import butter, resample_poly, sosfilt
 
-from gadray.cohort.recording import Stretch
 from gadray.cohort.simulator.subjects import simulate_recording, simulated_source
+from gadray.io.recording import Stretch
 from gadray.job.schema import DEFAULT_CHANNELS, Simulate
 from gadray.preprocess.fingerprint import find_overlaps, fingerprint, signal_hash
 from tests.preprocess.signals import blinks, brain, filtered, recording

@@ -3,7 +3,7 @@ import pytest
 from sklearn.decomposition import FastICA
 from threadpoolctl import threadpool_limits
 
-from gadray.cohort.recording import Stretch
+from gadray.io.recording import Stretch
 from gadray.job.schema import DEFAULT_CHANNELS, Preprocess
 from gadray.preprocess.clean import clean
 from gadray.preprocess.ica import decompose

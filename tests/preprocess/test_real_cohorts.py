@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 from scipy.signal import resample_poly
 
-from gadray.cohort.entries import Source
-from gadray.cohort.reading.reader import read_recording
+from gadray.io.reader import read_recording
+from gadray.io.sources import Source
 from gadray.job.schema import Data
 from gadray.preprocess.clean import clean
 from gadray.preprocess.filters import band_pass

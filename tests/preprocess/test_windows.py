@@ -2,7 +2,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gadray.cohort.recording import Stretch
+from gadray.io.recording import Stretch
 from gadray.preprocess.signal import CleanSignal
 from gadray.preprocess.windows import cut, window_samples
 

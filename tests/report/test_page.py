@@ -6,7 +6,7 @@ from xml.etree import ElementTree
 import numpy as np
 
 import gadray
-from gadray.report.head import layout
+from gadray.report.topomaps import layout
 from tests.jobs import gadray_command, write_job
 
 

@@ -5,10 +5,10 @@ from pathlib import Path
 
 import edfio
 
-from gadray.cohort.channels import standard_name
-from gadray.cohort.recording import Recording
 from gadray.cohort.simulator.subjects import simulate_recording, simulated_source, simulated_table
 from gadray.errors import InputError
+from gadray.io.electrodes import standard_name
+from gadray.io.recording import Recording
 from gadray.job.schema import Simulate
 
 

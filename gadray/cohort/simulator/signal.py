@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from gadray.cohort.channels import positions
 from gadray.errors import InputError
+from gadray.io.electrodes import positions
 from gadray.job.schema import DEFAULT_CHANNELS
 from gadray.keys import digest
 

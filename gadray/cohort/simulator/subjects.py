@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gadray.cohort.channels import standard_name
-from gadray.cohort.entries import Source
-from gadray.cohort.recording import Acquisition, Recording, Stretch
 from gadray.cohort.simulator.signal import ANXIETY_LINKS, RATE_HZ, Levels, synthesise
 from gadray.errors import InputError, suggest
+from gadray.io.electrodes import standard_name
+from gadray.io.recording import Acquisition, Recording, Stretch
+from gadray.io.sources import Source
 from gadray.job.schema import DEFAULT_CHANNELS, Simulate
 from gadray.keys import derive_seed, digest
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gadray.models.folds import early_stopping_split
+from gadray.models.internal_splits import early_stopping_split
 from gadray.models.parameters import SHARE, one_of, whole
 from gadray.models.protocol import Samples
 from gadray.models.tabular import CLASS_WEIGHT, Tabular, class_weights, is_learnable

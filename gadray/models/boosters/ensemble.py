@@ -15,7 +15,7 @@ from gadray.models.boosters.booster import SHARED_DEFAULTS, SHARED_RULES, Booste
 from gadray.models.boosters.catboost import CatBoost
 from gadray.models.boosters.lightgbm import LightGBM
 from gadray.models.boosters.xgboost import XGBoost
-from gadray.models.folds import k_fold
+from gadray.models.internal_splits import k_fold
 from gadray.models.parameters import Rule, whole
 from gadray.models.protocol import Context, Samples
 from gadray.models.tabular import Tabular, class_weights, units

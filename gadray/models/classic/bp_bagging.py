@@ -13,9 +13,9 @@ from sklearn.neural_network import MLPClassifier, MLPRegressor
 from gadray.job.space import Dimension
 from gadray.keys import derive_seed
 from gadray.models.classic.linear import Hyperplanes
-from gadray.models.classic.scaling import Scaling
+from gadray.models.classic.scaling import Standardizer
 from gadray.models.classic.threads import ThreadBound
-from gadray.models.folds import hold_out
+from gadray.models.internal_splits import hold_out
 from gadray.models.parameters import POSITIVE, SHARE, number, whole
 from gadray.models.protocol import Rows, Samples
 from gadray.models.tabular import pack, unpack
@@ -57,7 +57,7 @@ class BPBagging(ThreadBound):
     cost = 30.0
 
     def _fit(self, samples: Samples) -> None:
-        self._scaling = Scaling.fit(samples.x)
+        self._scaling = Standardizer.fit(samples.x)
         x = self._scaling.apply(samples.x).astype(np.float32)
         self._members = [self._fit_member(x, samples, number) for number in range(self.params["n_estimators"])]
 
@@ -113,6 +113,6 @@ class BPBagging(ThreadBound):
         return {"scaling.safetensors": pack(self._scaling.arrays()), "perceptrons.safetensors": pack(stacked)}
 
     def _load(self, files: Mapping[str, bytes]) -> None:
-        self._scaling = Scaling.from_arrays(unpack(files["scaling.safetensors"]))
+        self._scaling = Standardizer.from_arrays(unpack(files["scaling.safetensors"]))
         stacked = unpack(files["perceptrons.safetensors"])
         self._members = [dict(zip(stacked, arrays, strict=True)) for arrays in zip(*stacked.values(), strict=True)]

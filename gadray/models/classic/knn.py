@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from sklearn.neighbors import KNeighborsClassifier, KNeighborsRegressor
 
 from gadray.job.space import Dimension
-from gadray.models.classic.scaling import Scaling
+from gadray.models.classic.scaling import Standardizer
 from gadray.models.classic.threads import ThreadBound
 from gadray.models.parameters import one_of, whole
 from gadray.models.protocol import Samples
@@ -24,7 +24,7 @@ class KNN(ThreadBound):
     cost = 0.02
 
     def _fit(self, samples: Samples) -> None:
-        self._scaling = Scaling.fit(samples.x)
+        self._scaling = Standardizer.fit(samples.x)
         self._x, self._labels = samples.x, samples.labels
 
     def _predict(self, samples: Samples) -> NDArray[Any]:
@@ -40,4 +40,4 @@ class KNN(ThreadBound):
 
     def _load(self, files: Mapping[str, bytes]) -> None:
         arrays = unpack(files["knn.safetensors"])
-        self._scaling, self._x, self._labels = Scaling.from_arrays(arrays), arrays["x"], arrays["labels"]
+        self._scaling, self._x, self._labels = Standardizer.from_arrays(arrays), arrays["x"], arrays["labels"]

@@ -10,7 +10,7 @@ from scipy.special import expit, softmax
 from sklearn.linear_model import LogisticRegression, Ridge
 
 from gadray.job.space import Dimension
-from gadray.models.classic.scaling import Scaling
+from gadray.models.classic.scaling import Standardizer
 from gadray.models.classic.threads import ThreadBound
 from gadray.models.parameters import POSITIVE
 from gadray.models.protocol import Context, Samples
@@ -32,7 +32,7 @@ class Hyperplanes:
         """
         unit = units(samples, context)
         weights = class_weights(samples, context, class_weight, 1 / np.bincount(unit)[unit])
-        scaling = Scaling.fit(samples.x)
+        scaling = Standardizer.fit(samples.x)
         penalty = alpha * samples.x.shape[1]
         model = LogisticRegression(C=1 / penalty, max_iter=5000) if context.classes else Ridge(penalty)
         model.fit(scaling.apply(samples.x), samples.labels, sample_weight=weights)

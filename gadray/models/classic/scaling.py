@@ -10,7 +10,7 @@ from sklearn.preprocessing import StandardScaler
 
 
 @dataclass(frozen=True)
-class Scaling:
+class Standardizer:
     mean: NDArray[np.float64]
     scale: NDArray[np.float64]
 

@@ -10,9 +10,9 @@ from scipy.special import log_softmax, softmax
 from sklearn.svm import SVC, SVR
 
 from gadray.job.space import Dimension
-from gadray.models.classic.scaling import Scaling
+from gadray.models.classic.scaling import Standardizer
 from gadray.models.classic.threads import ThreadBound
-from gadray.models.folds import k_fold
+from gadray.models.internal_splits import k_fold
 from gadray.models.parameters import POSITIVE, number
 from gadray.models.protocol import Samples
 from gadray.models.tabular import CLASS_WEIGHT, pack, unpack
@@ -35,7 +35,7 @@ class SVM(ThreadBound):
     cost = 0.2
 
     def _fit(self, samples: Samples) -> None:
-        self._scaling = Scaling.fit(samples.x)
+        self._scaling = Standardizer.fit(samples.x)
         x = self._scaling.apply(samples.x)
         self._machine = self._new_machine(x.shape[1]).fit(x, samples.labels)
         self._slope = self._calibrate(x, samples) if self._classes else 1.0
@@ -84,7 +84,7 @@ class SVM(ThreadBound):
         if type(machine) is not (SVC if self._classes else SVR) or machine.kernel != "rbf":
             raise ValueError("svm.skops holds no RBF support vector machine for this task")
         arrays = unpack(files["svm.safetensors"])
-        self._machine, self._scaling, self._slope = machine, Scaling.from_arrays(arrays), arrays["slope"].item()
+        self._machine, self._scaling, self._slope = machine, Standardizer.from_arrays(arrays), arrays["slope"].item()
 
 
 def _margins(machine: SVC, x: NDArray[np.float64]) -> NDArray[np.float64]:

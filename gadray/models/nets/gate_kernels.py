@@ -6,7 +6,7 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
-from gadray.compiling import array, kernel
+from gadray.numba_kernels import array, kernel
 
 _Floats = NDArray[np.float32]
 _MAP, _PER_CHANNEL = array(numba.float32, 2, written=True), array(numba.float32, 1, written=True)

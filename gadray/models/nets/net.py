@@ -12,10 +12,10 @@ from numpy.typing import NDArray
 from safetensors import SafetensorError
 
 from gadray.job.space import Dimension
-from gadray.models.nets.progress import copy_to_cpu
 from gadray.models.nets.runtime import seed_torch, session
-from gadray.models.nets.scaling import Scaling, fit_scaling, in_order
+from gadray.models.nets.scaling import NetScaling, fit_scaling, in_order
 from gadray.models.nets.training import Network, Training
+from gadray.models.nets.training_state import copy_to_cpu
 from gadray.models.parameters import POSITIVE, Rule, check_parameters, number, whole
 from gadray.models.protocol import Context, Model, Rows, Samples
 
@@ -61,7 +61,7 @@ class Net(Model):
     """The shortest window that a net on the signal can take."""
 
     network: Network
-    _scaling: Scaling
+    _scaling: NetScaling
     _shape: tuple[int, ...]
 
     @abstractmethod
@@ -123,7 +123,7 @@ class Net(Model):
         try:
             fit = safetensors.numpy.load(files["fit.safetensors"])
             model._shape, model.rounds = tuple(fit.pop("shape").tolist()), int(fit.pop("rounds")[0])
-            model._scaling = Scaling(**fit)
+            model._scaling = NetScaling(**fit)
             cls.check(model.params, model._shape, context.rate_hz)
             with session(context):
                 model._start_network()

@@ -14,7 +14,7 @@ _WINDOWS_AT_ONCE = 64
 
 
 @dataclass(frozen=True)
-class Scaling:
+class NetScaling:
     mean: NDArray[np.float32]
     """Of each feature, or of each channel as (channel, 1)."""
     scale: NDArray[np.float32]
@@ -35,12 +35,12 @@ class Scaling:
         return outputs * self.target[1] + self.target[0]
 
 
-def fit_scaling(samples: Samples, context: Context) -> Scaling:
+def fit_scaling(samples: Samples, context: Context) -> NetScaling:
     if "nets.inputs" not in context.cache:
         context.cache["nets.inputs"] = _input_moments(samples)
     scores = np.asarray(samples.labels, dtype=np.float64)
     mean, scale = context.cache["nets.inputs"]
-    return Scaling(mean, scale, np.array([scores.mean(), _scale(scores.mean(), scores.std())]))
+    return NetScaling(mean, scale, np.array([scores.mean(), _scale(scores.mean(), scores.std())]))
 
 
 def in_order(count: int, size: int) -> Iterator[Rows]:

@@ -10,10 +10,10 @@ import torch
 from torch import nn
 from torch.nn import functional
 
-from gadray.models.folds import early_stopping_split
-from gadray.models.nets.progress import Progress, copy_to_cpu
+from gadray.models.internal_splits import early_stopping_split
 from gadray.models.nets.runtime import half_type, seed_torch
-from gadray.models.nets.scaling import Scaling, in_order
+from gadray.models.nets.scaling import NetScaling, in_order
+from gadray.models.nets.training_state import TrainingState, copy_to_cpu
 from gadray.models.protocol import Context, Rows, Samples
 
 _DIVERGED_LOSS = 1e8
@@ -39,7 +39,7 @@ class Training:
         self,
         network: Network,
         samples: Samples,
-        scaling: Scaling,
+        scaling: NetScaling,
         params: Mapping[str, Any],
         context: Context,
         learning_rate: Callable[[float], float],
@@ -57,7 +57,7 @@ class Training:
         # Batches are equal to within a window and never single: a small last one would upset batch norm.
         count = len(self._rows)
         self._steps_per_epoch = max(1, min(math.ceil(count / params["batch_size"]), count // 2))
-        self._progress = Progress(
+        self._progress = TrainingState(
             network,
             torch.optim.AdamW(network.parameters(), weight_decay=params["weight_decay"], fused=True),
             torch.amp.GradScaler(self._device.type, enabled=self._half == torch.float16),

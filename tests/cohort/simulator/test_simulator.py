@@ -9,12 +9,12 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from gadray.cohort.channels import region
 from gadray.cohort.simulator.subjects import PLANTED_EDGES, simulate_recording, simulated_source, simulated_table
 from gadray.errors import InputError
 from gadray.features.bands import BandSignals
 from gadray.features.pli import PLI
 from gadray.features.protocol import pair_names
+from gadray.io.electrodes import region
 from gadray.job.schema import DEFAULT_CHANNELS, Preprocess, Simulate
 from gadray.preprocess.clean import clean
 from gadray.preprocess.windows import cut

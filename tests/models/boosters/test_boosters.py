@@ -12,7 +12,7 @@ from gadray.models.boosters.booster import Stopping
 from gadray.models.boosters.catboost import CatBoost
 from gadray.models.boosters.lightgbm import LightGBM
 from gadray.models.boosters.xgboost import XGBoost
-from gadray.models.folds import early_stopping_split
+from gadray.models.internal_splits import early_stopping_split
 from gadray.models.protocol import Context
 from tests.models.cohorts import fitted, table
 

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 import torch
 
-from gadray.evaluation.metrics import by_subject, score
 from gadray.models.nets.conv_gmlp import ConvGMLP
 from gadray.models.protocol import Context
 from gadray.models.registry import MODELS
+from gadray.stats.metrics import by_subject, score
 from tests.models.net_sizes import SIZES
 from tests.models.nets.plain import PlainConvGMLP, copy_weights
 from tests.models.nets.test_architectures import ABLATIONS, ON_SIGNAL

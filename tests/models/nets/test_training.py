@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 
-from gadray.models.folds import early_stopping_split
+from gadray.models.internal_splits import early_stopping_split
 from gadray.models.nets import training
 from gadray.models.nets.mlp import MLP
 from gadray.models.nets.scaling import fit_scaling

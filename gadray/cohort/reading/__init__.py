@@ -1,1 +1,0 @@
-"""Reads one recording: its channels, its units and its unbroken stretches."""

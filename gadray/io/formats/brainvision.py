@@ -1,0 +1,175 @@
+"""BrainVision: a header, a file of samples and a file of markers.
+
+MNE's reader opens the samples that the header names, which after renaming may be another subject's. It also
+lacks unsigned and big-endian samples.
+"""
+
+import datetime
+import itertools
+import math
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gadray.errors import RecordingError
+from gadray.io.formats.binary import SampleFile
+from gadray.io.formats.headers import header_text, setting
+from gadray.io.formats.limits import check_channel_count, check_claim, check_rate
+from gadray.io.formats.naming import brainvision_files, suffix_of
+from gadray.io.formats.opened import (
+    Break,
+    Channel,
+    OpenFile,
+    Reader,
+    TimeSpan,
+    breaks_and_bad,
+    damaged_header,
+    truncation_flags,
+)
+from gadray.io.formats.siblings import base_name
+from gadray.io.formats.text import open_text
+
+_DTYPES = {"INT_16": "i2", "UINT_16": "u2", "INT_32": "i4", "IEEE_FLOAT_32": "f4"}
+_CLOCK_ERROR_S = 0.01
+
+
+def open_brainvision(path: str) -> OpenFile:
+    header = header_text(path)
+    if setting(header, "DataType").upper() not in ("", "TIMEDOMAIN"):
+        raise RecordingError("it holds spectra and not a signal in time. Export the continuous EEG.")
+    entries = _channel_entries(header)
+    rate_hz = round(1e6 / (_number(setting(header, "SamplingInterval")) or math.nan), 9)
+    check_rate(rate_hz)
+    promised = _number(setting(header, "DataPoints") or "0")
+    if not promised.is_integer():
+        raise damaged_header("DataPoints")
+    check_claim(promised * len(entries) * 2, promised / rate_hz)
+
+    samples_path, markers_path = brainvision_files(path, header)
+    if samples_path is None:
+        raise RecordingError("its file of samples is missing. Put the .eeg file beside it, with the same name.")
+    gains = tuple(_number(resolution or "1") for _, _, resolution, _ in entries)
+    if setting(header, "DataFormat").upper() == "ASCII":
+        read, samples, flags = _ascii(samples_path, header, gains)
+    else:
+        # An .ahdr's samples have one more channel than the header lists.
+        stored = (*gains, 1.0) if suffix_of(path) == ".ahdr" else gains
+        read, samples, flags = _binary(samples_path, header, stored, int(promised))
+    flags = truncation_flags(samples, int(promised)) or flags
+    if base_name(setting(header, "DataFile")).casefold() != Path(samples_path).name.casefold():
+        flags += ("renamed: read with the files of its own name",)
+    if markers_path is None and setting(header, "MarkerFile"):
+        flags += ("marker file missing: boundaries and BAD intervals are unknown",)
+
+    channels = tuple(
+        Channel(
+            label,
+            unit or "uV",
+            rate_hz,
+            samples,
+            reference,
+            defect="" if math.isfinite(gain) and gain else "has no valid resolution in the header",
+        )
+        for (label, reference, _, unit), gain in zip(entries, gains, strict=True)
+    )
+    breaks, bad, year = _markers(header_text(markers_path) if markers_path else "", rate_hz)
+    return OpenFile(channels, read, breaks, bad, year, flags)
+
+
+def _number(text: str) -> float:
+    try:
+        return float(text.replace(",", "."))
+    except ValueError:
+        return math.nan
+
+
+def _numbered_lines(text: str, section: str, key: str, fields: int) -> list[tuple[int, list[str]]]:
+    """The lines '<key><number>=a,b,c' of a section, each with exactly so many fields."""
+    match = re.search(rf"^\[{section}\](.*?)(?=^\[|\Z)", text, re.IGNORECASE | re.MULTILINE | re.DOTALL)
+    lines = re.findall(rf"^{key}(\d+) *=([^\r\n]*)", match[1] if match else "", re.IGNORECASE | re.MULTILINE)
+    return [
+        (
+            int(number),
+            [cell.replace("\\1", ",").strip() for cell in (line + "," * fields).split(",")[:fields]],
+        )
+        for number, line in lines
+    ]
+
+
+def _channel_entries(header: str) -> list[list[str]]:
+    """Label, reference, resolution and unit of each channel."""
+    count = setting(header, "NumberOfChannels")
+    if not count.isdecimal():
+        raise damaged_header("NumberOfChannels")
+    check_channel_count(int(count))
+    lines = sorted(_numbered_lines(header, "Channel Infos", "Ch", 4))
+    if [number for number, _ in lines] != list(range(1, int(count) + 1)):
+        raise damaged_header("list of channels")
+    return [entry for _, entry in lines]
+
+
+def _by_channel(header: str) -> bool:
+    orientation = setting(header, "DataOrientation").upper()
+    if orientation not in ("MULTIPLEXED", "VECTORIZED"):
+        raise damaged_header("DataOrientation")
+    return orientation == "VECTORIZED"
+
+
+def _binary(path: str, header: str, gains: tuple[float, ...], promised: int) -> tuple[Reader, int, tuple[str, ...]]:
+    code = _DTYPES.get(setting(header, "BinaryFormat").upper())
+    if code is None:
+        raise damaged_header("BinaryFormat")
+    if any(setting(header, key) not in ("", "0") for key in ("DataOffset", "SegmentHeaderSize", "ChannelOffset")):
+        raise RecordingError("its samples are mixed with other data. Export it as plain BrainVision or EDF.")
+    swapped = setting(header, "UseBigEndianOrder").upper() == "YES" and code != "f4"
+    file = SampleFile(path, np.dtype((">" if swapped else "<") + code), gains, _by_channel(header))
+    if file.by_channel and (file.ends_within_a_sample or promised not in (0, file.samples)):
+        raise RecordingError(
+            "its file of samples is truncated or of another length than the header says, and it stores one "
+            "channel after the other, so they cannot be told apart. Copy or export it again."
+        )
+    return file.read, file.samples, ("truncated: ends within a sample",) if file.ends_within_a_sample else ()
+
+
+def _ascii(path: str, header: str, gains: tuple[float, ...]) -> tuple[Reader, int, tuple[str, ...]]:
+    skipped_lines, skipped = (int(setting(header, key) or 0) for key in ("SkipLines", "SkipColumns"))
+    table = open_text(path, skip_lines=skipped_lines, label_columns=skipped)
+    by_channel = _by_channel(header)
+    channels, samples = table.shape if by_channel else table.shape[::-1]
+    if channels != len(gains):
+        raise RecordingError(
+            f"its header lists {len(gains)} channels, but its file of samples holds {channels}. Export it again."
+        )
+
+    def read(indices: Sequence[int], count: int) -> NDArray[np.float64]:
+        values = table.rows(indices, count) if by_channel else table.columns(indices, count)
+        values *= np.array(gains)[list(indices), None]
+        return values
+
+    return read, samples, table.flags
+
+
+def _markers(text: str, rate_hz: float) -> tuple[tuple[Break, ...], tuple[TimeSpan, ...], int | None]:
+    annotations: list[tuple[float, float, str]] = []
+    segments = []
+    for _, (kind, description, position, size, _, date) in _numbered_lines(text, "Marker Infos", "Mk", 6):
+        onset_s = (_number(position) - 1) / rate_hz
+        annotations += [(onset_s, _number(size) / rate_hz, words) for words in (kind, description)]
+        if kind.lower() == "new segment" and math.isfinite(onset_s) and (clock := _clock(date)):
+            segments.append((onset_s, clock))
+    breaks, bad = breaks_and_bad(annotations)
+    segments.sort()
+    for (earlier_s, earlier), (later_s, later) in itertools.pairwise(segments):
+        gap_s = (later - earlier).total_seconds() - (later_s - earlier_s)
+        breaks += (Break(later_s, gap_s),) if gap_s > _CLOCK_ERROR_S else ()
+    return breaks, bad, segments[0][1].year if segments else None
+
+
+def _clock(date: str) -> datetime.datetime | None:
+    try:
+        return datetime.datetime.strptime(date, "%Y%m%d%H%M%S%f")
+    except ValueError:
+        return None

@@ -1,0 +1,207 @@
+"""EDF, EDF+ and BDF.
+
+MNE's reader joins gaps, brings all channels to one rate and misreads units. edfio's loads the whole of a BDF
+file, and fails on a decimal comma in a header.
+"""
+
+import functools
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gadray.errors import RecordingError
+from gadray.io.formats.edf_annotations import timing
+from gadray.io.formats.headers import decoded
+from gadray.io.formats.limits import check_channel_count, check_claim
+from gadray.io.formats.opened import Channel, OpenFile, damaged_header, truncation_flags
+
+_FIELD_BYTES = {
+    "label": 16, "transducer": 80, "unit": 8, "physical_min": 8, "physical_max": 8,
+    "digital_min": 8, "digital_max": 8, "filters": 80, "samples": 8, "reserved": 32,
+}  # fmt: skip
+_BLOCK_BYTES = 2**20  # Small enough to stay in the processor's cache while each channel is taken from it.
+
+
+@dataclass(frozen=True)
+class _Signal:
+    label: str
+    unit: str
+    first_byte: int
+    """Within a record."""
+    samples: int
+    """Per record."""
+    gain: float
+    offset: float
+
+    @property
+    def holds_annotations(self) -> bool:
+        return self.label.lower() in ("edf annotations", "bdf annotations")
+
+
+@dataclass(frozen=True)
+class _Records:
+    path: str
+    first_byte: int
+    size: int
+    count: int
+    sample_bytes: int
+
+
+def open_edf(path: str) -> OpenFile:
+    with Path(path).open("rb") as file:
+        head = file.read(256)
+        sample_bytes = _sample_bytes(head)
+        signals = _signals(file, _whole(head[252:256], "number of signals"), sample_bytes)
+    waves = [signal for signal in signals if not signal.holds_annotations and signal.samples]
+    record_bytes = sum(signal.samples for signal in signals) * sample_bytes
+    promised, record_s = _whole(head[236:244], "number of records"), _number(head[244:252])
+    if not waves:
+        return OpenFile((), lambda indices, samples: np.empty((0, 0)))
+    if not record_s > 0:
+        raise damaged_header("record duration")
+    check_claim(max(promised, 1) * record_bytes, max(promised, 1) * record_s)
+
+    size = Path(path).stat().st_size
+    first_byte = _first_byte(head, len(signals), size - promised * record_bytes)
+    stored = size - first_byte
+    if promised > 1 and stored % promised == 0 and stored % record_bytes and stored // record_bytes > promised:
+        raise damaged_header("size of a record")  # The promised records are there, but each is longer.
+    records = _Records(path, first_byte, record_bytes, stored // record_bytes, sample_bytes)
+    breaks, bad = timing(
+        [_annotation_bytes(records, signal) for signal in signals if signal.holds_annotations],
+        record_s,
+        sample_s=record_s / max(signal.samples for signal in waves),
+        discontinuous=head[193:197].upper() == b"DF+D",
+        size_agrees=stored == promised * record_bytes,
+    )
+    channels = tuple(
+        Channel(
+            signal.label,
+            signal.unit,
+            # Rounded, or 25 samples in 0.1 s would not be 250 Hz.
+            round(signal.samples / record_s, 9),
+            signal.samples * records.count,
+            defect="" if math.isfinite(signal.gain + signal.offset) else "has no valid range in the header",
+        )
+        for signal in waves
+    )
+    read = functools.partial(_read, records, waves)
+    return OpenFile(channels, read, breaks, bad, _year(head), _length_flags(records.count, promised))
+
+
+def _sample_bytes(head: bytes) -> int:
+    """The content decides between EDF and BDF, since files get the other's extension."""
+    if len(head) == 256 and (head.startswith(b"\xff") or head[1:8] == b"BIOSEMI"):
+        return 3
+    if len(head) == 256 and head[:8].strip(b" \0") in (b"0", b""):
+        return 2
+    raise RecordingError("it does not start with an EDF or BDF header. Copy or export it again.")
+
+
+def _signals(file: IO[bytes], count: int, sample_bytes: int) -> list[_Signal]:
+    check_channel_count(count)
+    fields = {name: [file.read(width) for _ in range(count)] for name, width in _FIELD_BYTES.items()}
+    if len(fields["reserved"][-1]) < _FIELD_BYTES["reserved"]:
+        raise RecordingError("it is truncated inside its header. Copy or export it again.")
+    signals = []
+    first_byte = 0
+    for index in range(count):
+        samples = _whole(fields["samples"][index], "number of samples per record")
+        if samples < 0:
+            raise damaged_header("number of samples per record")
+        low, high, digital_low, digital_high = (
+            _number(fields[name][index]) for name in ("physical_min", "physical_max", "digital_min", "digital_max")
+        )
+        # A negative gain is allowed: it is how EDF inverts a channel.
+        gain = (high - low) / (digital_high - digital_low or math.nan) or math.nan
+        label, unit = (decoded(fields[name][index].split(b"\0")[0]).strip() for name in ("label", "unit"))
+        signals.append(_Signal(label, unit, first_byte, samples, gain, low - digital_low * gain))
+        first_byte += samples * sample_bytes
+    return signals
+
+
+def _number(field: bytes) -> float:
+    try:
+        number = float(field.split(b"\0")[0].replace(b",", b"."))
+    except ValueError:
+        return math.nan
+    return number if math.isfinite(number) else math.nan
+
+
+def _whole(field: bytes, meaning: str) -> int:
+    number = _number(field)
+    if not number.is_integer():
+        raise damaged_header(meaning)
+    return int(number)
+
+
+def _first_byte(head: bytes, signals: int, by_file_size: int) -> int:
+    """Where the records start. The header says so twice, and the file's size settles a disagreement."""
+    stated, implied = _number(head[184:192]), 256 * (signals + 1)
+    if implied in (stated, by_file_size):
+        return implied
+    if stated == by_file_size > implied:
+        return by_file_size
+    raise damaged_header("header's length")
+
+
+def _length_flags(present: int, promised: int) -> tuple[str, ...]:
+    if promised <= 0:
+        return (f"record count of {promised}: length taken from the file's size",)
+    if present > promised:
+        return ("longer than its header says: length taken from the file's size",)
+    return truncation_flags(present, promised)
+
+
+def _year(head: bytes) -> int | None:
+    if match := re.match(rb"Startdate \d\d-[A-Za-z]{3}-(\d{4})", head[88:168]):
+        return int(match[1])
+    match = re.fullmatch(rb"\d\d\D\d\d\D(\d\d)", head[168:176])
+    if match is None or head[88:168].startswith(b"Startdate X"):
+        return None
+    return int(match[1]) + (1900 if int(match[1]) >= 85 else 2000)
+
+
+def _annotation_bytes(records: _Records, signal: _Signal) -> list[bytes]:
+    """Those of every record, whatever data.max_seconds is: any record may annotate any time."""
+    pieces = []
+    with Path(records.path).open("rb", buffering=0) as file:
+        for record in range(records.count):
+            file.seek(records.first_byte + record * records.size + signal.first_byte)
+            pieces.append(file.read(signal.samples * records.sample_bytes))
+    return pieces
+
+
+def _read(records: _Records, signals: Sequence[_Signal], indices: Sequence[int], samples: int) -> NDArray[np.float64]:
+    chosen = [signals[index] for index in indices]
+    per_record = chosen[0].samples
+    needed = math.ceil(samples / per_record)
+    step = max(1, _BLOCK_BYTES // records.size)
+    values = np.empty((len(chosen), samples))
+    with Path(records.path).open("rb") as file:
+        file.seek(records.first_byte)
+        for first in range(0, needed, step):
+            count = min(step, needed - first)
+            block = np.frombuffer(file.read(count * records.size), np.uint8).reshape(count, records.size)
+            for row, signal in zip(values, chosen, strict=True):
+                piece = row[first * per_record : (first + count) * per_record]
+                piece[:] = _digital(block, signal, records.sample_bytes)[: len(piece)]
+                piece *= signal.gain
+                piece += signal.offset
+    return values
+
+
+def _digital(block: NDArray[np.uint8], signal: _Signal, sample_bytes: int) -> NDArray[np.signedinteger]:
+    own = block[:, signal.first_byte : signal.first_byte + signal.samples * sample_bytes].ravel()
+    if sample_bytes == 2:
+        return own.view("<i2")
+    # Put into the top of 32 bits and shifted back down, 24 bits keep their sign.
+    widened = np.zeros((len(own) // 3, 4), np.uint8)
+    widened[:, 1:] = own.reshape(-1, 3)
+    return widened.view("<i4")[:, 0] >> 8

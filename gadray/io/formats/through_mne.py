@@ -1,0 +1,199 @@
+"""FIF, Nihon Kohden and the rarer formats, which MNE reads."""
+
+import bisect
+import contextlib
+import functools
+import io
+import itertools
+import logging
+import math
+import re
+import tempfile
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import mne
+import numpy as np
+from mne.io.constants import FIFF
+from numpy.typing import NDArray
+
+from gadray.errors import RecordingError
+from gadray.io.formats.headers import header_text, setting
+from gadray.io.formats.limits import check_channel_count, check_claim, check_rate, check_values
+from gadray.io.formats.naming import companions, suffix_of
+from gadray.io.formats.opened import Channel, OpenFile, breaks_and_bad, epoch_breaks, truncation_flags
+from gadray.io.formats.siblings import base_name
+
+_BLOCK_VALUES = 2**22
+_SIGNS_OF_TRUNCATION = ("Invalid tag", "Split raw file", "truncated")
+
+
+@contextlib.contextmanager
+def open_through_mne(path: str) -> Iterator[OpenFile]:
+    with _silenced() as heard, _staged(path) as staged:
+        try:
+            opened = _open(staged)
+        except (ImportError, RuntimeError) as error:
+            # MNE reports a missing optional package as a RuntimeError that says how to install it.
+            advice = re.search(r"pip install (?:-U )?([\w-]+)", str(error))
+            package = advice[1] if advice else getattr(error, "name", None)
+            if package is None:
+                raise
+            raise RecordingError(
+                f"MNE needs another package for this format. Run pip install {package}, or export EDF."
+            ) from None
+        if any(sign in str(warning.message) for warning in heard for sign in _SIGNS_OF_TRUNCATION):
+            opened = replace(opened, flags=opened.flags or ("truncated: its end is missing",))
+        yield opened
+
+
+@contextlib.contextmanager
+def _silenced() -> Iterator[list[warnings.WarningMessage]]:
+    """Collects MNE's warnings and drops its log, which quotes file headers."""
+
+    def drop(record: logging.LogRecord) -> bool:
+        return False
+
+    logger = logging.getLogger("mne")
+    logger.addFilter(drop)
+    try:
+        with (
+            mne.use_log_level("warning"),
+            warnings.catch_warnings(record=True, action="always") as heard,
+            contextlib.redirect_stdout(io.StringIO()),
+        ):
+            yield heard
+    finally:
+        logger.removeFilter(drop)
+
+
+@contextlib.contextmanager
+def _staged(path: str) -> Iterator[Path]:
+    """Links to the recording and its companions alone, in the letter case that MNE looks for."""
+    suffix = suffix_of(path)
+    stem = "recording" if suffix == ".mff" else Path(path).name[: -len(suffix)]
+    with tempfile.TemporaryDirectory(prefix="gadray-") as folder:
+        staged = Path(folder, stem + suffix)
+        links = {_staged_name(path, Path(other).name, stem): other for other in companions(path)}
+        if suffix == ".mff":
+            staged.mkdir()
+        links[f"{staged.name}/signal1.bin" if suffix == ".mff" else staged.name] = path
+        for name, target in links.items():
+            Path(folder, name).symlink_to(Path(target).absolute())
+        yield staged
+
+
+def _staged_name(path: str, companion: str, stem: str) -> str:
+    match suffix_of(path):
+        case ".mff":
+            return f"{stem}.mff/{companion}"
+        case ".lay":
+            return base_name(setting(header_text(path), "File")) or companion
+        case ".fif" | ".fif.gz":
+            return companion
+        case ".eeg":
+            return stem + companion[len(stem) :].upper()
+    return stem + companion[len(stem) :].lower()
+
+
+def _open(path: Path) -> OpenFile:
+    suffix = suffix_of(path.name)
+    if suffix in (".fif", ".fif.gz"):
+        try:
+            raw = mne.io.read_raw_fif(path, on_split_missing="warn")
+        except ValueError:
+            return _from_epochs(mne.read_epochs(path, proj=False, preload=False))
+    elif suffix == ".eeg":
+        raw = mne.io.read_raw_nihon(path, encoding="latin-1")
+    elif suffix == ".cnt":
+        # Two makers use .cnt. Left to try both, MNE hides that ANT's needs another package.
+        with path.open("rb") as file:
+            by_ant = file.read(4) in (b"RIFF", b"RF64")
+        raw = mne.io.read_raw_ant(path) if by_ant else mne.io.read_raw_cnt(path)
+    elif suffix == ".raw":
+        raw = mne.io.read_raw_egi(path)
+    else:
+        raw = mne.io.read_raw(path)
+    own = {link.resolve() for link in path.parent.rglob("*")}
+    if any(name is not None and Path(name).resolve() not in own for name in raw.filenames):
+        raise RecordingError("it continues in a file outside its folder. Save it again as one file.")
+    return _from_raw(raw)
+
+
+def _from_raw(raw: Any) -> OpenFile:
+    rate_hz, promised = _checked_rate(raw.info, int(raw.n_times)), int(raw.n_times)
+    # MNE times annotations from the start of the acquisition, of which a FIF file may hold a later part.
+    onsets = (raw.annotations.onset - raw.first_time) * rate_hz
+    breaks, bad = breaks_and_bad(
+        # Nihon Kohden's boundaries come half a sample early.
+        ((onset if duration_s else math.ceil(onset - 0.25)) / rate_hz, duration_s, str(text))
+        for onset, duration_s, text in zip(onsets, raw.annotations.duration, raw.annotations.description, strict=True)
+    )
+    samples = promised
+    if not _is_readable(raw, promised - 1):
+        samples = bisect.bisect_left(range(promised), True, key=lambda sample: not _is_readable(raw, sample))
+    read = functools.partial(_read, raw, [round(each.at_s * rate_hz) for each in breaks])
+    flags = truncation_flags(samples, promised)
+    return OpenFile(_channels(raw.info, samples), read, breaks, bad, _year(raw.info), flags)
+
+
+def _from_epochs(epochs: Any) -> OpenFile:
+    length = len(epochs.times)
+    samples = len(epochs.events) * length
+    rate_hz = _checked_rate(epochs.info, samples)
+    check_values(length * epochs.info["nchan"])
+
+    def read(indices: Sequence[int], kept: int) -> NDArray[np.float64]:
+        values = epochs.get_data(picks=list(indices), item=slice(math.ceil(kept / length)))
+        return np.hstack(values)[:, :kept] * 1e6
+
+    breaks = epoch_breaks(len(epochs.events), length, rate_hz)
+    return OpenFile(_channels(epochs.info, samples), read, breaks, year=_year(epochs.info))
+
+
+def _checked_rate(info: Any, samples: int) -> float:
+    check_channel_count(info["nchan"])
+    check_rate(info["sfreq"])
+    check_claim(samples * info["nchan"] * 2, samples / info["sfreq"])
+    return float(info["sfreq"])
+
+
+def _channels(info: Any, samples: int) -> tuple[Channel, ...]:
+    return tuple(
+        Channel(
+            channel["ch_name"],
+            "uV",
+            float(info["sfreq"]),
+            samples,
+            kind="" if kind == "misc" else kind,  # Nihon Kohden's FZ, CZ and PZ arrive as misc.
+            bad=channel["ch_name"] in info["bads"],
+            defect="" if channel["unit"] in (FIFF.FIFF_UNIT_V, FIFF.FIFF_UNIT_NONE) else "is not a voltage",
+        )
+        for channel, kind in zip(info["chs"], info.get_channel_types(), strict=True)
+    )
+
+
+def _year(info: Any) -> int | None:
+    return info["meas_date"].year if info["meas_date"] else None
+
+
+def _is_readable(raw: Any, sample: int) -> bool:
+    try:
+        raw.get_data(picks=[0], start=sample, stop=sample + 1)
+    except (ValueError, RuntimeError, AssertionError, IndexError, EOFError):
+        return False
+    return True
+
+
+def _read(raw: Any, boundaries: Sequence[int], indices: Sequence[int], samples: int) -> NDArray[np.float64]:
+    """In blocks, since some readers hold every channel, and Nihon Kohden's fails across a boundary."""
+    step = max(1, _BLOCK_VALUES // raw.info["nchan"])
+    edges = sorted({*range(0, samples, step), *(edge for edge in boundaries if 0 < edge < samples), samples})
+    values = np.empty((len(indices), samples))
+    for first, stop in itertools.pairwise(edges):
+        values[:, first:stop] = raw.get_data(picks=list(indices), start=first, stop=stop)
+    values *= 1e6
+    return values

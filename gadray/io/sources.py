@@ -1,0 +1,75 @@
+"""The bytes behind a recording, on a disk or on S3."""
+
+import hashlib
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from gadray.errors import GadrayError, RecordingError, RunError
+from gadray.job.locations import is_url, remote_file_system
+from gadray.keys import digest
+
+
+@dataclass(frozen=True)
+class Source:
+    """Where one recording comes from."""
+
+    path: str | None = None
+    """The file to open, as an absolute path or a URL. None for a simulated recording."""
+    companions: tuple[str, ...] = ()
+    """Every other file that the signal depends on, such as .eeg, .fdt or channels.tsv."""
+    simulated: dict[str, Any] | None = None
+    """JSON values from which the simulator makes this recording, and nothing else."""
+
+
+def content_hash(source: Source) -> str:
+    """Changes when the recording or a companion does, and not when they are moved, renamed or touched."""
+    if source.path is None:
+        return digest(source.simulated)
+    return digest(_file_hash(source.path), sorted(_file_hash(path) for path in source.companions))
+
+
+@contextmanager
+def local_copy(source: Source) -> Iterator[Source]:
+    """The source with local paths. Files on S3 are downloaded under their own names, for the while."""
+    if source.path is None or not is_url(source.path):
+        yield source
+        return
+    with tempfile.TemporaryDirectory(prefix="gadray-") as folder:
+        path, *companions = (_download(url, Path(folder)) for url in (source.path, *source.companions))
+        yield Source(path, tuple(companions))
+
+
+def _file_hash(path: str) -> str:
+    with _reading(path):
+        if is_url(path):
+            details = remote_file_system(path).info(path)
+            return f"{details['ETag']} {details['size']}"
+        with Path(path).open("rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def _download(url: str, folder: Path) -> str:
+    copy = str(folder / url.rpartition("/")[2])
+    with _reading(url):
+        remote_file_system(url).get_file(url, copy)
+    return copy
+
+
+@contextmanager
+def _reading(path: str) -> Iterator[None]:
+    """Tells a fault of the file, which skips it, from a fault of the network or disk, which may pass."""
+    name = path.rpartition("/")[2]
+    try:
+        yield
+    except GadrayError:
+        raise
+    except (FileNotFoundError, NotADirectoryError, IsADirectoryError) as error:
+        raise RecordingError(f"the file {name} is not there. Restore it, or remove its row.") from error
+    except PermissionError as error:
+        raise RecordingError(f"the file {name} may not be read. Check its permissions.") from error
+    except Exception as error:  # botocore's errors share no base with OSError.
+        raise RunError(f"{path}: could not be read ({error}). Check the storage and submit again.") from error

@@ -1,0 +1,44 @@
+"""From a file's breaks and BAD annotations to the stretches of samples that can be used."""
+
+import bisect
+import itertools
+from collections.abc import Sequence
+
+from gadray.io.formats.opened import Break, TimeSpan
+from gadray.io.recording import Stretch
+
+
+def continuous_parts(breaks: Sequence[Break], samples: int, rate_hz: float) -> list[Stretch]:
+    """All the samples, cut at the breaks."""
+    gaps = {0: 0.0}
+    for each in breaks:
+        if 0 < (first := _sample(each.at_s, samples, rate_hz)) < samples:
+            # A gap is often marked twice, by the clock and by an annotation.
+            gaps[first] = max(gaps.get(first, 0.0), each.gap_s)
+    firsts = sorted(gaps)
+    lost_s = itertools.accumulate(gaps[first] for first in firsts)
+    return [
+        Stretch(first, stop, first / rate_hz + lost)
+        for first, stop, lost in zip(firsts, [*firsts[1:], samples], lost_s, strict=True)
+    ]
+
+
+def without_bad(parts: Sequence[Stretch], bad: Sequence[TimeSpan], rate_hz: float) -> tuple[Stretch, ...]:
+    """What the BAD spans leave of the parts. A span without a duration only cuts."""
+    samples = parts[-1].stop
+    cuts = sorted((_sample(start, samples, rate_hz), _sample(stop, samples, rate_hz)) for start, stop in bad)
+    firsts = [part.first for part in parts]
+    stretches = []
+    position = 0
+    for cut_first, cut_stop in [*cuts, (samples, samples)]:
+        while position < cut_first:
+            part = parts[bisect.bisect_right(firsts, position) - 1]
+            stop = min(part.stop, cut_first)
+            stretches.append(Stretch(position, stop, part.onset_s + (position - part.first) / rate_hz))
+            position = stop
+        position = max(position, cut_stop)
+    return tuple(stretches)
+
+
+def _sample(seconds: float, samples: int, rate_hz: float) -> int:
+    return round(min(max(seconds * rate_hz, 0), samples))

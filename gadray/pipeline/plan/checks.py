@@ -1,0 +1,89 @@
+"""Everything that can be found wrong with a run before Ray starts."""
+
+from gadray.cohort.entries import Entry
+from gadray.cohort.inspection import inspect_entries
+from gadray.cohort.sufficiency import check_sufficient
+from gadray.errors import InputError, suggest
+from gadray.features.registry import make_feature
+from gadray.job.locations import is_url
+from gadray.job.schema import BASELINE, Job, ModelEntry
+from gadray.models.inputs import model_input
+from gadray.pipeline.plan.feature_arrays import required_arrays
+from gadray.pipeline.plan.run_plan import Plan
+from gadray.preprocess.windows import window_samples
+from gadray.store.recordings import EPOCHS
+from gadray.validation.model_spec import make_model_spec
+
+
+def check_job(job: Job) -> None:
+    """Refuses models and features that cannot work with the job's settings."""
+    packs = required_arrays(job)
+    if not packs:
+        raise InputError("features: there is nothing to compute. List a feature, or set windows.store_epochs.")
+    if unused := sorted(set(job.windows.seconds).difference(*packs.values())):
+        raise InputError(
+            f"windows.seconds: nothing is computed at {unused[0]:g} s, since the job lists no feature. "
+            "Remove that length, or add it to windows.store_epochs."
+        )
+    rate_hz = job.preprocess.rate
+    samples = [window_samples(seconds, rate_hz) for seconds in job.windows.seconds]
+    if min(samples) < 2:
+        raise InputError(f"windows.seconds: {min(job.windows.seconds):g} s is under two samples. Use a longer window.")
+    for kind in (kind for kind in packs if kind.name != EPOCHS):
+        try:
+            make_feature(kind.feature).check(samples, rate_hz, {band: job.band_edges[band] for band in kind.bands})
+        except ValueError as error:
+            raise InputError(f"features: {kind.name}: {_sentence(error)}") from error
+    # The full sizes too: a quick run that passes must not hide a mistake in the job.
+    for sized in (job.model_copy(update={"quick": False}), job) if job.quick else (job,):
+        for entry in sized.models:
+            try:
+                _check_model(sized, entry)
+            except ValueError as error:
+                raise InputError(f"models: {entry.label}: {_sentence(error)}") from error
+
+
+def check_cohort(plan: Plan) -> tuple[list[Entry], float | None]:
+    """Refuses a cohort whose table and headers already show that it is not enough.
+
+    Returns the entries with what their headers show, and their total seconds. Headers on S3 are not fetched.
+    """
+    job, entries, seconds = plan.job, list(plan.cohort.entries), None
+    if not is_url(job.data.path or ""):
+        entries, headers = inspect_entries(job, entries)
+        seconds = sum(header.seconds for header in headers.values())
+    check_sufficient(job, entries, plan.cohort.classes)
+    return entries, seconds
+
+
+def _check_model(job: Job, entry: ModelEntry) -> None:
+    spec = make_model_spec(job, entry)
+    estimator_class, inputs = spec.estimator_class, model_input(job, entry, spec.estimator_class)
+    for name in (*entry.params, *entry.space):
+        if name not in estimator_class.defaults:
+            raise ValueError(f"has no parameter '{name}'. {suggest(name, estimator_class.defaults)}")
+    if entry.select and inputs.kind != "features":
+        raise ValueError("takes no table of features, so there is nothing to select from. Remove select")
+    if inputs.kind == "signal" and (len(inputs.bands) != 1 or entry.features):
+        raise ValueError("takes the signal of one band. List one in bands, and no features")
+    if inputs.kind == "covariance" and any(f.feature != "covariance" for f in entry.features or []):
+        raise ValueError("takes covariances only. Remove its features")
+    if inputs.kind == "features" and not inputs.features:
+        raise ValueError("needs features, and the job lists none. Add some, such as features: [pli]")
+    if entry.resources.gpu and estimator_class.gpu == "never":
+        raise ValueError("cannot use a GPU. Remove resources.gpu")
+    if entry.model == BASELINE:
+        return
+    base = {**estimator_class.defaults, **spec.fixed, **{name: d.extremes[0] for name, d in spec.space.items()}}
+    candidates = [
+        base,
+        *({**base, name: value} for name, d in spec.space.items() for value in d.extremes[1:]),
+    ]
+    for seconds in job.windows_of(entry):
+        shape = inputs.window_shape(job.data.channels, window_samples(seconds, job.preprocess.rate))
+        for params in candidates:
+            estimator_class.check(params, shape, job.preprocess.rate)
+
+
+def _sentence(error: Exception) -> str:
+    return f"{str(error).rstrip('.')}."

@@ -1,0 +1,74 @@
+"""The features and epochs that a job needs of each recording."""
+
+import json
+from dataclasses import dataclass
+
+from gadray.features import registry
+from gadray.job.schema import FeatureEntry, Job
+from gadray.keys import digest
+from gadray.models.inputs import computed_with, model_input
+from gadray.models.registry import MODELS
+from gadray.store.recordings import EPOCHS, StoredRecording
+from gadray.store.study import feature_options
+
+
+@dataclass(frozen=True)
+class ArraySpec:
+    """Everything but the signal and the window length that a stored value depends on."""
+
+    key: str
+    name: str
+    options: str
+    bands: tuple[str, ...]
+
+    @property
+    def feature(self) -> FeatureEntry:
+        return FeatureEntry(feature=self.name, **json.loads(self.options))
+
+
+RequiredArrays = dict[ArraySpec, list[float]]
+"""Each kind of pack, with its window lengths."""
+
+
+def required_arrays(job: Job) -> RequiredArrays:
+    lengths = job.windows.seconds
+    required = {_feature_kind(job, entry, tuple(job.bands)): lengths for entry in job.features}
+    signal_bands: set[str] = set()
+    for entry in job.models:
+        inputs = model_input(job, entry, MODELS.load(entry.model))
+        if inputs.kind == "signal":
+            signal_bands.update(inputs.bands)
+        for feature in inputs.features:
+            for band in inputs.bands:
+                required[_feature_kind(job, feature, computed_with(job, band))] = lengths
+    stored = job.windows.store_epochs
+    for seconds in lengths:
+        in_full = stored is True or (isinstance(stored, list) and seconds in stored)
+        if bands := tuple(band for band in job.band_edges if in_full or band in signal_bands):
+            required.setdefault(_kind(job, EPOCHS, "{}", bands, ""), []).append(seconds)
+    return required
+
+
+def missing_arrays(stored: StoredRecording, required: RequiredArrays) -> RequiredArrays:
+    spans = stored.spans([kind.key for kind in required]) if stored.record() else {}
+    missing = {kind: [s for s in lengths if (kind.key, s) not in spans] for kind, lengths in required.items()}
+    return {kind: lengths for kind, lengths in missing.items() if lengths}
+
+
+def window_identity(job: Job) -> list[object]:
+    """What decides which windows there are and how they are filtered, besides their length."""
+    return [registry.VERSION, job.windows.overlap, job.windows.filter_each, job.preprocess.reject_uv]
+
+
+def feature_identity(entry: FeatureEntry) -> list[str]:
+    return [entry.feature, feature_options(entry), registry.FEATURES.revision(entry.feature)]
+
+
+def _feature_kind(job: Job, entry: FeatureEntry, bands: tuple[str, ...]) -> ArraySpec:
+    name, options, revision = feature_identity(entry)
+    return _kind(job, name, options, bands, revision)
+
+
+def _kind(job: Job, name: str, options: str, bands: tuple[str, ...], revision: str) -> ArraySpec:
+    edges = [(band, job.band_edges[band]) for band in bands]
+    return ArraySpec(digest(name, options, revision, edges, window_identity(job)), name, options, bands)

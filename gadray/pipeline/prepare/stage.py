@@ -1,0 +1,72 @@
+"""The prepare stage: one Ray Data task per recording reads, cleans, and writes its packs to the store."""
+
+from dataclasses import dataclass
+from functools import partial
+from itertools import compress
+
+from gadray.errors import InputError, RecordingError, RunError, StoreError
+from gadray.features.registry import warm_up
+from gadray.io.sources import Source
+from gadray.job.schema import Job
+from gadray.pipeline.plan.feature_arrays import RequiredArrays, missing_arrays
+from gadray.pipeline.plan.run_plan import Plan
+from gadray.pipeline.progress import Progress
+from gadray.store.files import Files
+from gadray.store.recordings import EPOCHS, StoredRecording
+
+_UNUSABLE, _TRANSIENT = "unusable:", "unlucky:"
+
+
+@dataclass(frozen=True)
+class Failure:
+    reason: str
+    transient: bool
+    """The recording itself may be fine, so the next submission tries it again."""
+
+
+@dataclass(frozen=True)
+class _Task:
+    source: Source
+    input_hash: str
+    key: str
+
+
+def prepare(plan: Plan, required: RequiredArrays, progress: Progress) -> dict[str, Failure]:
+    """Computes what the store lacks. Returns the signals that could not be made, by key."""
+    files = Files(plan.job.store)
+    tasks = {
+        key: _Task(entry.source, plan.input_hashes[entry.recording], key)
+        for entry in plan.cohort.usable
+        if entry.source and (key := plan.signal_key(entry))
+    }
+    lacking = files.map(lambda key: missing_arrays(StoredRecording(files, key), required), tasks)
+    todo = list(compress(tasks.values(), lacking))
+    stage = progress.stage("prepare", "recordings", total=len(tasks), done=len(tasks) - len(todo))
+    if not todo:
+        return {}
+    from gadray.pipeline.ray_data import ATTEMPTS, run_tasks  # Loads Ray Data, which takes a second.
+
+    warm_up(kind.feature for kind in required if kind.name != EPOCHS)
+    statuses = run_tasks(partial(_prepare_one, plan.job, required), todo, stage.advance)
+    failures = {}
+    for index, task in enumerate(todo):
+        status = statuses.get(index, f"{_TRANSIENT}crashed its worker {ATTEMPTS} times; it may need more memory")
+        if status:
+            failures[task.key] = Failure(status.partition(":")[2], status.startswith(_TRANSIENT))
+    stage.advance(len(todo) - len(statuses))
+    return failures
+
+
+def _prepare_one(job: Job, required: RequiredArrays, task: _Task) -> str:
+    """Empty when the recording is in the store, and otherwise why it is not."""
+    from gadray.pipeline.prepare.worker import prepare_recording  # Loads SciPy, which only the workers need.
+
+    try:
+        prepare_recording(job, required, task.source, task.input_hash, task.key)
+    except RecordingError as error:
+        return f"{_UNUSABLE}{error}"
+    except (StoreError, RunError, InputError):
+        raise
+    except Exception as error:
+        return f"{_TRANSIENT}failed with {type(error).__name__}: {error}"
+    return ""

@@ -1,0 +1,76 @@
+"""What a worker does for one recording: read it, clean it, and write its packs to the store."""
+
+from functools import partial
+
+import numpy as np
+from numpy.typing import NDArray
+from threadpoolctl import threadpool_limits
+
+from gadray.cohort.loading import load_recording
+from gadray.errors import RecordingError, RunError
+from gadray.features.bands import BandSignals
+from gadray.features.protocol import axis_labels
+from gadray.features.registry import make_feature
+from gadray.io.sources import Source, content_hash
+from gadray.job.schema import Job
+from gadray.models.inputs import band_signals
+from gadray.pipeline.plan.feature_arrays import ArraySpec, RequiredArrays, missing_arrays
+from gadray.preprocess.clean import clean
+from gadray.preprocess.fingerprint import fingerprint, signal_hash
+from gadray.preprocess.signal import CleanSignal, WindowSet
+from gadray.preprocess.windows import cut
+from gadray.store.files import Files
+from gadray.store.recordings import EPOCHS, StoredRecording
+
+
+def prepare_recording(job: Job, required: RequiredArrays, source: Source, input_hash: str, key: str) -> None:
+    stored = StoredRecording(Files(job.store), key)
+    with threadpool_limits(1):  # Sums depend on the thread count, and every node must give the same signal.
+        _write_arrays(job, stored, _signal(job, stored, source, input_hash), missing_arrays(stored, required))
+
+
+def _signal(job: Job, stored: StoredRecording, source: Source, input_hash: str) -> CleanSignal:
+    if stored.record() is None:
+        recording = load_recording(source, job.data)
+        if content_hash(source) != input_hash:
+            raise RunError(f"{source.path}: changed while the job was running. Submit the job again.")
+        signal = clean(recording, job.preprocess, job.seed)
+        if stored.write_signal(signal, recording.acquisition, signal_hash(recording), fingerprint(recording)):
+            return signal
+    return stored.read_signal()
+
+
+def _write_arrays(job: Job, stored: StoredRecording, signal: CleanSignal, missing: RequiredArrays) -> None:
+    lengths = {seconds for wanted in missing.values() for seconds in wanted}
+    windows = {seconds: cut(signal, seconds, job.windows.overlap, job.preprocess.reject_uv) for seconds in lengths}
+    filtered: dict[tuple[str, ...], BandSignals] = {}
+    for kind, wanted in missing.items():
+        # Epochs take their bands one by one, so they share the filtering of the features.
+        bands = tuple(job.bands) if kind.name == EPOCHS else kind.bands
+        if bands not in filtered:
+            filtered[bands] = band_signals(job, signal, bands)
+        labels = {"band": list(kind.bands)}
+        if kind.name == EPOCHS:
+            labels["channel"] = list(signal.channels)
+            for seconds in wanted:
+                compute = partial(_epochs, filtered[bands], kind.bands)
+                stored.write_feature_array(kind.key, EPOCHS, labels, {seconds: windows[seconds]}, compute)
+        else:
+            labels |= {axis: axis_labels(axis, signal.channels) for axis in make_feature(kind.feature).axes}
+            compute = partial(_features, filtered[bands], kind, tuple(map(len, labels.values())))
+            stored.write_feature_array(kind.key, kind.name, labels, {s: windows[s] for s in wanted}, compute)
+
+
+def _epochs(signals: BandSignals, bands: tuple[str, ...], windows: WindowSet) -> NDArray[np.float32]:
+    return np.stack([signals.epochs(windows, band) for band in bands], axis=1)
+
+
+def _features(signals: BandSignals, kind: ArraySpec, shape: tuple[int, ...], windows: WindowSet) -> NDArray[np.float32]:
+    values = np.asarray(make_feature(kind.feature).compute(signals, windows), dtype=np.float32)
+    if values.shape != (len(windows.first), *shape):
+        raise RunError(
+            f"The feature {kind.name} returned the shape {values.shape}, not {(len(windows.first), *shape)}."
+        )
+    if not np.isfinite(values).all():
+        raise RecordingError(f"the feature {kind.name} is not finite in some of its windows")
+    return values

@@ -1,0 +1,1 @@
+"""The results stage: from the outer folds' predictions to the run's tables and statistics."""

@@ -1,0 +1,58 @@
+"""A search's finished trials and half-done fits, kept in the store so that they outlive its worker."""
+
+import os
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from gadray.models.protocol import Checkpoint
+from gadray.store.scratch import Scratch
+from gadray.validation.nested_search import Journal, Trial
+
+_CRASHES_PER_TRIAL = 2
+
+
+@dataclass
+class _StoredCheckpoint:
+    scratch: Scratch
+    name: str
+    interval_s: float
+
+    def load(self) -> bytes | None:
+        values = self.scratch.load(self.name)
+        return values["state"].tobytes() if values else None
+
+    def save(self, state: bytes) -> None:
+        self.scratch.replace(self.name, {"state": np.frombuffer(state, np.uint8)})
+
+
+class StoredJournal(Journal):
+    """Keeps the trials that succeeded. One that failed is tried again if the search is resumed."""
+
+    def __init__(self, scratch: Scratch, key: str, after_crash: bool) -> None:
+        self._scratch, self._key, self._after_crash = scratch, key, after_crash
+
+    def start(self, name: str, params: dict[str, Any]) -> Trial | None:
+        if values := self._scratch.load(f"trials/{self._key}/{name}"):
+            return Trial(**values)
+        if not self._after_crash:
+            return None
+        # A worker that is killed cannot say why. Counting starts finds the trial that kills it every time.
+        counter = f"crashes/{self._key}-{name}"
+        starts = (self._scratch.load(counter) or {"starts": 0})["starts"]
+        if starts >= _CRASHES_PER_TRIAL:
+            return Trial(params, error="Its worker died each time, most likely out of memory", transient=True)
+        self._scratch.replace(counter, {"starts": starts + 1})
+        return None
+
+    def finish(self, name: str, trial: Trial) -> None:
+        if not trial.error:
+            self._scratch.publish(f"trials/{self._key}/{name}", asdict(trial))
+        if self._after_crash:
+            self._scratch.remove(f"crashes/{self._key}-{name}")
+        self._scratch.remove(f"trials/{self._key}/{name}-state")
+
+    def checkpoint(self, name: str, part: int) -> Checkpoint:
+        interval_s = float(os.environ.get("GADRAY_CHECKPOINT_SECONDS", "60"))
+        return _StoredCheckpoint(self._scratch, f"trials/{self._key}/{name}-state/{part}", interval_s)

@@ -1,0 +1,121 @@
+"""The search stage: one Tuner runs every search on reused actors.
+
+A Tune trial is a whole TPE search. A search is sequential anyway, so nothing is lost, and its trials share one
+worker's data, selection and binning. Tune's own work per step grows with the number of its trials, which stays
+small this way.
+"""
+
+import logging
+import tempfile
+import warnings
+from contextlib import nullcontext
+from typing import Any, Self
+
+from ray import tune
+
+from gadray.errors import RunError
+from gadray.pipeline import capacity
+from gadray.pipeline.progress import Progress
+from gadray.pipeline.search.batches import make_batches
+from gadray.pipeline.search.scheduling import Router
+from gadray.pipeline.search.tasks import SearchTask, resolve_entry
+from gadray.pipeline.search.worker import SearchWorker
+from gadray.process_settings import changed
+from gadray.store.study import Study
+from gadray.validation.model_spec import model_entries
+
+_MOST_REPORTS_PER_SECOND = 10
+"""From all workers together. A worker waits while the driver handles its report."""
+
+
+def run_searches(
+    study: Study,
+    searches: list[SearchTask],
+    reused: list[SearchTask],
+    placements: list[capacity.Placement],
+    progress: Progress,
+    ray_lives_on: bool,
+) -> None:
+    entries = [resolve_entry(study.job, entry) for entry in model_entries(study.job)]
+    left, done = (sum(entries[search.entry].spec.fits for search in some) for some in (searches, reused))
+    stage = progress.stage("search", "fits", total=left + done, done=done)
+    if not searches:
+        return
+    workers = capacity.most_workers()
+    router = Router(make_batches(searches, entries, placements, workers), workers, stage, progress)
+    worker = tune.with_parameters(
+        SearchWorker,
+        study=study,
+        batches=[batch.searches for batch in router.batches],
+        report_interval_s=max(1, min(workers, len(router.batches)) / _MOST_REPORTS_PER_SECOND),
+    )
+    settings = {
+        "TUNE_DISABLE_AUTO_CALLBACK_LOGGERS": "1",
+        "TUNE_DISABLE_SIGINT_HANDLER": "1",  # Tune would swallow Ctrl-C and return as if all were done.
+        "TUNE_GLOBAL_CHECKPOINT_S": "1e9",  # A run resumes from the store, not from Tune's files.
+        "TUNE_MAX_PENDING_TRIALS_PG": str(len(router.batches)),  # The router does the limiting.
+        "TUNE_PRINT_ALL_TRIAL_ERRORS": "0",
+        "RAY_AIR_NEW_OUTPUT": "0",
+    }
+    logging.getLogger("ray.tune").setLevel(logging.CRITICAL)
+    with (
+        changed(settings),
+        tempfile.TemporaryDirectory() as folder,
+        warnings.catch_warnings(action="ignore"),
+        _FreeingScheduler() if ray_lives_on else nullcontext() as scheduler,
+    ):
+        tune.Tuner(
+            tune.with_resources(worker, _resources),
+            tune_config=tune.TuneConfig(
+                search_alg=router,
+                scheduler=scheduler,
+                num_samples=-1,
+                reuse_actors=True,
+                trial_dirname_creator=lambda trial: "searches",
+            ),
+            run_config=tune.RunConfig(
+                name=study.info.id,
+                storage_path=folder,
+                verbose=0,
+                stop=_StopOnFatal(router),
+                checkpoint_config=tune.CheckpointConfig(checkpoint_at_end=False),
+            ),
+        ).fit()
+    if router.fatal:
+        raise router.fatal
+    if router.failures:
+        raise RunError(" ".join([*router.failures.values(), "The other models' work is kept for the next submission."]))
+
+
+def _resources(config: dict[str, Any]) -> tune.PlacementGroupFactory:
+    return tune.PlacementGroupFactory([{"CPU": config["cpu"], "GPU": config["gpu"]}])
+
+
+class _FreeingScheduler(tune.schedulers.FIFOScheduler):
+    """Frees Tune's actors after Ctrl-C. Tune leaves them, and on a Ray that lives on they would hold its cores."""
+
+    _controller: Any = None
+
+    def on_trial_add(self, tune_controller: Any, trial: Any) -> None:
+        self._controller = tune_controller._tune_controller
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return tune.schedulers.FIFOScheduler, ()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *details: object) -> None:
+        if self._controller and kind and not issubclass(kind, Exception):
+            self._controller._actor_manager.cleanup()
+
+
+class _StopOnFatal(tune.Stopper):
+    def __init__(self, router: Router) -> None:
+        self._router = router
+
+    def __call__(self, trial_id: str, result: dict[str, Any]) -> bool:
+        return False
+
+    def stop_all(self) -> bool:
+        return self._router.fatal is not None

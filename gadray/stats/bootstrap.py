@@ -1,0 +1,94 @@
+"""Metrics of pooled repeats, with intervals from resampling subjects, and metrics of single folds."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from gadray.keys import derive_seed
+from gadray.stats.metrics import Floats, WeightedMetrics
+from gadray.stats.predictions import Predictions
+
+RESAMPLES = 2000
+_DEFINED_FOR_ANY_FOLD = ("mae", "rmse", "accuracy")
+
+
+@dataclass(frozen=True)
+class Estimate:
+    mean: float
+    std: float
+    """The sample standard deviation over repeats. NaN for one repeat."""
+    resampled: Floats
+    """The mean over repeats in each resample of the subjects."""
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        """The central 95% of the resamples. NaN if most of them leave the metric undefined."""
+        defined = self.resampled[~np.isnan(self.resampled)]
+        if 2 * len(defined) < len(self.resampled):
+            return math.nan, math.nan
+        low, high = np.quantile(defined, [0.025, 0.975])
+        return float(low), float(high)
+
+
+def resample_subjects(outcome: Predictions, seed: int) -> Floats:
+    """How often each subject is drawn (resample, subject), within classes so that no class vanishes."""
+    subjects, first = np.unique(outcome.subject, return_index=True)
+    strata = outcome.true[first] if outcome.classes else np.zeros(len(subjects))
+    rng = np.random.default_rng(derive_seed(seed, "bootstrap"))
+    weights = np.zeros((RESAMPLES, subjects[-1] + 1))
+    for stratum in np.unique(strata):
+        members = subjects[strata == stratum]
+        drawn = rng.integers(len(members), size=(RESAMPLES, len(members)))
+        cells = (drawn + len(members) * np.arange(RESAMPLES)[:, None]).ravel()
+        weights[:, members] = np.bincount(cells, minlength=drawn.size).reshape(drawn.shape)
+    return weights
+
+
+def estimate(outcome: Predictions, metrics: list[str], resamples: Floats) -> dict[str, Estimate]:
+    """Each metric on each repeat's pooled rows. A repeat in which it is undefined is left out."""
+    weights = np.vstack([np.ones(resamples.shape[1]), resamples])
+    repeats = [
+        WeightedMetrics(part.subject, weights.shape[1], part.true, part.predicted).scores(metrics, weights)
+        for part in outcome.repeats()
+    ]
+    estimates = {}
+    for metric in metrics:
+        values = np.array([scores[metric] for scores in repeats])
+        defined = ~np.isnan(values)
+        with np.errstate(invalid="ignore"):
+            means = np.nansum(values, axis=0) / defined.sum(axis=0)
+        observed = values[defined[:, 0], 0]
+        std = float(observed.std(ddof=1)) if len(observed) > 1 else math.nan
+        estimates[metric] = Estimate(float(means[0]), std, means[1:])
+    return estimates
+
+
+def fold_scores(outcome: Predictions, metrics: list[str]) -> pd.DataFrame:
+    """repeat, fold, metric and value, where the fold holds enough to define the metric."""
+    _, first, fold = np.unique(outcome.fold_numbers(), return_index=True, return_inverse=True)
+    scores = WeightedMetrics(fold, len(first), outcome.true, outcome.predicted).scores(metrics, np.eye(len(first)))
+    if outcome.classes:
+        enough = _distinct(fold, outcome.true) == outcome.classes
+    else:
+        enough = _distinct(fold, outcome.subject) >= 3  # Two points always lie on a line.
+    values = np.array([scores[metric] for metric in metrics])
+    exists = ~np.isnan(values) & (enough | np.isin(metrics, _DEFINED_FOR_ANY_FOLD)[:, None])
+    number, metric = np.nonzero(exists.T)
+    return pd.DataFrame(
+        {
+            "repeat": outcome.repeat[first[number]],
+            "fold": outcome.fold[first[number]],
+            "metric": np.array(metrics)[metric],
+            "value": values[metric, number],
+        }
+    )
+
+
+def _distinct(fold: NDArray[Any], numbers: NDArray[Any]) -> NDArray[np.intp]:
+    """How many different numbers each fold holds."""
+    size = numbers.max() + 1
+    return np.bincount(pd.unique(fold * size + numbers) // size)

@@ -1,0 +1,67 @@
+"""Feature weights summed by band or region, and the strongest edges counted, each beside its chance level."""
+
+from collections.abc import Callable
+from functools import cache
+
+import pandas as pd
+
+from gadray.errors import InputError, suggest
+from gadray.io.electrodes import region
+
+_MODEL = ["model", "window", "split", "method"]
+_TOP = 20
+
+
+def summarise(importance: pd.DataFrame, by: str, top: int = _TOP) -> pd.DataFrame:
+    """Rows for each model, window, split and method.
+
+    band: band, weight, chance. region: region, weight, chance; a pair gives half its weight to each end.
+    Both sum to 1, and chance is what equal weights would give.
+
+    edges: region, edges, top, chance. Of the `top` strongest pairs in any band, `edges` touch the region,
+    and as many drawn at random would on average hold `chance` such pairs.
+    """
+    summaries: dict[str, tuple[Callable[[pd.DataFrame], pd.DataFrame], list[str]]] = {
+        "band": (_by_band, ["band", "weight", "chance"]),
+        "region": (_by_region, ["region", "weight", "chance"]),
+        "edges": (lambda weights: _edges(weights, top), ["region", "edges", "top", "chance"]),
+    }
+    if by not in summaries:
+        raise InputError(f"Importance cannot be summarised by '{by}'. {suggest(by, summaries)}")
+    if top < 1:
+        raise InputError(f"top is the number of strongest edges to count, so it cannot be {top}.")
+    summary, columns = summaries[by]
+    models = importance.groupby(_MODEL, observed=True, dropna=False, sort=False) if len(importance) else []
+    rows = [(*key, *row) for key, weights in models for row in summary(weights)[columns].itertuples(index=False)]
+    return pd.DataFrame(rows, columns=_MODEL + columns)
+
+
+def _by_band(weights: pd.DataFrame) -> pd.DataFrame:
+    shares = weights.assign(chance=1 / len(weights))
+    return shares.groupby("band", observed=True, sort=False)[["weight", "chance"]].sum().reset_index()
+
+
+def _by_region(weights: pd.DataFrame) -> pd.DataFrame:
+    regions = [_regions(item) for item in weights["item"]]
+    ends = [len(names) for names in regions]
+    shares = pd.DataFrame({"region": regions, "weight": weights["weight"].to_numpy(), "chance": 1 / len(weights)})
+    shares[["weight", "chance"]] = shares[["weight", "chance"]].div(ends, axis=0)
+    return shares.explode("region").groupby("region", sort=False).sum().reset_index()
+
+
+def _edges(weights: pd.DataFrame, top: int) -> pd.DataFrame:
+    pairs = weights[[len(set(item.split("-"))) > 1 for item in weights["item"]]]
+    weight = pairs["weight"].to_numpy()
+    # Pairs that tie for the last place are all left out. Their order in the table, which starts with the
+    # frontal pairs, would otherwise decide, as it would among the many that a booster never uses.
+    strongest = (pairs["weight"].rank(method="max", ascending=False).to_numpy() <= top) & (weight > 0)
+    count = int(strongest.sum())
+    touched = [sorted(set(_regions(item))) for item in pairs["item"]]
+    table = pd.DataFrame({"region": touched, "edges": strongest.astype(int), "chance": count / max(len(pairs), 1)})
+    return table.explode("region").groupby("region", sort=False).sum().reset_index().assign(top=count)
+
+
+@cache
+def _regions(item: str) -> tuple[str, ...]:
+    """The region of a channel, or of each end of a pair."""
+    return tuple(region(name) for name in item.split("-"))

@@ -1,0 +1,76 @@
+"""A table of out-of-fold predictions, as plain arrays for one model, window and split at a time."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from gadray.stats.metrics import Floats, by_subject
+
+
+@dataclass(frozen=True)
+class Predictions:
+    """One row per window, or per subject after averaging."""
+
+    repeat: NDArray[np.int64]
+    fold: NDArray[np.int64]
+    subject: NDArray[np.int64]
+    """Numbers from 0, which mean the same people in every outcome of a run."""
+    true: NDArray[Any]
+    predicted: Floats
+
+    @property
+    def classes(self) -> int:
+        return self.predicted.shape[1] if self.predicted.ndim == 2 else 0
+
+    def take(self, rows: NDArray[Any]) -> Self:
+        columns = self.repeat, self.fold, self.subject, self.true, self.predicted
+        return type(self)(*(column[rows] for column in columns))
+
+    def repeats(self) -> list[Self]:
+        return [self.take(rows) for rows in _rows_of_each(self.repeat)]
+
+    def fold_numbers(self) -> NDArray[np.int64]:
+        """A number for each row's fold, distinct across repeats."""
+        return self.repeat * (self.fold.max() + 1) + self.fold
+
+    def per_subject(self, *, within_folds: bool = False) -> Self:
+        """Each subject's mean in each repeat, or in each fold. These differ under the segment split only."""
+        part = self.fold_numbers() if within_folds else self.repeat
+        rows = np.arange(len(part))
+        _, first, mean = by_subject(part * (self.subject.max() + 1) + self.subject, rows, self.predicted)
+        return type(self)(self.repeat[first], self.fold[first], self.subject[first], self.true[first], mean)
+
+
+def read_predictions(
+    table: pd.DataFrame, classes: Sequence[str], subjects: Sequence[str]
+) -> Iterator[tuple[tuple[str, float, str], Predictions]]:
+    """Each model, window and split with its outcome. Only one is in memory at a time."""
+    groups = table.groupby(["model", "window", "split"], observed=True, dropna=False, sort=False)
+    for rows in _rows_of_each(groups.ngroup().to_numpy()):
+        part = table.iloc[rows]
+        key = str(part["model"].iloc[0]), float(part["window"].iloc[0]), str(part["split"].iloc[0])
+        predicted = part[[f"proba_{name}" for name in classes] or "predicted"].to_numpy(np.float64)
+        repeat, fold = part["repeat"].to_numpy(np.int64), part["fold"].to_numpy(np.int64)
+        subject = numbers(part["subject"], subjects)
+        yield key, Predictions(repeat, fold, subject, as_labels(part["true"], classes), predicted)
+
+
+def as_labels(column: pd.Series, classes: Sequence[str]) -> NDArray[Any]:
+    """Class numbers, or scores if there are no classes."""
+    return numbers(column, classes) if classes else column.to_numpy(np.float64)
+
+
+def numbers(column: pd.Series, names: Sequence[str]) -> NDArray[np.int64]:
+    """The position of each value among `names`."""
+    codes, values = pd.factorize(column, use_na_sentinel=False)
+    position = {name: number for number, name in enumerate(names)}
+    return np.array([position[value] for value in values], dtype=np.int64)[codes]
+
+
+def _rows_of_each(group: NDArray[Any]) -> list[NDArray[np.intp]]:
+    order = np.argsort(group, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(group[order])) + 1)

@@ -1,0 +1,110 @@
+"""Features and epochs of a whole cohort as xarray arrays."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from gadray.errors import InputError, suggest
+from gadray.job.schema import BROADBAND
+from gadray.preprocess.windows import window_samples
+from gadray.store.arrays import StoredArray
+from gadray.store.atomic import damaged, read_record
+from gadray.store.files import Files
+from gadray.store.recordings import EPOCHS, StoredWindows
+from gadray.store.study import FeatureArray, Study
+
+
+def labelled_features(
+    study: Study, name: str, window: float | None, band: str | None, options: Mapping[str, Any]
+) -> xr.DataArray:
+    window = _window(study, window)
+    packs = [pack for pack in study.packs(window) if pack.name != EPOCHS]
+    named = [pack for pack in packs if pack.name == name]
+    if not named:
+        raise _missing(study, f"no feature '{name}'. {suggest(name, dict.fromkeys(pack.name for pack in packs))}")
+    matching = [pack for pack in named if all(json.loads(pack.options).get(k) == v for k, v in options.items())]
+    if len({pack.options for pack in matching}) != 1:
+        variants = " and ".join(dict.fromkeys(pack.options for pack in named))
+        raise _missing(study, f"{name} with the options {variants}. Name one as keyword arguments.")
+    pack, bands = _with_band(study, matching, band)
+    values = np.concatenate([span.values(study.files)[:, bands] for span in pack.spans])
+    return _label(study, pack, window, bands, values).assign_attrs(json.loads(pack.options))
+
+
+def labelled_epochs(study: Study, window: float | None, band: str | None) -> xr.DataArray:
+    import dask.array as da
+
+    window = _window(study, window)
+    packs = [pack for pack in study.packs(window) if pack.name == EPOCHS]
+    if not packs:
+        raise _missing(study, f"no epochs of {window:g} s. List that length in windows.store_epochs and submit again.")
+    pack, bands = _with_band(study, packs, band)
+    shape = len(study.info.channels), window_samples(window, study.job.preprocess.rate)
+    meta = np.empty((0, 0, 0, 0), np.float32)
+    parts = []
+    for span in pack.spans:
+        lazy = _LazyEpochs(study.files, span, bands, (len(span), len(bands), *shape))
+        parts.append(da.from_array(lazy, chunks=(256, 1, -1, -1), meta=meta, name=False, fancy=False))
+    epochs = _label(study, pack, window, bands, da.concatenate(parts))
+    return epochs.assign_attrs(units="uV", rate_hz=study.job.preprocess.rate)
+
+
+@dataclass(frozen=True)
+class _LazyEpochs:
+    files: Files
+    span: StoredWindows
+    bands: list[int]
+    shape: tuple[int, ...]
+    dtype = np.dtype(np.float32)
+    ndim = 4
+
+    def __getitem__(self, selection: tuple[Any, ...]) -> NDArray[np.float32]:
+        rows, bands, *rest = selection
+        stored_rows = np.arange(self.span.first, self.span.stop)[rows]
+        return StoredArray(self.files, f"{self.span.path}/values")[stored_rows, np.array(self.bands)[bands], *rest]
+
+
+def _window(study: Study, window: float | None) -> float:
+    lengths = study.job.windows.seconds
+    if window is None and len(lengths) == 1:
+        return lengths[0]
+    if window is None or window not in lengths:
+        raise _missing(study, f"windows of {', '.join(f'{length:g}' for length in lengths)} s. Pass one as window=.")
+    return window
+
+
+def _with_band(study: Study, packs: list[FeatureArray], band: str | None) -> tuple[FeatureArray, list[int]]:
+    if band is None:
+        pack = max(packs, key=lambda pack: len(pack.bands))
+        return pack, [index for index, name in enumerate(pack.bands) if name != BROADBAND] or [0]
+    for pack in packs:
+        if band in pack.bands:
+            return pack, [pack.bands.index(band)]
+    raise _missing(study, f"no band '{band}' there. {suggest(band, [name for p in packs for name in p.bands])}")
+
+
+def _label(study: Study, pack: FeatureArray, window: float, bands: list[int], values: Any) -> xr.DataArray:
+    record = read_record(study.files, pack.spans[0].path)
+    if record is None:
+        raise damaged(study.files, pack.spans[0].path, "is missing")
+    labels = record["labels"] | {"band": [pack.bands[index] for index in bands]}
+    rows = pack.recording_of_row
+    along_epoch = {
+        name: ("epoch", study.recordings[name].to_numpy(dtype=str)[rows]) for name in ("subject", "recording")
+    }
+    return xr.DataArray(
+        values,
+        dims=["epoch", *labels, *(["sample"] if pack.name == EPOCHS else [])],
+        coords={**labels, **along_epoch, "start": ("epoch", study.start_s(window).copy())},
+        name=pack.name,
+        attrs={"run": study.info.id, "window_s": window, "simulated": int(study.info.simulated)},
+    )
+
+
+def _missing(study: Study, what: str) -> InputError:
+    return InputError(f"{study.files.url}: the run {study.info.id} has {what}")

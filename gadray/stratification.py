@@ -1,0 +1,52 @@
+"""Stratified folds and samples of subjects or windows, from which every split in gadray is made."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+def stratified_folds(labels: NDArray[Any], folds: int, classifies: bool, seed: int) -> NDArray[np.intp]:
+    """A fold number for each unit. Folds differ by at most one unit, in all and in each class.
+
+    Scores are stratified by quantile: each run of `folds` neighbouring scores is spread over the folds.
+    scikit-learn's splitters refuse classes smaller than `folds` and cannot stratify a score.
+    """
+    rng = np.random.default_rng(seed)
+    order = _sorted_with_random_ties(labels, rng)
+    if classifies:
+        numbers = rng.permutation(folds)[np.arange(len(labels)) % folds]
+    else:
+        runs = rng.permuted(np.tile(np.arange(folds), (-(-len(labels) // folds), 1)), axis=1)
+        numbers = runs.ravel()[: len(labels)]
+    fold = np.empty(len(labels), dtype=np.intp)
+    fold[order] = numbers
+    return fold
+
+
+def stratified_sample(labels: NDArray[Any], count: int, classifies: bool, seed: int) -> NDArray[np.bool_]:
+    """Marks `count` units, in proportion from each class or quantile.
+
+    Where `count` allows, every class of two or more units is on both sides.
+    """
+    rng = np.random.default_rng(seed)
+    chosen = np.zeros(len(labels), dtype=bool)
+    if not classifies:
+        for stratum in np.array_split(_sorted_with_random_ties(labels, rng), count):
+            chosen[rng.choice(stratum)] = True
+        return chosen
+    members = [rng.permutation(np.flatnonzero(labels == label)) for label in np.unique(labels)]
+    sizes = np.array([len(rows) for rows in members])
+    quota = sizes * count / len(labels) + rng.uniform(0, 1e-6, len(sizes))
+    taken = np.zeros(len(sizes), dtype=int)
+    for _ in range(count):
+        need = quota - taken + len(labels) * (taken == 0) - 3 * len(labels) * (taken >= sizes - 1)
+        taken[np.argmax(np.where(taken < sizes, need, -np.inf))] += 1
+    for rows, number in zip(members, taken, strict=True):
+        chosen[rows[:number]] = True
+    return chosen
+
+
+def _sorted_with_random_ties(labels: NDArray[Any], rng: np.random.Generator) -> NDArray[np.intp]:
+    shuffled = rng.permutation(len(labels))
+    return shuffled[np.argsort(labels[shuffled], kind="stable")]

@@ -1,0 +1,56 @@
+"""Fang's joint selection as independent steps, which a run spreads over its workers."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gadray.job.schema import Select
+from gadray.keys import derive_seed
+from gadray.models.protocol import Context, Rows, Samples
+from gadray.validation import selection
+from gadray.validation.model_spec import ModelSpec
+from gadray.validation.objective import as_loss, objective_score
+
+
+def subset_sizes(select: Select, features: int) -> list[int]:
+    return sorted({min(size, features) for size in select.sizes})
+
+
+def best_size(objective: str, curve: Mapping[int, float]) -> int:
+    """The smallest of the sizes that score best."""
+    return min(curve, key=lambda size: (as_loss(objective, curve[size]), size))
+
+
+@dataclass(frozen=True)
+class JointSelection:
+    spec: ModelSpec
+    samples: Samples
+    """Training data only."""
+    context: Context
+
+    @property
+    def _select(self) -> Select:
+        assert self.spec.select is not None
+        return self.spec.select
+
+    def rank(self, repeat: int) -> NDArray[Any]:
+        """One repeat's rankings: one for each booster in each fold."""
+        context = replace(self.context, seed=derive_seed(self.context.seed, "rank", repeat), cache={})
+        return selection.rank(self.samples, self._select.folds, context, self.spec.quick)
+
+    def try_size(self, rankings: Sequence[NDArray[Any]], size: int) -> tuple[Rows, float]:
+        """The subset of this size, and the ensemble's score with it."""
+        columns = selection.subset(np.concatenate(rankings), size)
+        context = replace(self.context, seed=derive_seed(self.context.seed, "curve"), cache={})
+        rows, predicted = selection.held_out_predictions(self.samples, columns, context, self.spec.quick)
+        scored = self.samples.subject[rows], self.samples.labels[rows], predicted
+        return columns, objective_score(self.spec.objective, *scored, self.context.by_subject)
+
+    def run(self) -> Rows:
+        """All the steps, here and in turn."""
+        rankings = [self.rank(repeat) for repeat in range(self._select.repeats)]
+        tried = {size: self.try_size(rankings, size) for size in subset_sizes(self._select, self.samples.x.shape[1])}
+        return tried[best_size(self.spec.objective, {size: score for size, (_, score) in tried.items()})][0]

@@ -1,0 +1,92 @@
+"""Outer and inner splits. They depend on the seed and the labels alone, so all models and windows share them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gadray.job.schema import Evaluation
+from gadray.keys import derive_seed
+from gadray.models.internal_splits import hold_out, k_fold
+from gadray.models.protocol import Context, Rows, Samples
+from gadray.stratification import stratified_folds, stratified_sample
+
+
+@dataclass(frozen=True)
+class Fold:
+    repeat: int
+    fold: int
+    test: NDArray[np.bool_]
+    """Marks the subjects that are held out."""
+
+
+def fold_grid(settings: Evaluation, split: str, subjects: int, groups: int) -> tuple[int, int]:
+    """How many repeats there are, and how many folds in each."""
+    if split == "subject" and settings.group_by:
+        return 1, groups
+    if settings.scheme == "leave_one_out":
+        return 1, subjects
+    return settings.repeats, 1 if settings.scheme == "holdout" else settings.folds
+
+
+def held_out(
+    labels: NDArray[Any],
+    settings: Evaluation,
+    classifies: bool,
+    seed: int,
+    repeat: int,
+    fold: int,
+    groups: NDArray[Any] | None = None,
+) -> NDArray[np.bool_]:
+    """Marks one fold's test units, which are subjects or windows as `labels` are."""
+    if groups is not None:
+        return groups == np.unique(groups)[fold]
+    if settings.scheme == "leave_one_out":
+        return np.arange(len(labels)) == fold
+    repeat_seed = derive_seed(seed, "outer", repeat)
+    if settings.scheme == "holdout":
+        count = min(max(round(settings.test_size * len(labels)), 1), len(labels) - 1)
+        return stratified_sample(labels, count, classifies, repeat_seed)
+    return stratified_folds(labels, settings.folds, classifies, repeat_seed) == fold
+
+
+def subject_folds(
+    labels: NDArray[Any],
+    settings: Evaluation,
+    classifies: bool,
+    seed: int,
+    groups: NDArray[Any] | None = None,
+) -> list[Fold]:
+    """Every outer fold of the subject split. `groups` holds each subject's `group_by` value."""
+    repeats, folds = fold_grid(settings, "subject", len(labels), 0 if groups is None else len(np.unique(groups)))
+    return [
+        Fold(repeat, fold, held_out(labels, settings, classifies, seed, repeat, fold, groups))
+        for repeat in range(repeats)
+        for fold in range(folds)
+    ]
+
+
+def inner_splits(
+    train: Samples, folds: int, context: Context, groups: NDArray[Any] | None = None
+) -> list[tuple[Rows, Rows]]:
+    """(rows to fit on, rows to score) for each inner fold. `groups` is indexed by subject."""
+    if groups is not None:
+        names, group = np.unique(groups[train.subject], return_inverse=True)
+        parts = min(folds if folds > 1 else 4, len(names))
+        part = stratified_folds(np.zeros(len(names)), parts, True, context.seed)[group]
+        splits = [(np.flatnonzero(part != n), np.flatnonzero(part == n)) for n in range(min(folds, parts))]
+        # One training site, or sites too small to learn from, leave only subjects to split on.
+        if all(len(np.unique(train.subject[fit])) >= 4 for fit, _ in splits):
+            return splits
+    return [hold_out(train, 0.25, context)] if folds == 1 else k_fold(train, folds, context)
+
+
+def permuted(labels: NDArray[Any], seed: int, groups: NDArray[Any] | None = None) -> NDArray[Any]:
+    """The subjects' labels dealt out at random, within each group if there are groups."""
+    rng = np.random.default_rng(seed)
+    groups = np.zeros(len(labels)) if groups is None else groups
+    result = labels.copy()
+    for group in np.unique(groups):
+        result[groups == group] = rng.permutation(labels[groups == group])
+    return result

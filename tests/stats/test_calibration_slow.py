@@ -1,0 +1,121 @@
+"""How often the verdicts fire, over many cohorts. `pytest -m slow -s` prints the rates of docs/results.md."""
+
+from collections import defaultdict
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from gadray.keys import derive_seed
+from gadray.models.protocol import Context
+from gadray.stats.baseline_test import ALPHA, against_baseline
+from gadray.stats.bootstrap import estimate, resample_subjects
+from gadray.stats.comparisons import holm
+from gadray.stats.headline import headline_metric
+from gadray.stats.metrics import by_subject
+from gadray.stats.permutation_test import permutation_tests, predictions_name
+from gadray.stats.predictions import Predictions
+from gadray.validation.model_spec import make_model_spec
+from gadray.validation.nested_search import NestedSearch
+from gadray.validation.objective import as_loss
+from gadray.validation.splits import permuted, subject_folds
+from tests.simulated import simulated
+from tests.stats.calibration import draw_people, null_confounds, samples_of, verdicts, within_nominal
+from tests.stats.toy_runs import SCHEMES, as_table, cross_validate, make_job
+
+pytestmark = pytest.mark.slow
+
+FEATURES = ("pli", "relative_power")
+PERMUTATIONS = 19
+
+
+@pytest.mark.parametrize("classes", [2, 3, 0])
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_verdicts_on_random_features(scheme, classes):
+    each, family, bootstrap_alone = verdicts(scheme, classes, cohorts=500)
+    planted, _, _ = verdicts(scheme, classes, cohorts=50, subjects=54, effect=2, feature_counts=(3,))
+    confounds = null_confounds(scheme, classes, cohorts=150)
+    print(
+        f"\n{scheme}, {classes} classes: bootstrap alone {bootstrap_alone.mean():.1%}, "
+        f"one model {each.mean():.1%} (by size {each.mean(axis=0).round(3)}), any model {family.mean():.1%}, "
+        f"confound {confounds.mean():.1%}, planted {planted.mean():.0%}"
+    )
+    assert all(map(within_nominal, [*each.T, family, confounds]))
+    assert planted.mean() >= 0.8
+
+
+def nested_outcomes(job, cohort, labels, seed):
+    """Each model's search and refit in every outer fold, and auto's choice on their inner scores.
+
+    As in a run, the folds are drawn for these labels, and a fit's seed comes from its fold's place.
+    """
+    classes, parts = 2 * job.classifies, defaultdict(list)
+    for fold in subject_folds(labels, job.evaluation, job.classifies, seed):
+        context, losses = Context(classes, seed=derive_seed(seed, "subject", fold.repeat, fold.fold)), {}
+        for entry in job.models:
+            samples = replace(cohort[entry.label], y=labels[cohort[entry.label].subject])
+            train, test = (samples.take(np.flatnonzero(fold.test[samples.subject] == side)) for side in (0, 1))
+            search = NestedSearch(make_model_spec(job, entry), train, context)
+            list(search.run())
+            losses[entry.label] = as_loss(job.objective, search.winner.score), search.winner.tiebreak
+            subjects, true, predicted = by_subject(test.subject, test.labels, search.refit().predict(test))
+            place = np.full(len(true), fold.repeat), np.full(len(true), fold.fold)
+            parts[entry.label].append((*place, subjects, true, predicted))
+        parts["auto"].append(parts[min(losses, key=losses.get)][-1])
+    return {name: Predictions(*map(np.concatenate, zip(*rows, strict=True))) for name, rows in parts.items()}
+
+
+def permutation_fires(job, cohort, labels, seed, real):
+    """Whether auto's p is at most 0.05. It cannot be once a permutation scores as well, so that ends the loop."""
+    classes, dealt = ("HC", "GAD") * job.classifies, []
+    observed, subjects = {predictions_name("auto", np.nan, "subject"): real}, [f"s{n:03}" for n in range(len(labels))]
+    for number in range(1, PERMUTATIONS + 1):
+        outcomes = nested_outcomes(job, cohort, permuted(labels, derive_seed(seed, "permutation", number)), seed)
+        dealt.append(as_table(outcomes["auto"], classes, "auto", np.nan).assign(permutation=number))
+        (row,) = permutation_tests(headline_metric(job), observed, pd.concat(dealt), classes, subjects)
+        if row["p"] > 1 / (number + 1):
+            return False
+    return row["p"] <= ALPHA
+
+
+def simulated_run(target, effect, pool, seed):
+    """Whether auto beats the baseline, whether any model does, and whether the permutation test fires."""
+    pools = {name: simulated(name, effect=effect, target=target, per_group=pool // 2, seconds=16) for name in FEATURES}
+    people = draw_people(pools["pli"], 12, np.random.default_rng(seed))
+    cohort = {name: samples_of(pools[name], people) for name in FEATURES}
+    classes, samples = pools["pli"].classes, cohort["pli"]
+    labels = by_subject(samples.subject, samples.labels, samples.labels)[1]
+    models = [{"model": "linear", "name": name} for name in FEATURES]
+    job = make_job(classes, {"models": models, "search": {"trials": 0, "inner_folds": 1}}, folds=3, repeats=1)
+    outcomes = nested_outcomes(job, cohort, labels, seed)
+
+    metric = headline_metric(job)
+    guesses = cross_validate(None, labels, len(classes), subject_folds(labels, job.evaluation, job.classifies, seed))
+    resamples = resample_subjects(guesses, seed)
+    baseline = estimate(guesses, [metric], resamples)[metric]
+    p = {
+        name: against_baseline(outcome, estimate(outcome, [metric], resamples)[metric], baseline, False).p
+        for name, outcome in outcomes.items()
+    }
+    return {
+        "auto": p.pop("auto") < ALPHA,
+        "any model": (holm(list(p.values())) < ALPHA).any(),
+        "permutation": permutation_fires(job, cohort, labels, seed, outcomes["auto"]),
+    }
+
+
+def simulated_runs(target, effect, pool, cohorts):
+    runs = pd.DataFrame(simulated_run(target, effect, pool, derive_seed(target, n)) for n in range(cohorts))
+    print(f"\n{target}, effect {effect}, of {cohorts} cohorts: {runs.sum().to_dict()}")
+    return runs
+
+
+@pytest.mark.parametrize(("target", "cohorts"), [("group", 250), ("hama", 400)])
+def test_null_cohorts_of_simulated_eeg(target, cohorts):
+    assert simulated_runs(target, effect=0.0, pool=400, cohorts=cohorts).apply(within_nominal).all()
+
+
+@pytest.mark.parametrize("target", ["group", "hama"])
+def test_planted_cohorts_of_simulated_eeg(target):
+    assert (simulated_runs(target, effect=1.0, pool=200, cohorts=15).mean() >= 0.8).all()

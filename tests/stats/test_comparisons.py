@@ -1,0 +1,68 @@
+import math
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from gadray.stats.bootstrap import Estimate
+from gadray.stats.comparisons import ModelResult, compare, corrected_t_test, holm
+from gadray.stats.predictions import Predictions
+from tests.stats.toy_runs import make_run
+
+
+def test_holm_steps_down_never_falls_and_skips_tests_that_were_not_made():
+    adjusted = holm([0.04, math.nan, 0.01, 0.011, 0.6, 0.7])
+    np.testing.assert_allclose(adjusted, [0.12, math.nan, 0.05, 0.05, 1, 1])
+
+
+def test_a_pair_is_nadeau_and_bengios_test_of_the_stored_fold_scores():
+    tables = make_run(classes=(), effect=2).aggregate()
+    scores = tables["scores"].query("level == 'subject' and metric == 'mae'")
+    folds = scores.pivot(index=["repeat", "fold"], columns="model", values="value")
+    lead = folds["noise"] - folds["strong"]
+    error = math.sqrt((1 / 15 + 6 / 24) * lead.var())
+    row = tables["comparisons"].query("other == 'noise'").squeeze()
+    assert row["model"] == "strong"
+    assert row["p"] == pytest.approx(2 * stats.t.sf(lead.mean() / error, 14))
+    assert (row["ci_low"], row["ci_high"]) == pytest.approx(stats.t.interval(0.95, 14, lead.mean(), error))
+
+
+def test_leave_one_out_pairs_are_compared_on_the_pooled_balanced_accuracy():
+    tables = make_run(subjects=31, scheme="leave_one_out").aggregate()
+    pooled = tables["results"].query("level == 'subject' and metric == 'balanced_accuracy'").set_index("model")
+    row = tables["comparisons"].query("other == 'noise'").squeeze()
+    assert row["difference"] == pytest.approx(pooled["mean"]["strong"] - pooled["mean"]["noise"])
+    assert row["better"]
+
+
+def test_folds_without_spread_claim_no_certainty():
+    assert corrected_t_test(np.zeros(5), 0.25).p == 1
+    assert math.isnan(corrected_t_test(np.array([0.3 - 0.2, 0.1]), 1).p)
+    assert math.isnan(corrected_t_test(np.array([0.4]), 0.25).p)
+
+
+def model_results(windows_by_model):
+    rng, subjects = np.random.default_rng(0), np.arange(10)
+    outcome = Predictions(subjects * 0, subjects % 5, subjects, subjects * 1.0, rng.normal(size=10))
+    return [
+        ModelResult(model, window, outcome, Estimate(9 - window / 10, 0, rng.random(20)), rng.random(5), 0.25)
+        for model, windows in windows_by_model.items()
+        for window in windows
+    ]
+
+
+def test_a_large_run_compares_models_at_each_length_and_each_length_with_the_shortest():
+    lengths = {name: range(1, 11) for name in [*"abcdef", "baseline"]} | {"late": [20], "auto": [math.nan]}
+    rows = compare(model_results(lengths), "subject", by_site=False)
+    pairs = {frozenset([(r["model"], r["window"]), (r["other"], r["other_window"])]) for r in rows}
+    assert sum(row["other"] != "baseline" for row in rows) == 15 * 10 + 6 * 9 + 6
+    assert {("a", 1), ("a", 7)} in pairs and {("a", 1), ("late", 20)} in pairs
+    assert {("c", 4), ("baseline", 4)} in pairs
+    assert {("a", 2), ("b", 3)} not in pairs
+
+
+def test_auto_faces_the_strongest_baseline_and_is_a_family_of_its_own():
+    rows = compare(model_results({"auto": [math.nan], "baseline": [2, 8, 4]}), "subject", by_site=False)
+    assert rows[0]["other_window"] == 8
+    tests = make_run().aggregate()["comparisons"].query("other == 'baseline'").set_index("model")
+    assert (tests["p_holm"] / tests["p"])[["auto", "strong"]].tolist() == pytest.approx([1, 2])

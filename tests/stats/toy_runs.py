@@ -1,0 +1,118 @@
+"""Cheap stand-ins for a run: ridge models on random features, in gadray's own folds and tables."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from gadray.job.schema import Job
+from gadray.pipeline.results.statistics import aggregate
+from gadray.stats.predictions import Predictions
+from gadray.validation.splits import subject_folds
+
+SCHEMES = {
+    "kfold": {},
+    "holdout": {"scheme": "holdout", "repeats": 10},
+    "leave_one_out": {"scheme": "leave_one_out"},
+    "by_site": {"group_by": "site"},
+}
+
+
+def make_job(classes, top=None, **evaluation):
+    target = {"column": "target", "task": "classification" if classes else "regression"}
+    content = {"data": {"path": "cohort"}, "target": target, "evaluation": evaluation}
+    return Job.model_validate(content | (top or {}))
+
+
+def make_labels(classes, subjects, rng):
+    """Scores fall in two clusters, as those of patients and controls do."""
+    if classes:
+        return rng.permutation(np.arange(subjects) % classes)
+    return rng.permutation(np.arange(subjects) % 2 * 18 + rng.integers(0, 10, subjects)).astype(float)
+
+
+def make_features(labels, count, effect, rng):
+    """`effect` is the distance between the two halves of the cohort in the first feature, in its SD."""
+    x = rng.normal(size=(len(labels), count))
+    x[:, 0] += effect * (labels - labels.mean()) / (2 * labels.std())
+    return x
+
+
+def cross_validate(x, labels, classes, folds):
+    """Ridge regression on the features. Without features, the baseline."""
+    targets = np.eye(classes)[labels] if classes else labels
+    rows = []
+    for fold in folds:
+        train, test = ~fold.test, np.flatnonzero(fold.test)
+        mean = targets[train].mean(axis=0)
+        if x is None:
+            predicted = np.repeat([mean if classes else np.median(labels[train])], len(test), axis=0)
+        else:
+            centred = x - x[train].mean(axis=0)
+            gram = centred[train].T @ centred[train] + x.shape[1] * np.eye(x.shape[1])
+            predicted = mean + centred[test] @ np.linalg.solve(gram, centred[train].T @ targets[train])
+        if classes:
+            predicted = np.exp(4 * predicted) / np.exp(4 * predicted).sum(axis=1, keepdims=True)
+        rows.append((np.full(len(test), fold.repeat), np.full(len(test), fold.fold), test, labels[test], predicted))
+    return Predictions(*map(np.concatenate, zip(*rows, strict=True)))
+
+
+def as_table(outcome, classes, model, window, split="subject"):
+    table = pd.DataFrame({"model": model, "window": window, "split": split, "repeat": outcome.repeat})
+    table["fold"], table["subject"] = outcome.fold, [f"s{number:03}" for number in outcome.subject]
+    if not classes:
+        return table.assign(true=outcome.true, predicted=outcome.predicted)
+    names = np.array(classes)
+    table["true"], table["predicted"] = names[outcome.true], names[outcome.predicted.argmax(axis=1)]
+    return table.assign(**{f"proba_{name}": outcome.predicted[:, n] for n, name in enumerate(classes)})
+
+
+def make_recordings(labels, classes, **columns):
+    names = [f"s{number:03}" for number in range(len(labels))]
+    alike = {"seconds": 60.0, "windows_kept": 6, "windows_dropped": 0, "rate_hz": 250.0, "channel_set": "A B"}
+    target = np.array(classes)[labels] if classes else labels
+    fixed = {"recording": names, "subject": names, "status": "ok", "reason": "", "target": target}
+    return pd.DataFrame(fixed | alike | {"year": np.nan} | columns)
+
+
+@dataclass
+class Run:
+    job: Job
+    classes: tuple
+    recordings: pd.DataFrame
+    predictions: pd.DataFrame
+
+    def aggregate(self, permuted=None, overlaps=None):
+        keys = ["model", "window", "split", "repeat", "fold"]
+        folds = self.predictions.groupby(keys, dropna=False, observed=True)
+        fits = folds["subject"].nunique().rename("n_test").reset_index()
+        fits["n_train"] = self.recordings["subject"].nunique() - fits["n_test"]
+        fits.loc[fits["split"] == "segment", ["n_test", "n_train"]] = 100, 400
+        fits = fits.assign(chosen_model="strong", chosen_window=4.0)
+        optional = [pd.DataFrame() if table is None else table for table in (permuted, overlaps)]
+        return aggregate(self.job, self.classes, self.recordings, fits, self.predictions, *optional)
+
+
+def make_run(classes=("HC", "GAD"), subjects=30, effect=4.0, top=None, **evaluation):
+    """Models strong and noise, the baseline, and auto, with 2 to 5 windows per subject."""
+    rng = np.random.default_rng(0)
+    job, labels = make_job(classes, top, **evaluation), make_labels(len(classes), subjects, rng)
+    site = np.arange(subjects) % 3 if job.evaluation.group_by else None
+    folds = subject_folds(labels, job.evaluation, bool(classes), job.seed, site)
+    strong, noise = make_features(labels, 3, effect, rng), make_features(labels, 3, 0, rng)
+    windows, tables = rng.integers(2, 6, subjects), []
+    models = ("auto", np.nan, strong), ("strong", 4.0, strong), ("noise", 4.0, noise), ("baseline", 4.0, None)
+    for split in job.evaluation.splits:
+        for model, window, x in models:
+            if split == "segment" and x is not None:
+                x = make_features(labels, 3, 9, rng)  # It recognises people.
+            outcome = cross_validate(x, labels, len(classes), folds)
+            outcome = outcome.take(np.repeat(np.arange(len(outcome.true)), windows[outcome.subject]))
+            if split == "segment":
+                outcome.fold[:] = np.arange(len(outcome.fold)) % job.evaluation.folds
+            if x is not None:
+                outcome.predicted[:] *= rng.uniform(0.6, 1.4, outcome.predicted.shape)
+            if classes:
+                outcome.predicted[:] /= outcome.predicted.sum(axis=1, keepdims=True)
+            tables.append(as_table(outcome, classes, model, window, split))
+    return Run(job, classes, make_recordings(labels, classes), pd.concat(tables, ignore_index=True))
