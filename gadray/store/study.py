@@ -1,49 +1,16 @@
-"""A run's usable recordings, with their labels and the places of their features and epochs."""
+"""A run's usable recordings, with their subjects and labels."""
 
-import json
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from cachetools import LRUCache
 from numpy.typing import NDArray
 
-from gadray.features.registry import make_feature
-from gadray.job.schema import FeatureEntry
-from gadray.keys import digest
 from gadray.models.inputs import ModelInput
 from gadray.models.protocol import Samples
-from gadray.preprocess.windows import window_samples
-from gadray.store.epochs import BandEpochs
 from gadray.store.files import Files
-from gadray.store.recordings import EPOCHS, StoredWindows
+from gadray.store.model_input import StoredArrays
 from gadray.store.runs import RunInfo
-
-# Consecutive searches on one worker mostly share their input. Entries are keyed by the packs' own folders, whose
-# content never changes.
-_LOADED: LRUCache[str, Any] = LRUCache(2**30, getsizeof=lambda x: getattr(x, "nbytes", 2**29))
-
-
-def feature_options(entry: FeatureEntry) -> str:
-    """All of a feature's options as JSON, so that a default and the same value written out are one feature."""
-    return json.dumps({**make_feature(entry).defaults, **entry.options}, sort_keys=True)
-
-
-@dataclass(frozen=True)
-class FeatureArray:
-    """One kind of value at one window length, for every recording that has such windows."""
-
-    name: str
-    options: str
-    bands: list[str]
-    recordings: NDArray[np.int64]
-    spans: list[StoredWindows]
-
-    @property
-    def recording_of_row(self) -> NDArray[np.int64]:
-        return np.repeat(self.recordings, [len(span) for span in self.spans])
 
 
 class Study:
@@ -64,70 +31,10 @@ class Study:
         group_by = self.job.evaluation.group_by
         self.groups = first[f"column_{group_by}"].to_numpy(dtype=str) if group_by and self.job.target else None
 
-        number = {name: index for index, name in enumerate(self.recordings["recording"])}
-        self._packs: dict[float, list[FeatureArray]] = {}
-        for (window, name, options, bands), rows in packs.groupby(["window", "name", "options", "bands"], sort=False):
-            spans = [StoredWindows(*row) for row in rows[["path", "first", "stop", "dropped"]].itertuples(index=False)]
-            owners = np.array([number[recording] for recording in rows["recording"]])
-            self._packs.setdefault(window, []).append(FeatureArray(name, options, json.loads(bands), owners, spans))
-
-    def packs(self, window: float) -> list[FeatureArray]:
-        return self._packs.get(window, [])
-
-    def start_s(self, window: float) -> NDArray[np.float64]:
-        spans = self.packs(window)[0].spans
-        return self._loaded(["start", spans], lambda: np.concatenate([span.start_s(self.files) for span in spans]))
+        self.arrays = StoredArrays(files, info, self.recordings["recording"].tolist(), packs)
 
     def samples(self, inputs: ModelInput, window: float) -> Samples:
-        """Every window of this length as a model takes it, with its subject's label."""
-        recording = self.packs(window)[0].recording_of_row
+        """Return every window of this length as a model takes it, with its label."""
+        x, recording = self.arrays.model_input(inputs, window)
         subject = self.subject_of[recording].astype(np.int64)
-        if inputs.kind == "none":
-            x: Any = np.empty((len(recording), 0), dtype=np.float32)
-        elif inputs.kind == "signal":
-            x = self._epochs(inputs.bands[0], window)
-        else:
-            x = self._features(inputs, window)
         return Samples(x, subject, recording, self.labels[subject])
-
-    def tables(self, inputs: ModelInput, window: float) -> Iterator[tuple[int, NDArray[np.float32]]]:
-        """Each recording's number, and its features as a model takes them."""
-        sources = self._sources(inputs, window)
-        for index, recording in enumerate(self.packs(window)[0].recordings):
-            spans = {pack.spans[index] for packs in sources for pack in packs.values()}
-            read = {span: span.values(self.files) for span in spans}
-            values = [{b: read[p.spans[index]][:, p.bands.index(b)] for b, p in packs.items()} for packs in sources]
-            yield recording, inputs.assemble(values)
-
-    def _find(self, window: float, name: str, options: str, band: str) -> FeatureArray:
-        return next(p for p in self.packs(window) if (p.name, p.options) == (name, options) and band in p.bands)
-
-    def _epochs(self, band: str, window: float) -> BandEpochs:
-        pack = self._find(window, EPOCHS, "{}", band)
-        shape = len(self.info.channels), window_samples(window, self.job.preprocess.rate)
-        return self._loaded(
-            [band, pack.spans], lambda: BandEpochs(self.files, pack.spans, pack.bands.index(band), shape)
-        )
-
-    def _sources(self, inputs: ModelInput, window: float) -> list[dict[str, FeatureArray]]:
-        """For each feature, the pack that holds each band."""
-        return [
-            {band: self._find(window, entry.feature, feature_options(entry), band) for band in inputs.bands}
-            for entry in inputs.features
-        ]
-
-    def _features(self, inputs: ModelInput, window: float) -> NDArray[np.float32]:
-        identity = [[(band, pack.spans) for band, pack in packs.items()] for packs in self._sources(inputs, window)]
-        return self._loaded(
-            [inputs.kind, identity],
-            lambda: np.concatenate([table for _, table in self.tables(inputs, window)]),
-        )
-
-    def _loaded(self, identity: Any, load: Callable[[], Any]) -> Any:
-        key = digest(self.files.url, str(identity))
-        if key in _LOADED:
-            return _LOADED[key]
-        value = load()
-        if _LOADED.getsizeof(value) <= _LOADED.maxsize:
-            _LOADED[key] = value
-        return value

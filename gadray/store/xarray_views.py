@@ -15,15 +15,16 @@ from gadray.preprocess.windows import window_samples
 from gadray.store.arrays import StoredArray
 from gadray.store.atomic import damaged, read_record
 from gadray.store.files import Files
+from gadray.store.model_input import FeatureArray
 from gadray.store.recordings import EPOCHS, StoredWindows
-from gadray.store.study import FeatureArray, Study
+from gadray.store.study import Study
 
 
 def labelled_features(
     study: Study, name: str, window: float | None, band: str | None, options: Mapping[str, Any]
 ) -> xr.DataArray:
     window = _window(study, window)
-    packs = [pack for pack in study.packs(window) if pack.name != EPOCHS]
+    packs = [pack for pack in study.arrays.at_length(window) if pack.name != EPOCHS]
     named = [pack for pack in packs if pack.name == name]
     if not named:
         raise _missing(study, f"no feature '{name}'. {suggest(name, dict.fromkeys(pack.name for pack in packs))}")
@@ -40,7 +41,7 @@ def labelled_epochs(study: Study, window: float | None, band: str | None) -> xr.
     import dask.array as da
 
     window = _window(study, window)
-    packs = [pack for pack in study.packs(window) if pack.name == EPOCHS]
+    packs = [pack for pack in study.arrays.at_length(window) if pack.name == EPOCHS]
     if not packs:
         raise _missing(study, f"no epochs of {window:g} s. List that length in windows.store_epochs and submit again.")
     pack, bands = _with_band(study, packs, band)
@@ -100,7 +101,7 @@ def _label(study: Study, pack: FeatureArray, window: float, bands: list[int], va
     return xr.DataArray(
         values,
         dims=["epoch", *labels, *(["sample"] if pack.name == EPOCHS else [])],
-        coords={**labels, **along_epoch, "start": ("epoch", study.start_s(window).copy())},
+        coords={**labels, **along_epoch, "start": ("epoch", study.arrays.start_s(window).copy())},
         name=pack.name,
         attrs={"run": study.info.id, "window_s": window, "simulated": int(study.info.simulated)},
     )

@@ -8,8 +8,8 @@ from gadray.job.schema import FeatureEntry, Job
 from gadray.keys import digest
 from gadray.models.inputs import computed_with, model_input
 from gadray.models.registry import MODELS
+from gadray.store.model_input import feature_options
 from gadray.store.recordings import EPOCHS, StoredRecording
-from gadray.store.study import feature_options
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,7 @@ def difference_table(study: Study) -> pd.DataFrame:
     tables = []
     for window in job.windows.seconds:
         sums, counts = np.zeros((len(study.subjects), len(names))), np.zeros((len(study.subjects), 1))
-        for recording, table in study.tables(inputs, window):
+        for recording, table in study.arrays.tables(inputs, window):
             sums[study.subject_of[recording]] += table.sum(axis=0, dtype=np.float64)
             counts[study.subject_of[recording]] += len(table)
         tests = group_differences(sums / counts, study.labels, study.info.classes)
