@@ -22,7 +22,7 @@ _PREPROCESS = Preprocess(artifacts="none")
 class Simulated:
     samples: Samples
     classes: tuple[str, ...]
-    """Empty for a score."""
+    """Empty for a continuous target."""
     columns: tuple[tuple[str, str], ...]
     """(band, item) for each column of a table of features."""
     table: pd.DataFrame
@@ -51,7 +51,7 @@ def simulated(
 
     kind: a feature's name for its table, "matrices" for (window, band, channel, channel), or "signal" for
     (window, channel, sample) at 125 Hz. bands: a tuple of names; default all four, for "signal" broadband.
-    target: "group" for class numbers in the order of `groups`, or "hama" or "age" for a score.
+    target: "group" for class numbers in the order of `groups`, or "hama" or "age" for a continuous target.
     """
     table, signals = _cohort(effect, seed, groups, per_group, seconds)
     bands = bands or ((BROADBAND,) if kind == "signal" else tuple(BANDS))

@@ -16,13 +16,43 @@ _Signal = NDArray[np.float32]
 _Value = TypeVar("_Value")
 
 _BATCH_VALUES = 2**19
-"""How many samples, over all windows and channels, are worked on at once. Few enough to stay in cache."""
+"""The number of values (windows x channels x samples) in one batch: few enough to stay in the CPU cache."""
 
 
 class BandSignals:
-    """Filters and Hilbert-transforms each stretch when a band is first asked for.
+    """One clean recording, split into frequency bands on demand.
 
-    With `filter_each`, windows are cut from the clean signal and then filtered and transformed one by one.
+    `Feature.compute` receives one. Each continuous stretch is band-passed and Hilbert-transformed when a band is first
+    asked for, and the result is shared by all features and window lengths.
+
+    Parameters
+    ----------
+    signal : CleanSignal
+        The preprocessed recording.
+    bands : mapping of str to (float, float)
+        Each band's lower and upper edge in Hz.
+    broadband : (float, float)
+        The pass band of `signal` in Hz: the job's ``preprocess.band``.
+    filter_each : bool
+        Cut the windows first and filter each by itself, instead of filtering whole stretches.
+
+    Attributes
+    ----------
+    clean : CleanSignal
+        The preprocessed recording. ``clean.signal_uv`` has the shape (channel, sample).
+    rate_hz : float
+        The sampling rate.
+    channels : tuple of str
+        The channel names, in the order of the channel axis.
+    bands : dict of str to (float, float)
+        The bands for which the feature must return values, in order.
+
+    Examples
+    --------
+    The peak amplitude of each window, band and channel, inside `Feature.compute`:
+
+    >>> def compute(self, signal, windows):
+    ...     return signal.map_bands(windows, (len(signal.channels),), lambda x: abs(x).max(axis=-1))
     """
 
     def __init__(self, signal: CleanSignal, bands: Mapping[str, Edges], broadband: Edges, filter_each: bool) -> None:
@@ -35,13 +65,13 @@ class BandSignals:
         self._shared: dict[Hashable, Any] = {}
 
     def shared(self, key: Hashable, compute: Callable[[], _Value]) -> _Value:
-        """Keeps what a feature works out for the whole recording, for its next window length."""
+        """Return `compute()`, cached under `key` for this recording's other features and window lengths."""
         if key not in self._shared:
             self._shared[key] = compute()
         return self._shared[key]
 
     def continuous(self, band: str) -> _Signal:
-        """(channel, sample): the whole recording in one band, in microvolts."""
+        """Return the whole recording in one band, as (channel, sample) in microvolts."""
         if band == BROADBAND:
             return self.clean.signal_uv
         return self.shared(
@@ -49,13 +79,13 @@ class BandSignals:
         )
 
     def quadrature(self, band: str) -> _Signal:
-        """The Hilbert transform of `continuous`: the imaginary part of the analytic signal."""
+        """Return the Hilbert transform of `continuous`: the imaginary part of the analytic signal."""
         from gadray.features.hilbert import hilbert_transform
 
         return self.shared(("quadrature", band), lambda: self._by_stretch(self.continuous(band), hilbert_transform))
 
     def epochs(self, windows: WindowSet, band: str) -> _Signal:
-        """(window, channel, sample) in microvolts."""
+        """Return the windows' samples in one band, as (window, channel, sample) in microvolts."""
         if self.filter_each and band != BROADBAND:
             return self._filter(_cut(self.clean.signal_uv, windows), band)
         return _cut(self.continuous(band), windows)
@@ -67,7 +97,10 @@ class BandSignals:
         shape: tuple[int, ...],
         function: Callable[[_Signal], NDArray[np.floating]],
     ) -> NDArray[np.float32]:
-        """(window, *shape) from a function of epochs. It gets a few at a time, so overlap costs no memory."""
+        """Apply `function` to one band's epochs, and return the results as (window, *shape).
+
+        The function gets the epochs in small batches, so overlapping windows need no more memory.
+        """
         values = np.empty((len(windows.first), *shape), dtype=np.float32)
         step = max(_BATCH_VALUES // (len(self.channels) * windows.samples), 1)
         for first in range(0, len(values), step):
@@ -79,7 +112,7 @@ class BandSignals:
     def map_bands(
         self, windows: WindowSet, shape: tuple[int, ...], function: Callable[[_Signal], NDArray[np.floating]]
     ) -> NDArray[np.float32]:
-        """(window, band, *shape): `map_epochs` for every band."""
+        """Apply `map_epochs` to every band, and return the results as (window, band, *shape)."""
         return np.stack([self.map_epochs(windows, band, shape, function) for band in self.bands], axis=1)
 
     def _filter(self, x: _Signal, band: str) -> _Signal:

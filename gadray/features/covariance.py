@@ -17,7 +17,7 @@ _TABLE_BATCH = 256
 
 
 class Covariance(Feature):
-    """In uV^2, shrunk towards the mean variance, since ICA and the average reference lower the rank."""
+    """Covariance matrices in uV^2, with shrinkage, since ICA and the average reference lower their rank."""
 
     defaults: ClassVar[Mapping[str, Any]] = {"shrinkage": 0.001}
     axes = ("channel", "channel_2")
@@ -33,10 +33,10 @@ class Covariance(Feature):
             raise ValueError("a covariance needs windows of at least 2 samples. Use longer windows")
 
     def compute(self, signal: BandSignals, windows: WindowSet) -> NDArray[np.float32]:
-        return signal.map_bands(windows, (len(signal.channels),) * 2, self._shrunk)
+        return signal.map_bands(windows, (len(signal.channels),) * 2, self._shrunk_covariance)
 
     def table(self, values: NDArray[np.float32]) -> NDArray[np.float32]:
-        """The upper triangle of the matrix logarithm."""
+        """Return the upper triangle of the matrix logarithm."""
         channels = values.shape[-1]
         table = np.empty((*values.shape[:-2], channels * (channels + 1) // 2), dtype=np.float32)
         for first in range(0, len(values), _TABLE_BATCH):
@@ -45,7 +45,7 @@ class Covariance(Feature):
             table[rows] = super().table((vectors * np.log(eigenvalues)[..., None, :]) @ vectors.mT)
         return table
 
-    def _shrunk(self, epochs: NDArray[np.float32]) -> NDArray[np.float64]:
+    def _shrunk_covariance(self, epochs: NDArray[np.float32]) -> NDArray[np.float64]:
         _, channels, samples = epochs.shape
         centred = epochs - epochs.mean(axis=-1, keepdims=True, dtype=np.float64)
         matrices = centred @ centred.mT / samples

@@ -9,7 +9,7 @@ _FEWEST_CYCLES = 5
 
 
 def few_cycles_notes(windows_seconds: Sequence[float], bands: Mapping[str, Edges]) -> list[str]:
-    """A sentence for each band whose lowest frequency completes under five cycles in some window."""
+    """Return a warning for each band whose lowest frequency completes under five cycles in some window."""
     notes = []
     for name, (low_hz, _) in bands.items():
         if short := sorted(seconds for seconds in windows_seconds if seconds * low_hz < _FEWEST_CYCLES):

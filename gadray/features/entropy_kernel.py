@@ -1,7 +1,7 @@
-"""Sums the fuzzy similarities between all templates of 2 and of 3 samples.
+"""The Numba kernel of fuzzy entropy: the summed similarity of all pairs of templates of 2 and of 3 samples.
 
-Templates are laid on a circle, and each meets those up to half way round. That visits every pair once, in
-loops that are all of one length. The loops run on to a multiple of the vector width, where `weight` is 0.
+Templates are indexed circularly, and each is compared with those at lags up to half their number. That visits every
+pair once, in loops of equal length. The loops are padded to a multiple of the SIMD width, with `weight` 0.
 """
 
 import math
@@ -23,7 +23,7 @@ _C0, _C1, _C2, _C3, _C4 = (
     .convert(kind=np.polynomial.Polynomial)
     .coef.astype(np.float32)
 )
-# With this grid the trapezoid rule is within 1e-7 for the Gaussians of `_short_sum_by_integral`.
+# With this grid the trapezoid rule is within 1e-7 for the Gaussians of `_sum_m2_by_integral`.
 _GRID_STEP = 0.45
 _GRID_MARGIN = 3.0
 
@@ -32,7 +32,7 @@ _Floats = NDArray[np.float32]
 
 @numba.njit(fastmath=_FAST)
 def _membership(distance: np.float32) -> np.float32:
-    """2^-(distance^2), but no less than 2^-100. The C library's exp would not vectorise."""
+    """Return 2^-(distance^2), but no less than 2^-100. The C library's exp would not vectorise."""
     square = distance * distance
     square = square if square < _LARGEST_EXPONENT else _LARGEST_EXPONENT
     # Adding _ROUNDER leaves the nearest whole exponent in the lowest bits.
@@ -44,24 +44,24 @@ def _membership(distance: np.float32) -> np.float32:
 
 @numba.njit(fastmath=_FAST)
 def _larger(a: np.float32, b: np.float32) -> np.float32:
-    """One instruction, where `max` takes several to pass NaN on."""
+    """Return the maximum in one instruction. `max` takes several, to propagate NaN."""
     return a if a > b else b
 
 
 @numba.njit(fastmath={*_FAST, "reassoc"})
 def _add(total: np.float32, weight: np.float32, value: np.float32) -> np.float32:
-    """The one sum that may be reordered, so that it vectorises."""
+    """Return total + weight * value. Only this sum may be reordered, so that it vectorises."""
     return total + weight * value
 
 
 @numba.njit(fastmath=_FAST)
-def _share(lag: int, count: int) -> float:
-    """Exactly half way round, each pair is met from both sides."""
+def _lag_weight(lag: int, count: int) -> float:
+    """Return the weight of a lag: at exactly half the number of templates, each pair is visited twice."""
     return 0.5 if 2 * lag == count else 1.0
 
 
 @numba.njit(fastmath=_FAST)
-def _long_sum(first: _Floats, last: _Floats, weight: _Floats, count: int) -> float:
+def _sum_m3(first: _Floats, last: _Floats, weight: _Floats, count: int) -> float:
     result = 0.0
     for lag in range(1, count // 2 + 1):
         total = np.float32(0)
@@ -69,24 +69,24 @@ def _long_sum(first: _Floats, last: _Floats, weight: _Floats, count: int) -> flo
             # An unsigned index spares the test for a negative one, which would stop vectorisation.
             a, b = first[i] - first[np.uint64(i + lag)], last[i] - last[np.uint64(i + lag)]
             total = _add(total, weight[i], _membership(_larger(_larger(abs(a), abs(b)), abs(a + b))))
-        result += _share(lag, count) * np.float64(total)
+        result += _lag_weight(lag, count) * np.float64(total)
     return result
 
 
 @numba.njit(fastmath=_FAST)
-def _short_sum(half: _Floats, weight: _Floats, count: int) -> float:
+def _sum_m2(half: _Floats, weight: _Floats, count: int) -> float:
     result = 0.0
     for lag in range(1, count // 2 + 1):
         total = np.float32(0)
         for i in range(len(weight)):
             total = _add(total, weight[i], _membership(half[i] - half[np.uint64(i + lag)]))
-        result += _share(lag, count) * np.float64(total)
+        result += _lag_weight(lag, count) * np.float64(total)
     return result
 
 
 @numba.njit(fastmath=_FAST)
-def _short_sum_by_integral(half: _Floats, weight: _Floats, count: int) -> float:
-    """`_short_sum` in linear time, or 0 if the templates are spread too widely for that to pay.
+def _sum_m2_by_integral(half: _Floats, weight: _Floats, count: int) -> float:
+    """Return `_sum_m2` in linear time, or 0 if the templates are spread too widely for that to pay.
 
     A Gaussian of a difference is the integral of a product of two narrower Gaussians. So the sum over all
     pairs is the integral of (sum over i of 2^(-2 (t - half_i)^2))^2, less each template's match with itself.
@@ -108,7 +108,7 @@ def _short_sum_by_integral(half: _Floats, weight: _Floats, count: int) -> float:
 
 @kernel(array(numba.float64, 2), array(numba.float64, 2, written=True))
 def sum_similarities(signals: NDArray[np.float64], sums: NDArray[np.float64]) -> None:
-    """Fills `sums` (signal, 2) with the sum of 2^-(d^2) over pairs of templates, for m = 2 and m = 3."""
+    """Fill `sums` (signal, 2) with the sum of 2^-(d^2) over pairs of templates, for m = 2 and m = 3."""
     count = signals.shape[1] - 2
     weight = np.zeros(count + -count % _LANES, dtype=np.float32)
     for i in range(count):
@@ -118,13 +118,13 @@ def sum_similarities(signals: NDArray[np.float64], sums: NDArray[np.float64]) ->
     for row in range(len(signals)):
         x = signals[row]
         for i in range(count):
-            # Less their means, templates are (-half, half) and (first, -first - last, last).
+            # With their means removed, templates are (-half, half) and (first, -first - last, last).
             half[i] = (x[i + 1] - x[i]) / 2
             mean = (x[i] + x[i + 1] + x[i + 2]) / 3
             first[i], last[i] = x[i] - mean, x[i + 2] - mean
         for i in range(len(weight)):
             half[count + i], first[count + i], last[count + i] = half[i], first[i], last[i]
-        short = _short_sum_by_integral(half, weight, count)
-        # A small sum is what a subtraction left over, and has lost digits.
-        sums[row, 0] = short if short > count else _short_sum(half, weight, count)
-        sums[row, 1] = _long_sum(first, last, weight, count)
+        short = _sum_m2_by_integral(half, weight, count)
+        # A small sum has lost digits to cancellation, and is computed again pair by pair.
+        sums[row, 0] = short if short > count else _sum_m2(half, weight, count)
+        sums[row, 1] = _sum_m3(first, last, weight, count)

@@ -22,7 +22,10 @@ _SMALLEST_SUM = 1e-15
 
 
 class FuzzyEntropy(Feature):
-    """`gaussian` is exp(-ln2 (d/r)^2). `exponential` is exp(-d^2/r), and depends on the unit: microvolts."""
+    """Fuzzy entropy with a choice of membership function.
+
+    `gaussian` is exp(-ln2 (d/r)^2). `exponential` is exp(-d^2/r), which depends on the unit: microvolts.
+    """
 
     defaults: ClassVar[Mapping[str, Any]] = {"membership": "gaussian"}
 
@@ -47,7 +50,7 @@ class FuzzyEntropy(Feature):
 
 
 def fuzzy_entropy(x_uv: NDArray[np.floating], membership: str) -> NDArray[np.float64]:
-    """Along the last axis. A constant signal has entropy 0."""
+    """Return the fuzzy entropy along the last axis. A constant signal has entropy 0."""
     # Imported here, since planning a run and naming columns need no Numba.
     from gadray.features.entropy_kernel import sum_similarities
 
@@ -65,7 +68,7 @@ def fuzzy_entropy(x_uv: NDArray[np.floating], membership: str) -> NDArray[np.flo
 
 
 def _log_similarity(signal: NDArray[np.float64], length: int) -> float:
-    """The logarithm of the kernel's sum, for the rare window in which no two templates are alike."""
+    """Return the logarithm of the kernel's sum, for the rare window in which no two templates are alike."""
     templates = sliding_window_view(signal, length)[: len(signal) - 2]
     templates = templates - templates.mean(axis=1, keepdims=True)
     distances = (np.abs(templates[lag:] - templates[:-lag]).max(axis=1) for lag in range(1, len(templates)))

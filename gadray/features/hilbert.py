@@ -6,13 +6,13 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
-_LARGEST_QUICK_FACTOR = 100
+_LARGEST_FAST_FACTOR = 100
 _LANES = 4
 """SciPy transforms this many rows together and any left over singly, which may round differently."""
 
 
 def hilbert_transform(x: NDArray[np.float32]) -> NDArray[np.float32]:
-    """Along the last axis. Identical rows give identical results."""
+    """Return the Hilbert transform along the last axis. Identical rows give identical results."""
     samples = x.shape[-1]
     rows = x.reshape(-1, samples)
     result = np.empty_like(rows, dtype=np.float32, order="C")
@@ -31,12 +31,12 @@ def hilbert_transform(x: NDArray[np.float32]) -> NDArray[np.float32]:
 
 @lru_cache(maxsize=1)
 def _response(samples: int) -> tuple[int, NDArray[np.complex64]]:
-    """The length to transform at, and what to multiply the spectrum by."""
-    if _transforms_quickly(samples):
+    """Return the FFT length to use, and the Hilbert transformer's frequency response at that length."""
+    if _is_fast_length(samples):
         # This leaves the bins at 0 Hz and at the Nyquist frequency imaginary, and irfft rightly drops them.
         return samples, np.array(-1j, dtype=np.complex64)
     # A length with a large prime factor transforms ten times slower, and padding would change the result.
-    # The same circular convolution fits into a quick length of twice the size.
+    # The same circular convolution fits into a fast FFT length of twice the size.
     lags = np.arange(1, samples)
     angle, odd = np.pi * lags / samples, lags % 2 == 1
     if samples % 2:
@@ -50,8 +50,8 @@ def _response(samples: int) -> tuple[int, NDArray[np.complex64]]:
     return length, (1j * fft.rfft(impulse).imag).astype(np.complex64)
 
 
-def _transforms_quickly(samples: int) -> bool:
-    for factor in range(2, _LARGEST_QUICK_FACTOR):
+def _is_fast_length(samples: int) -> bool:
+    for factor in range(2, _LARGEST_FAST_FACTOR):
         while samples % factor == 0:
             samples //= factor
     return samples == 1

@@ -15,6 +15,8 @@ from gadray.preprocess.signal import WindowSet
 
 
 class PLI(Feature):
+    """|mean of sign(Im(z_i conj(z_j)))| over a window's samples, where z is a band's analytic signal."""
+
     axes = ("pair",)
 
     def warm_up(self) -> None:
@@ -26,15 +28,15 @@ class PLI(Feature):
             return signal.map_bands(windows, (pairs,), _pli_of_epochs)
         values = np.empty((len(windows.first), len(signal.bands), pairs), dtype=np.float32)
         for index, band in enumerate(signal.bands):
-            values[:, index] = signal.shared(("pli", band), partial(_count, signal, band)).pli(windows)
+            values[:, index] = signal.shared(("pli", band), partial(_running_signs, signal, band)).pli(windows)
         return values
 
 
 class RunningSigns:
-    """Each pair's running sum of signs, kept at every whole second of every stretch.
+    """Each channel pair's cumulative sum of phase-lag signs, kept at every whole second of every stretch.
 
     A window's sum is the difference between its ends, so further lengths and overlap cost almost nothing.
-    An end between two marks is counted on from the one before it. The sums are integers, so this is exact.
+    Between two such marks, counting continues from the earlier one. The sums are integers, so this is exact.
     """
 
     def __init__(
@@ -53,7 +55,7 @@ class RunningSigns:
         np.cumsum(self._sums, axis=0, out=self._sums)
 
     def pli(self, windows: WindowSet) -> NDArray[np.float32]:
-        """(window, pair)."""
+        """Return the phase lag index as (window, pair)."""
         sums = self._up_to(windows.first + windows.samples) - self._up_to(windows.first)
         return np.divide(np.abs(sums), windows.samples, dtype=np.float32)
 
@@ -67,7 +69,7 @@ class RunningSigns:
         return sums
 
 
-def _count(signal: BandSignals, band: str) -> RunningSigns:
+def _running_signs(signal: BandSignals, band: str) -> RunningSigns:
     return RunningSigns(signal.continuous(band), signal.quadrature(band), signal.clean.stretches, signal.rate_hz)
 
 

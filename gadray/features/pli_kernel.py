@@ -1,4 +1,4 @@
-"""Counts which of two channels leads, for every pair."""
+"""The Numba kernel of the phase lag index: for every channel pair, the summed sign of the phase lag."""
 
 from typing import Any
 
@@ -16,7 +16,7 @@ _PER_CACHE_LINE = 16
 
 
 def _prefetch_for(typing: Any, address: Any) -> Any:
-    """Asks the processor to fetch from this address, and does not wait. An invalid one does no harm."""
+    """Emit a CPU prefetch of this address. It does not block, and an invalid address does no harm."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         pointer, whole = builder.inttoptr(arguments[0], ir.IntType(8).as_pointer()), ir.IntType(32)
@@ -45,7 +45,7 @@ def add_signs(
     stops: NDArray[np.int64],
     sums: NDArray[np.int32],
 ) -> None:
-    """Adds to `sums` (range, pair) the sum of sign(Im(z_i conj(z_j))) over each range of samples."""
+    """Add to `sums` (range, pair) the sum of sign(Im(z_i conj(z_j))) over each range of samples."""
     channels, samples = real.shape
     x = np.empty((channels, _BLOCK), dtype=np.float32)
     y = np.empty((channels, _BLOCK), dtype=np.float32)
@@ -66,7 +66,7 @@ def add_signs(
                     x[i, np.uint64(t)] = y[i, np.uint64(t)] = 0
             pair = 0
             for i in range(channels):
-                # Fetches the next block meanwhile: the rows are too many for the processor to foresee.
+                # Prefetch the next block: there are more rows than the hardware prefetcher can follow.
                 for t in range(_BLOCK + _PER_CACHE_LINE - 1, 2 * _BLOCK, _PER_CACHE_LINE):
                     offset = (i * samples + first + t) * real.itemsize
                     _prefetch(np.int64(real.ctypes.data) + offset)

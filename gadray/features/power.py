@@ -28,18 +28,18 @@ class _Power(Feature):
 
 
 class AbsolutePower(_Power):
-    """In uV^2/Hz."""
+    """A band's mean power spectral density, in uV^2/Hz."""
 
     def compute(self, signal: BandSignals, windows: WindowSet) -> NDArray[np.float32]:
         return _mean_density(signal, windows, list(signal.bands.values()))
 
     def table(self, values: NDArray[np.float32]) -> NDArray[np.float32]:
-        """The logarithm: power spans decades, and one loud subject would otherwise set every distance."""
+        """Return log10 power. Power spans decades, so one subject could otherwise dominate every distance."""
         return np.log10(np.maximum(values, _SILENCE))
 
 
 class RelativePower(_Power):
-    """A band's mean density over that of the broadband: 1 for a flat spectrum."""
+    """A band's mean density divided by that of the broadband: 1 for a flat spectrum."""
 
     def compute(self, signal: BandSignals, windows: WindowSet) -> NDArray[np.float32]:
         density = _mean_density(signal, windows, [*signal.bands.values(), signal.broadband])
@@ -47,7 +47,7 @@ class RelativePower(_Power):
 
 
 def _bins(edges: Edges, samples: int, rate_hz: float) -> range:
-    """The bins with low <= f < high. A bin on an edge must not change sides through rounding."""
+    """Return the FFT bins with low <= f < high. A bin on an edge must not change sides through rounding."""
     return range(*(math.ceil(hz * samples / rate_hz - 1e-9) for hz in edges))
 
 

@@ -1,4 +1,4 @@
-"""What every feature is given and what it must do."""
+"""The base class of all features, built in or plugged in."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
@@ -13,43 +13,66 @@ from gadray.preprocess.signal import WindowSet
 
 
 class Feature(ABC):
-    """A feature family. An instance holds one job's options."""
+    """The base class of features: values computed for each window and frequency band of a recording.
+
+    A subclass implements `compute`, and is registered under the entry point group ``gadray.features``.
+
+    Parameters
+    ----------
+    options : mapping
+        The options that the job file gives this feature. A subclass raises ValueError, with the cause and the fix,
+        for a value that can never work.
+
+    Attributes
+    ----------
+    defaults : mapping
+        Every option that a job may set, with its default.
+    axes : tuple of str
+        The axes after window and band: ``("channel",)``, ``("pair",)`` or ``("channel", "channel_2")``.
+    options : dict
+        The job's options, with the defaults filled in.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import gadray
+    >>> class Spread(gadray.Feature):
+    ...     def compute(self, signal, windows):
+    ...         return np.stack([signal.epochs(windows, band).std(axis=-1) for band in signal.bands], axis=1)
+    """
 
     defaults: ClassVar[Mapping[str, Any]] = {}
-    """Every option that a job may set, with its default."""
     axes: ClassVar[tuple[str, ...]] = ("channel",)
-    """The axes after epoch and band: ("channel",), ("pair",) or ("channel", "channel_2")."""
 
     def __init__(self, options: Mapping[str, Any]) -> None:
-        """Raises ValueError, with the cause and the fix, for an option's value that can never work."""
         self.options = {**self.defaults, **options}
 
     def check(self, windows_samples: Sequence[int], rate_hz: float, bands: Mapping[str, Edges]) -> None:  # noqa: B027
-        """Raises ValueError, with the cause and the fix, if it cannot work with these lengths and bands."""
+        """Raise ValueError, with the cause and the fix, if these window lengths or bands cannot work."""
 
     def warm_up(self) -> None:  # noqa: B027
-        """Does once, before the workers start, what each would otherwise repeat, such as compiling."""
+        """Do one-off work, such as compiling a kernel, before the workers start."""
 
     @abstractmethod
     def compute(self, signal: BandSignals, windows: WindowSet) -> NDArray[np.float32]:
-        """(window, band, *axes), always finite. A window's values must not depend on the other windows."""
+        """Return finite values as (window, band, *axes). A window's values must not depend on other windows."""
 
     def table(self, values: NDArray[np.float32]) -> NDArray[np.float32]:
-        """(window, band, item): what tabular models get. It works row by row and learns nothing."""
+        """Return the values as tabular models get them: (window, band, item). It must treat each row by itself."""
         if len(self.axes) == 2:
             rows, columns = np.triu_indices(values.shape[-1])
             return values[..., rows, columns]
         return values
 
     def items(self, channels: Sequence[str]) -> list[str]:
-        """The name of each item of `table`."""
+        """Return the name of each item of `table`: a channel or a channel pair."""
         if len(self.axes) == 2:
             return [f"{first}-{second}" for i, first in enumerate(channels) for second in channels[i:]]
         return axis_labels(self.axes[0], channels)
 
 
 def pair_names(channels: Sequence[str]) -> list[str]:
-    """Such as Fp1-Fp2, in upper-triangle order."""
+    """Return the names of all channel pairs, such as Fp1-Fp2, in upper-triangle order."""
     return [f"{first}-{second}" for first, second in combinations(channels, 2)]
 
 

@@ -1,4 +1,4 @@
-"""The feature families by name."""
+"""The registry of features by name."""
 
 from collections.abc import Iterable
 from importlib import import_module
@@ -44,7 +44,7 @@ def make_feature(entry: FeatureEntry) -> Feature:
 
 
 def warm_up(features: Iterable[FeatureEntry]) -> None:
-    """Compiles the kernels into Numba's cache on disk, so that workers only load them."""
+    """Compile the kernels into Numba's cache on disk, so that workers only load them."""
     import_module("gadray.preprocess.filter_kernel")
     for entry in features:
         make_feature(entry).warm_up()

@@ -1,4 +1,4 @@
-"""The versions of the steps from a file to a model's input, which a model must be given as it was trained."""
+"""The versions of reading, preprocessing and features. An exported model needs those it was trained with."""
 
 from collections.abc import Iterable
 
@@ -7,10 +7,15 @@ from gadray.features import registry
 from gadray.io import reader
 from gadray.job.schema import FeatureEntry
 
-Algorithms = dict[str, int | str]
+StageVersions = dict[str, int | str]
 
 
-def current_algorithms(features: Iterable[FeatureEntry]) -> Algorithms:
-    built_in: Algorithms = {"reading": reader.VERSION, "preprocess": preprocess.VERSION, "features": registry.VERSION}
+def current_algorithms(features: Iterable[FeatureEntry]) -> StageVersions:
+    """Return the version of each built-in stage, and the revision of each plug-in feature."""
+    built_in: StageVersions = {
+        "reading": reader.VERSION,
+        "preprocess": preprocess.VERSION,
+        "features": registry.VERSION,
+    }
     plugins = {entry.feature: registry.FEATURES.revision(entry.feature) for entry in features}
     return built_in | {name: revision for name, revision in plugins.items() if revision}

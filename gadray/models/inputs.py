@@ -1,4 +1,4 @@
-"""What a model entry is fed: which features and bands, in which order. Training and prediction share this."""
+"""The input of a model: which features and bands, in which order. Training and prediction share this."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -17,13 +17,15 @@ from gadray.preprocess.signal import CleanSignal
 
 @dataclass(frozen=True)
 class ModelInput:
+    """The description of one model's input array."""
+
     kind: str
-    """features, covariance or signal, as the family asks; none for the baseline."""
+    """features, covariance or signal, as the estimator class asks; none for the baseline."""
     features: tuple[FeatureEntry, ...]
     bands: tuple[str, ...]
 
     def columns(self, channels: Sequence[str]) -> list[tuple[str, str, str]]:
-        """(feature, band, pair or channel) for each column of a table of features."""
+        """Return (feature, band, pair or channel) for each column of a table of features."""
         return [
             (entry.feature, band, item)
             for entry in self.features
@@ -39,7 +41,7 @@ class ModelInput:
         return (len(self.columns(channels)),)
 
     def assemble(self, values: Sequence[Mapping[str, NDArray[Any]]]) -> NDArray[np.float32]:
-        """The model's array, from each feature's values by band. Not for nets on the signal."""
+        """Return the input array, built from each feature's values by band. Not for the kind `signal`."""
         stacks = [np.stack([by_band[band] for band in self.bands], axis=1) for by_band in values]
         if self.kind == "covariance":
             return stacks[0]
@@ -49,7 +51,7 @@ class ModelInput:
 
 
 def computed_with(job: Job, band: str) -> tuple[str, ...]:
-    """The bands whose features are computed in one call with this band's. A plug-in may relate them."""
+    """Return the bands that a feature computes together with this one. A plug-in may relate them."""
     return (BROADBAND,) if band == BROADBAND else tuple(job.bands)
 
 

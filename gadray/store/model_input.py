@@ -20,19 +20,19 @@ from gadray.store.files import Files
 from gadray.store.recordings import EPOCHS, StoredWindows
 from gadray.store.runs import RunInfo
 
-# Consecutive searches on one worker mostly share their input. Entries are keyed by the packs' own folders, whose
+# Consecutive searches on one worker mostly share their input. Entries are keyed by the arrays' folders, whose
 # content never changes.
 _LOADED: LRUCache[str, Any] = LRUCache(2**30, getsizeof=lambda x: getattr(x, "nbytes", 2**29))
 
 
 def feature_options(entry: FeatureEntry) -> str:
-    """All of a feature's options as JSON, so that a default and the same value written out are one feature."""
+    """Return all of a feature's options as JSON, so that writing out a default does not change its key."""
     return json.dumps({**make_feature(entry).defaults, **entry.options}, sort_keys=True)
 
 
 @dataclass(frozen=True)
 class FeatureArray:
-    """One kind of value at one window length, for every recording that has such windows."""
+    """One feature, or the epochs, at one window length, for every recording that has such windows."""
 
     name: str
     options: str
@@ -48,17 +48,17 @@ class FeatureArray:
 class StoredArrays:
     """The feature arrays of a list of recordings, which are numbered from 0 in that order."""
 
-    def __init__(self, files: Files, info: RunInfo, recordings: list[str], packs: pd.DataFrame) -> None:
+    def __init__(self, files: Files, info: RunInfo, recordings: list[str], index: pd.DataFrame) -> None:
         self.files, self.info, self.job = files, info, info.job
-        number = {name: index for index, name in enumerate(recordings)}
-        self._packs: dict[float, list[FeatureArray]] = {}
-        for (window, name, options, bands), rows in packs.groupby(["window", "name", "options", "bands"], sort=False):
+        number = {name: position for position, name in enumerate(recordings)}
+        self._by_window: dict[float, list[FeatureArray]] = {}
+        for (window, name, options, bands), rows in index.groupby(["window", "name", "options", "bands"], sort=False):
             spans = [StoredWindows(*row) for row in rows[["path", "first", "stop", "dropped"]].itertuples(index=False)]
             owners = np.array([number[recording] for recording in rows["recording"]])
-            self._packs.setdefault(window, []).append(FeatureArray(name, options, json.loads(bands), owners, spans))
+            self._by_window.setdefault(window, []).append(FeatureArray(name, options, json.loads(bands), owners, spans))
 
     def at_length(self, window: float) -> list[FeatureArray]:
-        return self._packs.get(window, [])
+        return self._by_window.get(window, [])
 
     def start_s(self, window: float) -> NDArray[np.float64]:
         spans = self.at_length(window)[0].spans
@@ -76,33 +76,35 @@ class StoredArrays:
         return x, recording
 
     def tables(self, inputs: ModelInput, window: float) -> Iterator[tuple[int, NDArray[np.float32]]]:
-        """Each recording's number, and its features as a model takes them."""
+        """Yield each recording's number, and its features as a model takes them."""
         sources = self._sources(inputs, window)
         for index, recording in enumerate(self.at_length(window)[0].recordings):
-            spans = {pack.spans[index] for packs in sources for pack in packs.values()}
+            spans = {array.spans[index] for by_band in sources for array in by_band.values()}
             read = {span: span.values(self.files) for span in spans}
-            values = [{b: read[p.spans[index]][:, p.bands.index(b)] for b, p in packs.items()} for packs in sources]
+            values = [{b: read[a.spans[index]][:, a.bands.index(b)] for b, a in by_band.items()} for by_band in sources]
             yield recording, inputs.assemble(values)
 
     def _find(self, window: float, name: str, options: str, band: str) -> FeatureArray:
-        return next(p for p in self.at_length(window) if (p.name, p.options) == (name, options) and band in p.bands)
+        return next(a for a in self.at_length(window) if (a.name, a.options) == (name, options) and band in a.bands)
 
     def _epochs(self, band: str, window: float) -> BandEpochs:
-        pack = self._find(window, EPOCHS, "{}", band)
+        array = self._find(window, EPOCHS, "{}", band)
         shape = len(self.info.channels), window_samples(window, self.job.preprocess.rate)
         return self._loaded(
-            [band, pack.spans], lambda: BandEpochs(self.files, pack.spans, pack.bands.index(band), shape)
+            [band, array.spans], lambda: BandEpochs(self.files, array.spans, array.bands.index(band), shape)
         )
 
     def _sources(self, inputs: ModelInput, window: float) -> list[dict[str, FeatureArray]]:
-        """For each feature, the pack that holds each band."""
+        """Return, for each feature, the array that holds each band."""
         return [
             {band: self._find(window, entry.feature, feature_options(entry), band) for band in inputs.bands}
             for entry in inputs.features
         ]
 
     def _features(self, inputs: ModelInput, window: float) -> NDArray[np.float32]:
-        identity = [[(band, pack.spans) for band, pack in packs.items()] for packs in self._sources(inputs, window)]
+        identity = [
+            [(band, array.spans) for band, array in by_band.items()] for by_band in self._sources(inputs, window)
+        ]
         return self._loaded(
             [inputs.kind, identity],
             lambda: np.concatenate([table for _, table in self.tables(inputs, window)]),

@@ -24,34 +24,34 @@ def labelled_features(
     study: Study, name: str, window: float | None, band: str | None, options: Mapping[str, Any]
 ) -> xr.DataArray:
     window = _window(study, window)
-    packs = [pack for pack in study.arrays.at_length(window) if pack.name != EPOCHS]
-    named = [pack for pack in packs if pack.name == name]
+    arrays = [array for array in study.arrays.at_length(window) if array.name != EPOCHS]
+    named = [array for array in arrays if array.name == name]
     if not named:
-        raise _missing(study, f"no feature '{name}'. {suggest(name, dict.fromkeys(pack.name for pack in packs))}")
-    matching = [pack for pack in named if all(json.loads(pack.options).get(k) == v for k, v in options.items())]
-    if len({pack.options for pack in matching}) != 1:
-        variants = " and ".join(dict.fromkeys(pack.options for pack in named))
+        raise _missing(study, f"no feature '{name}'. {suggest(name, dict.fromkeys(array.name for array in arrays))}")
+    matching = [array for array in named if all(json.loads(array.options).get(k) == v for k, v in options.items())]
+    if len({array.options for array in matching}) != 1:
+        variants = " and ".join(dict.fromkeys(array.options for array in named))
         raise _missing(study, f"{name} with the options {variants}. Name one as keyword arguments.")
-    pack, bands = _with_band(study, matching, band)
-    values = np.concatenate([span.values(study.files)[:, bands] for span in pack.spans])
-    return _label(study, pack, window, bands, values).assign_attrs(json.loads(pack.options))
+    array, bands = _with_band(study, matching, band)
+    values = np.concatenate([span.values(study.files)[:, bands] for span in array.spans])
+    return _label(study, array, window, bands, values).assign_attrs(json.loads(array.options))
 
 
 def labelled_epochs(study: Study, window: float | None, band: str | None) -> xr.DataArray:
     import dask.array as da
 
     window = _window(study, window)
-    packs = [pack for pack in study.arrays.at_length(window) if pack.name == EPOCHS]
-    if not packs:
+    arrays = [array for array in study.arrays.at_length(window) if array.name == EPOCHS]
+    if not arrays:
         raise _missing(study, f"no epochs of {window:g} s. List that length in windows.store_epochs and submit again.")
-    pack, bands = _with_band(study, packs, band)
+    array, bands = _with_band(study, arrays, band)
     shape = len(study.info.channels), window_samples(window, study.job.preprocess.rate)
     meta = np.empty((0, 0, 0, 0), np.float32)
     parts = []
-    for span in pack.spans:
+    for span in array.spans:
         lazy = _LazyEpochs(study.files, span, bands, (len(span), len(bands), *shape))
         parts.append(da.from_array(lazy, chunks=(256, 1, -1, -1), meta=meta, name=False, fancy=False))
-    epochs = _label(study, pack, window, bands, da.concatenate(parts))
+    epochs = _label(study, array, window, bands, da.concatenate(parts))
     return epochs.assign_attrs(units="uV", rate_hz=study.job.preprocess.rate)
 
 
@@ -79,30 +79,30 @@ def _window(study: Study, window: float | None) -> float:
     return window
 
 
-def _with_band(study: Study, packs: list[FeatureArray], band: str | None) -> tuple[FeatureArray, list[int]]:
+def _with_band(study: Study, arrays: list[FeatureArray], band: str | None) -> tuple[FeatureArray, list[int]]:
     if band is None:
-        pack = max(packs, key=lambda pack: len(pack.bands))
-        return pack, [index for index, name in enumerate(pack.bands) if name != BROADBAND] or [0]
-    for pack in packs:
-        if band in pack.bands:
-            return pack, [pack.bands.index(band)]
-    raise _missing(study, f"no band '{band}' there. {suggest(band, [name for p in packs for name in p.bands])}")
+        array = max(arrays, key=lambda array: len(array.bands))
+        return array, [index for index, name in enumerate(array.bands) if name != BROADBAND] or [0]
+    for array in arrays:
+        if band in array.bands:
+            return array, [array.bands.index(band)]
+    raise _missing(study, f"no band '{band}' there. {suggest(band, [name for a in arrays for name in a.bands])}")
 
 
-def _label(study: Study, pack: FeatureArray, window: float, bands: list[int], values: Any) -> xr.DataArray:
-    record = read_record(study.files, pack.spans[0].path)
+def _label(study: Study, array: FeatureArray, window: float, bands: list[int], values: Any) -> xr.DataArray:
+    record = read_record(study.files, array.spans[0].path)
     if record is None:
-        raise damaged(study.files, pack.spans[0].path, "is missing")
-    labels = record["labels"] | {"band": [pack.bands[index] for index in bands]}
-    rows = pack.recording_of_row
+        raise damaged(study.files, array.spans[0].path, "is missing")
+    labels = record["labels"] | {"band": [array.bands[index] for index in bands]}
+    rows = array.recording_of_row
     along_epoch = {
         name: ("epoch", study.recordings[name].to_numpy(dtype=str)[rows]) for name in ("subject", "recording")
     }
     return xr.DataArray(
         values,
-        dims=["epoch", *labels, *(["sample"] if pack.name == EPOCHS else [])],
+        dims=["epoch", *labels, *(["sample"] if array.name == EPOCHS else [])],
         coords={**labels, **along_epoch, "start": ("epoch", study.arrays.start_s(window).copy())},
-        name=pack.name,
+        name=array.name,
         attrs={"run": study.info.id, "window_s": window, "simulated": int(study.info.simulated)},
     )
 

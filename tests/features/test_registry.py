@@ -25,12 +25,12 @@ def test_values_are_finite_and_match_their_labels(name, filter_each, seconds, co
     x[1], x[:, 1250:] = 0, 0
     signal = as_signal(x, breaks=(1250, 2500))
     signal.signal_uv.flags.writeable = False
-    family = feature(name)
+    extractor = feature(name)
     bands = split(signal, {**BANDS, "broadband": BROADBAND}, filter_each)
-    values = family.compute(bands, cut(signal, seconds, 0, None))
-    table = family.table(values)
-    assert values.shape == (count, 4, *(len(axis_labels(axis, signal.channels)) for axis in family.axes))
-    assert table.shape == (count, 4, len(family.items(signal.channels)))
+    values = extractor.compute(bands, cut(signal, seconds, 0, None))
+    table = extractor.table(values)
+    assert values.shape == (count, 4, *(len(axis_labels(axis, signal.channels)) for axis in extractor.axes))
+    assert table.shape == (count, 4, len(extractor.items(signal.channels)))
     assert values.dtype == table.dtype == np.float32
     assert np.isfinite(values).all()
     assert np.isfinite(table).all()
@@ -41,12 +41,12 @@ def test_values_are_finite_and_match_their_labels(name, filter_each, seconds, co
 def test_a_value_depends_on_no_other_window_or_band(name, filter_each):
     signal = as_signal(noise(16, 2500))
     windows = cut(signal, 1, 0.95, None)
-    family = feature(name)
-    together = family.compute(split(signal, filter_each=filter_each), windows)
+    extractor = feature(name)
+    together = extractor.compute(split(signal, filter_each=filter_each), windows)
     some = replace(windows, first=windows.first[::97], start_s=windows.start_s[::97])
-    alone = family.compute(split(signal, {"beta": BANDS["beta"]}, filter_each), some)
+    alone = extractor.compute(split(signal, {"beta": BANDS["beta"]}, filter_each), some)
     np.testing.assert_array_equal(alone[:, 0], together[::97, 2])
-    np.testing.assert_array_equal(family.table(alone)[:, 0], family.table(together)[::97, 2])
+    np.testing.assert_array_equal(extractor.table(alone)[:, 0], extractor.table(together)[::97, 2])
 
 
 @both_ways
@@ -54,11 +54,11 @@ def test_a_value_depends_on_no_other_window_or_band(name, filter_each):
 def test_overlap_does_not_multiply_the_memory(name, filter_each):
     signal = as_signal(noise(8, 125 * 600))
     windows = cut(signal, 10, 0.95, None)
-    family, bands = feature(name), {"beta": BANDS["beta"]}
-    family.compute(split(as_signal(noise()), bands), cut(as_signal(noise()), 10, 0, None))
+    extractor, bands = feature(name), {"beta": BANDS["beta"]}
+    extractor.compute(split(as_signal(noise()), bands), cut(as_signal(noise()), 10, 0, None))
     tracemalloc.start()
     try:
-        family.compute(split(signal, bands, filter_each), windows)
+        extractor.compute(split(signal, bands, filter_each), windows)
         _, peak = tracemalloc.get_traced_memory()
     finally:
         tracemalloc.stop()

@@ -1,4 +1,4 @@
-"""The features and epochs that a job needs of each recording."""
+"""The arrays of features and epochs that a job needs for each recording, and their cache keys."""
 
 import json
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ from gadray.store.recordings import EPOCHS, StoredRecording
 
 @dataclass(frozen=True)
 class ArraySpec:
-    """Everything but the signal and the window length that a stored value depends on."""
+    """One kind of stored array. Its key covers all that the values depend on, but the signal and window length."""
 
     key: str
     name: str
@@ -27,12 +27,12 @@ class ArraySpec:
 
 
 RequiredArrays = dict[ArraySpec, list[float]]
-"""Each kind of pack, with its window lengths."""
+"""The window lengths at which each array is needed."""
 
 
 def required_arrays(job: Job) -> RequiredArrays:
     lengths = job.windows.seconds
-    required = {_feature_kind(job, entry, tuple(job.bands)): lengths for entry in job.features}
+    required = {_feature_spec(job, entry, tuple(job.bands)): lengths for entry in job.features}
     signal_bands: set[str] = set()
     for entry in job.models:
         inputs = model_input(job, entry, MODELS.load(entry.model))
@@ -40,23 +40,23 @@ def required_arrays(job: Job) -> RequiredArrays:
             signal_bands.update(inputs.bands)
         for feature in inputs.features:
             for band in inputs.bands:
-                required[_feature_kind(job, feature, computed_with(job, band))] = lengths
+                required[_feature_spec(job, feature, computed_with(job, band))] = lengths
     stored = job.windows.store_epochs
     for seconds in lengths:
         in_full = stored is True or (isinstance(stored, list) and seconds in stored)
         if bands := tuple(band for band in job.band_edges if in_full or band in signal_bands):
-            required.setdefault(_kind(job, EPOCHS, "{}", bands, ""), []).append(seconds)
+            required.setdefault(_array_spec(job, EPOCHS, "{}", bands, ""), []).append(seconds)
     return required
 
 
 def missing_arrays(stored: StoredRecording, required: RequiredArrays) -> RequiredArrays:
-    spans = stored.spans([kind.key for kind in required]) if stored.record() else {}
-    missing = {kind: [s for s in lengths if (kind.key, s) not in spans] for kind, lengths in required.items()}
-    return {kind: lengths for kind, lengths in missing.items() if lengths}
+    spans = stored.spans([spec.key for spec in required]) if stored.record() else {}
+    missing = {spec: [s for s in lengths if (spec.key, s) not in spans] for spec, lengths in required.items()}
+    return {spec: lengths for spec, lengths in missing.items() if lengths}
 
 
 def window_identity(job: Job) -> list[object]:
-    """What decides which windows there are and how they are filtered, besides their length."""
+    """Return the settings, besides the length, that decide which windows there are and how they are filtered."""
     return [registry.VERSION, job.windows.overlap, job.windows.filter_each, job.preprocess.reject_uv]
 
 
@@ -64,11 +64,11 @@ def feature_identity(entry: FeatureEntry) -> list[str]:
     return [entry.feature, feature_options(entry), registry.FEATURES.revision(entry.feature)]
 
 
-def _feature_kind(job: Job, entry: FeatureEntry, bands: tuple[str, ...]) -> ArraySpec:
+def _feature_spec(job: Job, entry: FeatureEntry, bands: tuple[str, ...]) -> ArraySpec:
     name, options, revision = feature_identity(entry)
-    return _kind(job, name, options, bands, revision)
+    return _array_spec(job, name, options, bands, revision)
 
 
-def _kind(job: Job, name: str, options: str, bands: tuple[str, ...], revision: str) -> ArraySpec:
+def _array_spec(job: Job, name: str, options: str, bands: tuple[str, ...], revision: str) -> ArraySpec:
     edges = [(band, job.band_edges[band]) for band in bands]
     return ArraySpec(digest(name, options, revision, edges, window_identity(job)), name, options, bands)
