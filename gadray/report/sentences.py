@@ -17,11 +17,13 @@ SEGMENT_CAVEAT = (
 _NAMED = 3
 
 _Check = tuple[str, str, str]
-"""check, severity, message"""
+"""A row of the checks table: check, severity and message."""
 
 
 @dataclass(frozen=True)
 class RunFacts:
+    """What the checks need to know of a run, besides its statistics."""
+
     job: Job
     classes: Sequence[str]
     simulated: bool
@@ -31,6 +33,7 @@ class RunFacts:
 
 
 def checks(run: RunFacts, tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
+    """Return the checks table, whose first row is the run's answer if it has models."""
     rows = list(_kind_of_run(run))
     results = tables["results"][tables["results"]["metric"] == headline_metric(run.job)]
     if len(results):
@@ -61,10 +64,10 @@ def _answer(run: RunFacts, results: pd.DataFrame, comparisons: pd.DataFrame) -> 
     if split == "segment":
         verdict = f". {SEGMENT_CAVEAT} For a verdict, add subject to evaluation.splits."
     else:
-        outcome = "beats the baseline" if test["better"] else "is not shown to beat the baseline"
-        verdict = f": it {outcome} ({_p(test['p_holm'])})."
+        conclusion = "beats the baseline" if test["better"] else "is not shown to beat the baseline"
+        verdict = f": it {conclusion} ({_p(test['p_holm'])})."
     message = (
-        f"{_setting(run)}, auto has {_figure(auto)} per {LEVEL_NAMES[level]}, "
+        f"{_setting(run)}, auto has {_with_interval(auto)} per {LEVEL_NAMES[level]}, "
         f"against the baseline's {_number(baseline, auto['metric'])}{verdict}"
     )
     if split == "subject" and not test["better"] and test["ci_low"] > 0:
@@ -158,12 +161,12 @@ def _confounds(job: Job, confounds: pd.DataFrame) -> Iterator[_Check]:
         if row["better"]:
             alone = f" Enough by itself: {row['alone']}." if row["alone"] not in ("", row["predictors"]) else ""
             message = (
-                f"{facts} predict the target without any EEG, with {_figure(row)}, which beats the "
+                f"{facts} predict the target without any EEG, with {_with_interval(row)}, which beats the "
                 f"baseline ({_p(row['p'])}).{alone} The models may be learning this instead of the target."
             )
             yield row["source"], "warning", message
         else:
-            yield row["source"], "info", f"{facts} alone are not shown to beat the baseline: {_figure(row)}."
+            yield row["source"], "info", f"{facts} alone are not shown to beat the baseline: {_with_interval(row)}."
     others = checked_covariates(job)
     for name in sorted(set(job.evaluation.covariates) - set(others)):
         yield "covariates", "info", f"The covariate {name} is the target itself, and was not checked."
@@ -179,12 +182,12 @@ def _overlaps(overlaps: pd.DataFrame) -> Iterator[_Check]:
         pairs.append(f"{row['first']} and {row['second']}, {row['seconds']:.0f} s")
     if across:
         message = (
-            f"Recordings of different subjects share signal ({_some(across)}). One person may be on both "
+            f"Recordings of different subjects share signal ({_first_few(across)}). One person may be on both "
             "sides of the subject split, which inflates the scores. Remove one of each pair."
         )
         yield "overlaps", "warning", message
     if within:
-        yield "overlaps", "info", f"Recordings of one subject share signal ({_some(within)}): it counts twice."
+        yield "overlaps", "info", f"Recordings of one subject share signal ({_first_few(within)}): it counts twice."
 
 
 def _left_out(recordings: pd.DataFrame) -> Iterator[_Check]:
@@ -195,16 +198,16 @@ def _left_out(recordings: pd.DataFrame) -> Iterator[_Check]:
         names = recordings.loc[recordings["status"] == status, "recording"].astype(str).tolist()
         if names:
             count = f"{len(names)} of {_count(len(recordings), 'recording')}"
-            yield check, "warning", f"{what}: {count} ({_some(names)}). The recordings table gives the reasons."
+            yield check, "warning", f"{what}: {count} ({_first_few(names)}). The recordings table gives the reasons."
 
 
-def _figure(row: pd.Series) -> str:
+def _with_interval(row: pd.Series) -> str:
     mean, low, high = (_number(row[column], row["metric"]) for column in ("mean", "ci_low", "ci_high"))
     return f"{metric_name(row['metric'])} {mean} (95% interval {low} to {high})"
 
 
 def _number(value: float, metric: str) -> str:
-    """Errors are in the target's unit, which may be tiny."""
+    """Format a metric with two decimals. A small MAE keeps two significant digits, since its unit is the target's."""
     return f"{value:.2g}" if metric == "mae" and 0 < value < 0.1 else f"{abs(value):.2f}"
 
 
@@ -216,6 +219,6 @@ def _count(number: int, noun: str) -> str:
     return f"{number} {noun}{'' if number == 1 else 's'}"
 
 
-def _some(names: Sequence[str]) -> str:
+def _first_few(names: Sequence[str]) -> str:
     more = [f"and {len(names) - _NAMED} more"] if len(names) > _NAMED else []
     return "; ".join([*names[:_NAMED], *more])

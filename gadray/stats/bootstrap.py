@@ -1,4 +1,4 @@
-"""Metrics of pooled repeats, with intervals from resampling subjects, and metrics of single folds."""
+"""Metrics of the out-of-fold predictions: per repeat with bootstrap intervals over subjects, and per fold."""
 
 import math
 from dataclasses import dataclass
@@ -18,6 +18,8 @@ _DEFINED_FOR_ANY_FOLD = ("mae", "rmse", "accuracy")
 
 @dataclass(frozen=True)
 class Estimate:
+    """A metric's mean over the repeats of cross-validation, with its bootstrap distribution."""
+
     mean: float
     std: float
     """The sample standard deviation over repeats. NaN for one repeat."""
@@ -26,7 +28,7 @@ class Estimate:
 
     @property
     def interval(self) -> tuple[float, float]:
-        """The central 95% of the resamples. NaN if most of them leave the metric undefined."""
+        """The 95% percentile interval. NaN if most resamples leave the metric undefined."""
         defined = self.resampled[~np.isnan(self.resampled)]
         if 2 * len(defined) < len(self.resampled):
             return math.nan, math.nan
@@ -34,10 +36,10 @@ class Estimate:
         return float(low), float(high)
 
 
-def resample_subjects(outcome: Predictions, seed: int) -> Floats:
-    """How often each subject is drawn (resample, subject), within classes so that no class vanishes."""
-    subjects, first = np.unique(outcome.subject, return_index=True)
-    strata = outcome.true[first] if outcome.classes else np.zeros(len(subjects))
+def resample_subjects(predictions: Predictions, seed: int) -> Floats:
+    """Return how often each subject is drawn (resample, subject), in a bootstrap that is stratified by class."""
+    subjects, first = np.unique(predictions.subject, return_index=True)
+    strata = predictions.true[first] if predictions.classes else np.zeros(len(subjects))
     rng = np.random.default_rng(derive_seed(seed, "bootstrap"))
     weights = np.zeros((RESAMPLES, subjects[-1] + 1))
     for stratum in np.unique(strata):
@@ -48,12 +50,12 @@ def resample_subjects(outcome: Predictions, seed: int) -> Floats:
     return weights
 
 
-def estimate(outcome: Predictions, metrics: list[str], resamples: Floats) -> dict[str, Estimate]:
-    """Each metric on each repeat's pooled rows. A repeat in which it is undefined is left out."""
+def estimate(predictions: Predictions, metrics: list[str], resamples: Floats) -> dict[str, Estimate]:
+    """Return each metric, computed on every repeat's pooled rows. Repeats that leave it undefined are left out."""
     weights = np.vstack([np.ones(resamples.shape[1]), resamples])
     repeats = [
         WeightedMetrics(part.subject, weights.shape[1], part.true, part.predicted).scores(metrics, weights)
-        for part in outcome.repeats()
+        for part in predictions.repeats()
     ]
     estimates = {}
     for metric in metrics:
@@ -67,28 +69,30 @@ def estimate(outcome: Predictions, metrics: list[str], resamples: Floats) -> dic
     return estimates
 
 
-def fold_scores(outcome: Predictions, metrics: list[str]) -> pd.DataFrame:
-    """repeat, fold, metric and value, where the fold holds enough to define the metric."""
-    _, first, fold = np.unique(outcome.fold_numbers(), return_index=True, return_inverse=True)
-    scores = WeightedMetrics(fold, len(first), outcome.true, outcome.predicted).scores(metrics, np.eye(len(first)))
-    if outcome.classes:
-        enough = _distinct(fold, outcome.true) == outcome.classes
+def fold_scores(predictions: Predictions, metrics: list[str]) -> pd.DataFrame:
+    """Return the columns repeat, fold, metric and value, for the folds that hold enough to define the metric."""
+    _, first, fold = np.unique(predictions.fold_numbers(), return_index=True, return_inverse=True)
+    scores = WeightedMetrics(fold, len(first), predictions.true, predictions.predicted).scores(
+        metrics, np.eye(len(first))
+    )
+    if predictions.classes:
+        enough = _count_distinct(fold, predictions.true) == predictions.classes
     else:
-        enough = _distinct(fold, outcome.subject) >= 3  # Two points always lie on a line.
+        enough = _count_distinct(fold, predictions.subject) >= 3  # Two points always lie on a line.
     values = np.array([scores[metric] for metric in metrics])
     exists = ~np.isnan(values) & (enough | np.isin(metrics, _DEFINED_FOR_ANY_FOLD)[:, None])
     number, metric = np.nonzero(exists.T)
     return pd.DataFrame(
         {
-            "repeat": outcome.repeat[first[number]],
-            "fold": outcome.fold[first[number]],
+            "repeat": predictions.repeat[first[number]],
+            "fold": predictions.fold[first[number]],
             "metric": np.array(metrics)[metric],
             "value": values[metric, number],
         }
     )
 
 
-def _distinct(fold: NDArray[Any], numbers: NDArray[Any]) -> NDArray[np.intp]:
-    """How many different numbers each fold holds."""
+def _count_distinct(fold: NDArray[Any], numbers: NDArray[Any]) -> NDArray[np.intp]:
+    """Return the number of distinct values in each fold."""
     size = numbers.max() + 1
     return np.bincount(pd.unique(fold * size + numbers) // size)

@@ -1,4 +1,4 @@
-"""Each model against the baseline, and models against each other, corrected for their number."""
+"""Tests of each model against the baseline and against the other models, with Holm's correction."""
 
 import itertools
 import math
@@ -19,7 +19,7 @@ _ALL_PAIRS_UP_TO = 12
 
 @dataclass(frozen=True)
 class ModelResult:
-    """One model at one window length, in the headline metric."""
+    """The result of one model at one window length, in the headline metric."""
 
     model: str
     window: float
@@ -29,38 +29,42 @@ class ModelResult:
     folds: Floats
     """The value in each fold. Empty if some fold leaves the metric undefined."""
     test_to_train: float
-    """The size of a test fold over that of its training data."""
+    """The ratio of test to training size."""
 
 
 def compare(model_results: Sequence[ModelResult], split: str, by_site: bool) -> list[dict[str, Any]]:
-    """The rows of one split. Holm's correction runs within three families: auto, the models, the pairs."""
-    baselines = [row for row in model_results if row.model == BASELINE]
-    models = [row for row in model_results if row.model not in (AUTO, BASELINE)]
+    """Return one split's rows of the comparisons table.
 
-    def with_baseline(row: ModelResult) -> tuple[ModelResult, ModelResult, Difference]:
-        baseline = _baseline_for(row, baselines)
+    Holm's correction runs within three families: auto against the baseline, the models against the baseline,
+    and the pairs of models.
+    """
+    baselines = [result for result in model_results if result.model == BASELINE]
+    models = [result for result in model_results if result.model not in (AUTO, BASELINE)]
+
+    def with_baseline(result: ModelResult) -> tuple[ModelResult, ModelResult, Difference]:
+        baseline = _baseline_for(result, baselines)
         if split == "subject":
-            return row, baseline, against_baseline(row.subjects, row.estimate, baseline.estimate, by_site)
+            return result, baseline, against_baseline(result.subjects, result.estimate, baseline.estimate, by_site)
         # Recognising people beats the baseline too, so a p-value here would test nothing of interest.
-        lead = gain(row.subjects, row.estimate, baseline.estimate)
-        return row, baseline, Difference(lead.difference, lead.ci_low, lead.ci_high)
+        paired = gain(result.subjects, result.estimate, baseline.estimate)
+        return result, baseline, Difference(paired.difference, paired.ci_low, paired.ci_high)
 
     families = (
-        [with_baseline(row) for row in model_results if row.model == AUTO],
-        [with_baseline(row) for row in models],
-        [_ranked(first, second) for first, second in _pairs(models)],
+        [with_baseline(result) for result in model_results if result.model == AUTO],
+        [with_baseline(result) for result in models],
+        [_test_pair(first, second) for first, second in _pairs(models)],
     )
     return [
-        {"model": row.model, "window": row.window, "other": other.model, "other_window": other.window}
+        {"model": result.model, "window": result.window, "other": other.model, "other_window": other.window}
         | asdict(test)
         | {"p_holm": p_holm, "better": bool(split == "subject" and p_holm < ALPHA)}
         for family in families
-        for (row, other, test), p_holm in zip(family, holm([test.p for *_, test in family]), strict=True)
+        for (result, other, test), p_holm in zip(family, holm([test.p for *_, test in family]), strict=True)
     ]
 
 
 def holm(p: Sequence[float]) -> Floats:
-    """Holm's adjusted p-values. NaN marks a test that was not made, which does not count."""
+    """Return Holm's adjusted p-values. NaN marks a test that was not made, which does not count."""
     values = np.array(p, dtype=np.float64)
     order = np.argsort(values)[: np.count_nonzero(~np.isnan(values))]
     values[order] = np.maximum.accumulate(values[order] * np.arange(len(order), 0, -1)).clip(max=1)
@@ -68,7 +72,7 @@ def holm(p: Sequence[float]) -> Floats:
 
 
 def corrected_t_test(differences: Floats, test_to_train: float) -> Difference:
-    """Nadeau and Bengio's test of paired scores from folds that share their training data."""
+    """Return Nadeau and Bengio's corrected resampled t-test of the differences per fold."""
     mean, folds = float(differences.mean()), len(differences)
     if folds > 1 and not differences.any():
         return Difference(0.0, 0.0, 0.0, 1.0)
@@ -77,17 +81,17 @@ def corrected_t_test(differences: Floats, test_to_train: float) -> Difference:
     return t_test(mean, math.sqrt((1 / folds + test_to_train) * differences.var(ddof=1)), folds - 1)
 
 
-def _baseline_for(row: ModelResult, baselines: Sequence[ModelResult]) -> ModelResult:
-    """That of the same window length. `auto` has no length, and faces the strongest."""
-    candidates = [other for other in baselines if other.window == row.window] or baselines
-    return max(candidates, key=lambda other: other.estimate.mean * (1 if row.subjects.classes else -1))
+def _baseline_for(result: ModelResult, baselines: Sequence[ModelResult]) -> ModelResult:
+    """Return the baseline of the same window length, or the best baseline for `auto`, which has no length."""
+    candidates = [other for other in baselines if other.window == result.window] or baselines
+    return max(candidates, key=lambda other: other.estimate.mean * (1 if result.subjects.classes else -1))
 
 
 def _pairs(models: Sequence[ModelResult]) -> Iterator[tuple[ModelResult, ModelResult]]:
-    """Chosen without looking at the scores, which would bias the tests."""
-    shortest = {row.model: row for row in sorted(models, key=lambda row: -row.window)}
+    """Yield the pairs to test. They are chosen without looking at the scores, which would bias the tests."""
+    shortest = {result.model: result for result in sorted(models, key=lambda result: -result.window)}
     for first, second in itertools.combinations(models, 2):
-        at_shortest = sum(row is shortest[row.model] for row in (first, second))
+        at_shortest = sum(result is shortest[result.model] for result in (first, second))
         if (
             len(models) <= _ALL_PAIRS_UP_TO
             or first.window == second.window
@@ -96,23 +100,23 @@ def _pairs(models: Sequence[ModelResult]) -> Iterator[tuple[ModelResult, ModelRe
             yield first, second
 
 
-def _ranked(first: ModelResult, second: ModelResult) -> tuple[ModelResult, ModelResult, Difference]:
-    """The pair with the better one first."""
+def _test_pair(first: ModelResult, second: ModelResult) -> tuple[ModelResult, ModelResult, Difference]:
+    """Return the better model, the worse one, and the test of their difference."""
     differences = (_fold_values(first) - _fold_values(second)) * (1 if first.subjects.classes else -1)
     if differences.mean() < 0:
         first, second, differences = second, first, -differences
     return first, second, corrected_t_test(differences, (first.test_to_train + second.test_to_train) / 2)
 
 
-def _fold_values(row: ModelResult) -> Floats:
-    """Where a fold lacks a class, each fold's share of the pooled balanced accuracy stands in."""
-    outcome = row.subjects
-    if len(row.folds):
-        return row.folds
+def _fold_values(result: ModelResult) -> Floats:
+    """Return the metric per fold or, if a fold lacks a class, each fold's share of the pooled balanced accuracy."""
+    predictions = result.subjects
+    if len(result.folds):
+        return result.folds
     shares = []
-    for part in outcome.repeats():
+    for part in predictions.repeats():
         sizes = np.bincount(part.true)
-        earned = (predicted_class(part.predicted) == part.true) / sizes[part.true] / np.count_nonzero(sizes)
+        terms = (predicted_class(part.predicted) == part.true) / sizes[part.true] / np.count_nonzero(sizes)
         folds, fold = np.unique(part.fold, return_inverse=True)
-        shares.append(np.bincount(fold, earned) * len(folds))
+        shares.append(np.bincount(fold, terms) * len(folds))
     return np.concatenate(shares)

@@ -1,4 +1,4 @@
-"""How well the target is predicted without any EEG: from covariates, or from how it was recorded."""
+"""Confound checks: how well covariates or acquisition facts predict the target without any EEG."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -21,7 +21,7 @@ _RANK_DECAY = 2.0
 
 @dataclass(frozen=True)
 class Design:
-    """The subjects, and the folds in which the models were tested on them."""
+    """The subjects' labels, and the cross-validation folds in which the models were tested."""
 
     labels: NDArray[Any]
     classes: int
@@ -32,13 +32,13 @@ class Design:
 
 
 def checked_covariates(job: Job) -> list[str]:
-    """All but the target itself."""
+    """Return the job's covariates, except the target itself."""
     target = job.target.column.casefold() if job.target else None
     return [name for name in job.evaluation.covariates if name.casefold() != target]
 
 
 def subject_facts(job: Job, used: pd.DataFrame) -> dict[str, pd.DataFrame]:
-    """For each source, a row per subject in sorted order, and the columns that vary between them."""
+    """Return the tables `covariates` and `acquisition`: a row per subject in sorted order, without constant columns."""
     windows = used["windows_kept"] + used["windows_dropped"]
     acquisition = {
         "channel set": used["channel_set"],
@@ -57,16 +57,16 @@ def subject_facts(job: Job, used: pd.DataFrame) -> dict[str, pd.DataFrame]:
 
 
 def confound(facts: pd.DataFrame, design: Design, metric: str, seed: int) -> dict[str, Any]:
-    """One row of the table. `alone` names the predictors that beat the baseline by themselves."""
-    guesses = _cross_validate(design, None)
-    resamples = resample_subjects(guesses, seed)
-    baseline = estimate(guesses, [metric], resamples)[metric]
+    """Return one row of the confounds table. `alone` names the predictors that beat the baseline by themselves."""
+    baseline_predictions = _cross_validate(design, None)
+    resamples = resample_subjects(baseline_predictions, seed)
+    baseline = estimate(baseline_predictions, [metric], resamples)[metric]
 
     def test(names: Sequence[str]) -> tuple[Estimate, float]:
-        outcome = _cross_validate(design, _kernel(facts[list(names)]))
-        result = estimate(outcome, [metric], resamples)[metric]
+        predictions = _cross_validate(design, _kernel(facts[list(names)]))
+        result = estimate(predictions, [metric], resamples)[metric]
         # Not within sites: a fact that only tells sites apart is the commonest confound of all.
-        return result, against_baseline(outcome, result, baseline, by_site=False).p
+        return result, against_baseline(predictions, result, baseline, by_site=False).p
 
     result, p = test(facts.columns)
     low, high = result.interval
@@ -83,7 +83,7 @@ def confound(facts: pd.DataFrame, design: Design, metric: str, seed: int) -> dic
 
 
 def _per_subject(column: pd.Series, subject: pd.Series) -> pd.Series:
-    """The mean of a subject's numbers, or the set of its texts."""
+    """Return one value per subject: the mean of a numeric column, or the distinct values of a text column."""
     text = column.astype(object).where(column.notna(), "").astype(str)
     values = pd.to_numeric(text, errors="coerce")
     if (np.isfinite(values) | (text == "")).all():
@@ -92,31 +92,31 @@ def _per_subject(column: pd.Series, subject: pd.Series) -> pd.Series:
 
 
 def _kernel(facts: pd.DataFrame) -> Floats:
-    """How alike each two subjects are: in each column, plus in all at once, which finds interactions."""
+    """Return the kernel between subjects: the sum of one kernel per column, plus their product for interactions."""
     total, joint = np.zeros((len(facts), len(facts))), np.ones((len(facts), len(facts)))
     for _, column in facts.items():
         if pd.api.types.is_numeric_dtype(column):
             # Ranks need no unit and ignore outliers. Being missing is a value of its own, far from the rest.
             rank = column.rank(pct=True).fillna(-10).to_numpy(np.float64)
-            alike = np.exp(-_RANK_DECAY * abs(rank[:, None] - rank))
+            similarity = np.exp(-_RANK_DECAY * abs(rank[:, None] - rank))
         else:
             level = pd.factorize(column)[0]
-            alike = (level[:, None] == level).astype(np.float64)
-        total += alike
-        joint *= alike
+            similarity = (level[:, None] == level).astype(np.float64)
+        total += similarity
+        joint *= similarity
     return total + joint
 
 
 def _cross_validate(design: Design, kernel: Floats | None) -> Predictions:
-    """Kernel ridge regression in the design's folds. Without a kernel, the baseline.
+    """Return the out-of-fold predictions of kernel ridge regression or, without a kernel, of the baseline.
 
     scikit-learn's KernelRidge has no intercept, and would replace only the two lines that solve.
     """
     true = design.labels[design.subject]
     predicted = np.zeros((len(true), design.classes) if design.classes else len(true))
-    outcome = Predictions(design.repeat, design.fold, design.subject, true, predicted)
+    predictions = Predictions(design.repeat, design.fold, design.subject, true, predicted)
     targets = np.eye(design.classes)[design.labels] if design.classes else design.labels
-    folds = outcome.fold_numbers()
+    folds = predictions.fold_numbers()
     for fold in np.unique(folds):
         rows = folds == fold
         test = design.subject[rows]
@@ -129,4 +129,4 @@ def _cross_validate(design: Design, kernel: Floats | None) -> Predictions:
         shift = kernel[np.ix_(test, train)] @ linalg.cho_solve(factor, targets[train] - mean)
         # Balanced accuracy favours the class that gains most over its prior, not the commonest one.
         predicted[rows] = shift / np.maximum(mean, 1e-9) - (mean == 0) if design.classes else mean + shift
-    return outcome
+    return predictions

@@ -1,9 +1,9 @@
-"""The metric and the level that results lead with, and the words for them."""
+"""The headline metric and level of a run, and the display names of metrics and levels."""
 
 from gadray.job.schema import Job
 
 HEADLINE_LEVEL = {"subject": "subject", "segment": "epoch"}
-"""For each split. The papers score theirs per window."""
+"""The headline level of each split. Papers that split by segment score per window."""
 LEVEL_NAMES = {"subject": "subject", "epoch": "window"}
 
 _METRIC_NAMES = {

@@ -1,4 +1,4 @@
-"""Feature weights summed by band or region, and the strongest edges counted, each beside its chance level."""
+"""Summaries of feature importance by band, region or strongest edges, each with its chance level."""
 
 from collections.abc import Callable
 from functools import cache
@@ -13,7 +13,7 @@ _TOP = 20
 
 
 def summarise(importance: pd.DataFrame, by: str, top: int = _TOP) -> pd.DataFrame:
-    """Rows for each model, window, split and method.
+    """Return the summary `by` band, region or edges, for each model, window, split and method.
 
     band: band, weight, chance. region: region, weight, chance; a pair gives half its weight to each end.
     Both sum to 1, and chance is what equal weights would give.
@@ -63,5 +63,5 @@ def _edges(weights: pd.DataFrame, top: int) -> pd.DataFrame:
 
 @cache
 def _regions(item: str) -> tuple[str, ...]:
-    """The region of a channel, or of each end of a pair."""
+    """Return the region of a channel, or of each end of a pair."""
     return tuple(region(name) for name in item.split("-"))

@@ -1,4 +1,4 @@
-"""P-values from running the whole procedure again on labels dealt out at random."""
+"""The permutation test: p-values from rerunning the whole procedure on permuted labels."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -18,31 +18,31 @@ def permutation_tests(
     classes: Sequence[str],
     subjects: Sequence[str],
 ) -> list[dict[str, Any]]:
-    """A row for each model and window in `permuted`.
+    """Return a row of the permutations table for each model and window in `permuted`.
 
-    `observed` holds the real outcomes by `outcome_name`. Like `permuted` they have a row per subject and
-    fold, so that both are averaged in the same way.
+    `observed` holds the predictions for the real labels, by `predictions_name`. Like `permuted` they have a row
+    per subject and fold, so that both are averaged in the same way.
     """
     if permuted.empty:
         return []
     repeats = int(permuted["repeat"].max()) + 1
     stacked = permuted.assign(repeat=permuted["permutation"].astype(np.int64) * repeats + permuted["repeat"])
     rows = []
-    for (model, window, split), outcome in read_predictions(stacked, classes, subjects):
+    for (model, window, split), predictions in read_predictions(stacked, classes, subjects):
         if model == BASELINE:
             continue
-        null = _repeat_scores(metric, outcome).reshape(-1, repeats).mean(axis=1)
+        null = _repeat_scores(metric, predictions).reshape(-1, repeats).mean(axis=1)
         value = float(_repeat_scores(metric, observed[predictions_name(model, window, split)]).mean())
-        lead = (null - value) * (1 if higher_is_better(metric) else -1)
-        # The real labels count as one of the dealings, and so do ties: p is never 0, and never too small.
-        p = (np.count_nonzero(lead >= -1e-9 * abs(value)) + 1) / (len(null) + 1)
+        excess = (null - value) * (1 if higher_is_better(metric) else -1)
+        # The real labels count as one permutation, and ties count against them: p is never 0, and never too small.
+        p = (np.count_nonzero(excess >= -1e-9 * abs(value)) + 1) / (len(null) + 1)
         names = {"model": model, "window": window, "split": split, "metric": metric}
         rows.append(names | {"observed": value, "null_mean": null.mean(), "permutations": len(null), "p": p})
     return rows
 
 
 def predictions_name(model: str, window: float, split: str) -> str:
-    """Text, since the window of `auto` is NaN, which equals nothing."""
+    """Return a dictionary key. It is text because the window of `auto` is NaN, which equals nothing."""
     return f"{split} {window} {model}"
 
 

@@ -13,12 +13,12 @@ from gadray.stats.metrics import Floats, by_subject
 
 @dataclass(frozen=True)
 class Predictions:
-    """One row per window, or per subject after averaging."""
+    """Out-of-fold predictions: one row per window, or per subject after averaging."""
 
     repeat: NDArray[np.int64]
     fold: NDArray[np.int64]
     subject: NDArray[np.int64]
-    """Numbers from 0, which mean the same people in every outcome of a run."""
+    """Numbers from 0, which mean the same people for every model of a run."""
     true: NDArray[Any]
     predicted: Floats
 
@@ -34,11 +34,11 @@ class Predictions:
         return [self.take(rows) for rows in _rows_of_each(self.repeat)]
 
     def fold_numbers(self) -> NDArray[np.int64]:
-        """A number for each row's fold, distinct across repeats."""
+        """Return a number for each row's fold, distinct across repeats."""
         return self.repeat * (self.fold.max() + 1) + self.fold
 
     def per_subject(self, *, within_folds: bool = False) -> Self:
-        """Each subject's mean in each repeat, or in each fold. These differ under the segment split only."""
+        """Return each subject's mean prediction per repeat, or per fold. These differ under the segment split only."""
         part = self.fold_numbers() if within_folds else self.repeat
         rows = np.arange(len(part))
         _, first, mean = by_subject(part * (self.subject.max() + 1) + self.subject, rows, self.predicted)
@@ -48,7 +48,7 @@ class Predictions:
 def read_predictions(
     table: pd.DataFrame, classes: Sequence[str], subjects: Sequence[str]
 ) -> Iterator[tuple[tuple[str, float, str], Predictions]]:
-    """Each model, window and split with its outcome. Only one is in memory at a time."""
+    """Yield each (model, window, split) with its predictions. Only one is in memory at a time."""
     groups = table.groupby(["model", "window", "split"], observed=True, dropna=False, sort=False)
     for rows in _rows_of_each(groups.ngroup().to_numpy()):
         part = table.iloc[rows]
@@ -60,12 +60,12 @@ def read_predictions(
 
 
 def as_labels(column: pd.Series, classes: Sequence[str]) -> NDArray[Any]:
-    """Class numbers, or scores if there are no classes."""
+    """Return class numbers, or the values of a continuous target if there are no classes."""
     return numbers(column, classes) if classes else column.to_numpy(np.float64)
 
 
 def numbers(column: pd.Series, names: Sequence[str]) -> NDArray[np.int64]:
-    """The position of each value among `names`."""
+    """Return the position of each value among `names`."""
     codes, values = pd.factorize(column, use_na_sentinel=False)
     position = {name: number for number, name in enumerate(names)}
     return np.array([position[value] for value in values], dtype=np.int64)[codes]

@@ -15,8 +15,8 @@ def by_scikit_learn(rows, level):
         return {"mae": sk.mean_absolute_error(rows.true, rows.predicted)}
     if level == "subject":
         rows = rows.groupby("subject").agg({"true": "first", "proba_GAD": "mean"})
-    ill, chance = rows.true == "GAD", rows.proba_GAD
-    return {"recall": sk.recall_score(ill, chance > 0.5), "auc": sk.roc_auc_score(ill, chance)}
+    ill, probability = rows.true == "GAD", rows.proba_GAD
+    return {"recall": sk.recall_score(ill, probability > 0.5), "auc": sk.roc_auc_score(ill, probability)}
 
 
 @pytest.mark.parametrize("classes", [("HC", "GAD"), ()])
@@ -42,8 +42,8 @@ def test_the_interval_is_that_of_subjects_however_many_windows_and_repeats_copy_
     errors = np.random.default_rng(0).gamma(4, size=100)
     subject = np.tile(np.repeat(np.arange(100), 20), 3)
     repeat = np.repeat([0, 1, 2], 2000)
-    outcome = Predictions(repeat, subject % 5, subject, np.zeros(6000), errors[subject])
-    low, high = estimate(outcome, ["mae"], resample_subjects(outcome, 0))["mae"].interval
+    predictions = Predictions(repeat, subject % 5, subject, np.zeros(6000), errors[subject])
+    low, high = estimate(predictions, ["mae"], resample_subjects(predictions, 0))["mae"].interval
     assert high - low == pytest.approx(2 * 1.96 * errors.std() / 10, rel=0.06)
 
 
@@ -104,8 +104,8 @@ def test_the_permutation_p_counts_the_real_labels_and_ties(classes):
     keys = ["model", "window", "split", "repeat", "fold", "subject", "true"]
     real = run.predictions.groupby(keys, dropna=False)[numbers].mean().reset_index()
     rng, labels = np.random.default_rng(0), run.recordings.set_index("subject")["target"]
-    dealt = [labels, *(pd.Series(rng.permutation(labels), labels.index) for _ in range(3))]
-    permuted = pd.concat(real.assign(permutation=n, true=real.subject.map(y)) for n, y in enumerate(dealt, 1))
+    shuffled = [labels, *(pd.Series(rng.permutation(labels), labels.index) for _ in range(3))]
+    permuted = pd.concat(real.assign(permutation=n, true=real.subject.map(y)) for n, y in enumerate(shuffled, 1))
     tables = run.aggregate(permuted)
     tests = tables["permutations"].set_index("model")
     assert set(tests.index) == {"auto", "strong", "noise"}

@@ -51,17 +51,17 @@ def verdicts(scheme, classes, cohorts, subjects=30, effect=0.0, feature_counts=F
     for cohort in range(cohorts):
         if cohort % 10 == 0:  # New features make a new cohort. New labels and folds cost more and add little.
             job, labels, site, folds = draw_study(scheme, classes, subjects, rng)
-            metric, guesses = headline_metric(job), cross_validate(None, labels, classes, folds)
-            resamples = resample_subjects(guesses, cohort)[:300]
-            baseline = estimate(guesses, [metric], resamples)[metric]
+            metric, constant = headline_metric(job), cross_validate(None, labels, classes, folds)
+            resamples = resample_subjects(constant, cohort)[:300]
+            baseline = estimate(constant, [metric], resamples)[metric]
         tests = []
         for count in feature_counts:
             x = make_features(labels, count, effect, rng)
             if site is not None:
                 x += rng.normal(0, 0.5, (4, count))[site]
-            outcome = cross_validate(x, labels, classes, folds)
-            model = estimate(outcome, [metric], resamples)[metric]
-            tests.append(against_baseline(outcome, model, baseline, site is not None))
+            predictions = cross_validate(x, labels, classes, folds)
+            model = estimate(predictions, [metric], resamples)[metric]
+            tests.append(against_baseline(predictions, model, baseline, site is not None))
         p = np.array([test.p for test in tests])
         rows.append((p < ALPHA, (holm(p) < ALPHA).any(), [test.ci_low > 0 for test in tests]))
     return tuple(np.array(column) for column in zip(*rows, strict=True))

@@ -12,17 +12,17 @@ from gadray.stats.predictions import Predictions
 
 
 def verdict(true, predicted, baseline, site=None):
-    """Classes are given as the classes called."""
+    """For classes, `predicted` and `baseline` hold class numbers."""
     true, zeros = np.array(true), np.zeros(len(true), dtype=int)
     classifies = true.dtype.kind == "i"
     metric = "balanced_accuracy" if classifies else "mae"
     fold = zeros if site is None else np.array(site)
-    model, guess = (
+    model, constant = (
         Predictions(zeros, fold, np.arange(len(true)), true, np.eye(2)[values] if classifies else np.array(values))
         for values in (predicted, baseline)
     )
     resamples = resample_subjects(model, 0)
-    estimates = (estimate(outcome, [metric], resamples)[metric] for outcome in (model, guess))
+    estimates = (estimate(predictions, [metric], resamples)[metric] for predictions in (model, constant))
     return against_baseline(model, *estimates, by_site=site is not None)
 
 
@@ -33,11 +33,11 @@ def verdict(true, predicted, baseline, site=None):
         ([1.0, 2.0, 2.0, 7.0, 9.0, 20.0], [2.0, 1.0, 4.0, 9.0, 6.0, 15.0], [500.0] * 6),
     ],
 )
-def test_the_chance_test_has_the_mean_and_twice_the_variance_of_all_dealings(true, predicted, baseline):
+def test_the_chance_test_has_the_mean_and_twice_the_variance_of_all_permutations(true, predicted, baseline):
     classifies = isinstance(true[0], int)
     metric, sign = ("balanced_accuracy", 1) if classifies else ("mae", -1)
     output = np.eye(2)[predicted] if classifies else np.array(predicted)
-    null = np.array([sign * score(metric, np.array(dealt), output) for dealt in itertools.permutations(true)])
+    null = np.array([sign * score(metric, np.array(shuffled), output) for shuffled in itertools.permutations(true)])
     expected = stats.norm.sf((null[0] - null.mean()) / (math.sqrt(2) * null.std()))
     assert verdict(true, predicted, baseline).p == pytest.approx(expected)
 
@@ -57,7 +57,7 @@ def test_guessing_does_not_beat_a_baseline_that_leave_one_out_makes_always_wrong
     assert result.ci_low > 0 and result.p == 1
 
 
-def test_following_the_scores_is_not_enough_if_a_constant_has_less_error():
+def test_following_the_target_is_not_enough_if_a_constant_has_less_error():
     true = np.linspace(0, 20, 60)
     result = verdict(true, true + 6, np.where(true < 10, 20.0, 0.0))
     assert result.ci_low > 0 and result.p == 1

@@ -45,7 +45,7 @@ def test_verdicts_on_random_features(scheme, classes):
     assert planted.mean() >= 0.8
 
 
-def nested_outcomes(job, cohort, labels, seed):
+def nested_predictions(job, cohort, labels, seed):
     """Each model's search and refit in every outer fold, and auto's choice on their inner scores.
 
     As in a run, the folds are drawn for these labels, and a fit's seed comes from its fold's place.
@@ -68,12 +68,12 @@ def nested_outcomes(job, cohort, labels, seed):
 
 def permutation_fires(job, cohort, labels, seed, real):
     """Whether auto's p is at most 0.05. It cannot be once a permutation scores as well, so that ends the loop."""
-    classes, dealt = ("HC", "GAD") * job.classifies, []
+    classes, shuffled = ("HC", "GAD") * job.classifies, []
     observed, subjects = {predictions_name("auto", np.nan, "subject"): real}, [f"s{n:03}" for n in range(len(labels))]
     for number in range(1, PERMUTATIONS + 1):
-        outcomes = nested_outcomes(job, cohort, permuted(labels, derive_seed(seed, "permutation", number)), seed)
-        dealt.append(as_table(outcomes["auto"], classes, "auto", np.nan).assign(permutation=number))
-        (row,) = permutation_tests(headline_metric(job), observed, pd.concat(dealt), classes, subjects)
+        predictions = nested_predictions(job, cohort, permuted(labels, derive_seed(seed, "permutation", number)), seed)
+        shuffled.append(as_table(predictions["auto"], classes, "auto", np.nan).assign(permutation=number))
+        (row,) = permutation_tests(headline_metric(job), observed, pd.concat(shuffled), classes, subjects)
         if row["p"] > 1 / (number + 1):
             return False
     return row["p"] <= ALPHA
@@ -88,20 +88,20 @@ def simulated_run(target, effect, pool, seed):
     labels = by_subject(samples.subject, samples.labels, samples.labels)[1]
     models = [{"model": "linear", "name": name} for name in FEATURES]
     job = make_job(classes, {"models": models, "search": {"trials": 0, "inner_folds": 1}}, folds=3, repeats=1)
-    outcomes = nested_outcomes(job, cohort, labels, seed)
+    predictions = nested_predictions(job, cohort, labels, seed)
 
     metric = headline_metric(job)
-    guesses = cross_validate(None, labels, len(classes), subject_folds(labels, job.evaluation, job.classifies, seed))
-    resamples = resample_subjects(guesses, seed)
-    baseline = estimate(guesses, [metric], resamples)[metric]
+    constant = cross_validate(None, labels, len(classes), subject_folds(labels, job.evaluation, job.classifies, seed))
+    resamples = resample_subjects(constant, seed)
+    baseline = estimate(constant, [metric], resamples)[metric]
     p = {
-        name: against_baseline(outcome, estimate(outcome, [metric], resamples)[metric], baseline, False).p
-        for name, outcome in outcomes.items()
+        name: against_baseline(rows, estimate(rows, [metric], resamples)[metric], baseline, False).p
+        for name, rows in predictions.items()
     }
     return {
         "auto": p.pop("auto") < ALPHA,
         "any model": (holm(list(p.values())) < ALPHA).any(),
-        "permutation": permutation_fires(job, cohort, labels, seed, outcomes["auto"]),
+        "permutation": permutation_fires(job, cohort, labels, seed, predictions["auto"]),
     }
 
 

@@ -43,9 +43,9 @@ def test_folds_without_spread_claim_no_certainty():
 
 def model_results(windows_by_model):
     rng, subjects = np.random.default_rng(0), np.arange(10)
-    outcome = Predictions(subjects * 0, subjects % 5, subjects, subjects * 1.0, rng.normal(size=10))
+    predictions = Predictions(subjects * 0, subjects % 5, subjects, subjects * 1.0, rng.normal(size=10))
     return [
-        ModelResult(model, window, outcome, Estimate(9 - window / 10, 0, rng.random(20)), rng.random(5), 0.25)
+        ModelResult(model, window, predictions, Estimate(9 - window / 10, 0, rng.random(20)), rng.random(5), 0.25)
         for model, windows in windows_by_model.items()
         for window in windows
     ]

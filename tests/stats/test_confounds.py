@@ -36,7 +36,7 @@ def test_a_confound_is_found_beside_an_unrelated_fact_and_named_if_it_acts_alone
     assert row["alone"] == ("" if kind == "interaction" else next(iter(facts)))
 
 
-def test_a_confound_of_a_score_or_of_a_rare_class_is_found():
+def test_a_confound_of_a_continuous_target_or_of_a_rare_class_is_found():
     rng = np.random.default_rng(0)
     age = rng.uniform(20, 70, 60)
     assert check({"age": age}, age / 2 + rng.normal(0, 3, 60), classes=0)["better"]

@@ -20,7 +20,7 @@ def test_classes_agree_with_scipys_anova(sizes):
     np.testing.assert_allclose(table, np.c_[f, effect, p, stats.false_discovery_control(p)])
 
 
-def test_a_score_agrees_with_scipys_regression():
+def test_a_continuous_target_agrees_with_scipys_regression():
     lines = [stats.linregress(np.arange(25), column) for column in X.T]
     expected = [(line.slope / line.stderr, line.rvalue, line.pvalue) for line in lines]
     np.testing.assert_allclose(group_differences(X, np.arange(25), ())[["statistic", "effect", "p"]], expected)

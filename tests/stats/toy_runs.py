@@ -25,7 +25,7 @@ def make_job(classes, top=None, **evaluation):
 
 
 def make_labels(classes, subjects, rng):
-    """Scores fall in two clusters, as those of patients and controls do."""
+    """A continuous target falls in two clusters, as the ratings of patients and controls do."""
     if classes:
         return rng.permutation(np.arange(subjects) % classes)
     return rng.permutation(np.arange(subjects) % 2 * 18 + rng.integers(0, 10, subjects)).astype(float)
@@ -57,14 +57,14 @@ def cross_validate(x, labels, classes, folds):
     return Predictions(*map(np.concatenate, zip(*rows, strict=True)))
 
 
-def as_table(outcome, classes, model, window, split="subject"):
-    table = pd.DataFrame({"model": model, "window": window, "split": split, "repeat": outcome.repeat})
-    table["fold"], table["subject"] = outcome.fold, [f"s{number:03}" for number in outcome.subject]
+def as_table(predictions, classes, model, window, split="subject"):
+    table = pd.DataFrame({"model": model, "window": window, "split": split, "repeat": predictions.repeat})
+    table["fold"], table["subject"] = predictions.fold, [f"s{number:03}" for number in predictions.subject]
     if not classes:
-        return table.assign(true=outcome.true, predicted=outcome.predicted)
+        return table.assign(true=predictions.true, predicted=predictions.predicted)
     names = np.array(classes)
-    table["true"], table["predicted"] = names[outcome.true], names[outcome.predicted.argmax(axis=1)]
-    return table.assign(**{f"proba_{name}": outcome.predicted[:, n] for n, name in enumerate(classes)})
+    table["true"], table["predicted"] = names[predictions.true], names[predictions.predicted.argmax(axis=1)]
+    return table.assign(**{f"proba_{name}": predictions.predicted[:, n] for n, name in enumerate(classes)})
 
 
 def make_recordings(labels, classes, **columns):
@@ -106,13 +106,13 @@ def make_run(classes=("HC", "GAD"), subjects=30, effect=4.0, top=None, **evaluat
         for model, window, x in models:
             if split == "segment" and x is not None:
                 x = make_features(labels, 3, 9, rng)  # It recognises people.
-            outcome = cross_validate(x, labels, len(classes), folds)
-            outcome = outcome.take(np.repeat(np.arange(len(outcome.true)), windows[outcome.subject]))
+            predictions = cross_validate(x, labels, len(classes), folds)
+            predictions = predictions.take(np.repeat(np.arange(len(predictions.true)), windows[predictions.subject]))
             if split == "segment":
-                outcome.fold[:] = np.arange(len(outcome.fold)) % job.evaluation.folds
+                predictions.fold[:] = np.arange(len(predictions.fold)) % job.evaluation.folds
             if x is not None:
-                outcome.predicted[:] *= rng.uniform(0.6, 1.4, outcome.predicted.shape)
+                predictions.predicted[:] *= rng.uniform(0.6, 1.4, predictions.predicted.shape)
             if classes:
-                outcome.predicted[:] /= outcome.predicted.sum(axis=1, keepdims=True)
-            tables.append(as_table(outcome, classes, model, window, split))
+                predictions.predicted[:] /= predictions.predicted.sum(axis=1, keepdims=True)
+            tables.append(as_table(predictions, classes, model, window, split))
     return Run(job, classes, make_recordings(labels, classes), pd.concat(tables, ignore_index=True))

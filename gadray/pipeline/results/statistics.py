@@ -1,4 +1,4 @@
-"""From a run's out-of-fold predictions to its results, and the checks on them."""
+"""The tables of metrics, tests and checks, computed from a run's out-of-fold predictions."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -38,7 +38,7 @@ def aggregate(
     *,
     simulated: bool = False,
 ) -> dict[str, pd.DataFrame]:
-    """The tables results, scores, comparisons, permutations, confounds and checks.
+    """Return the tables results, scores, comparisons, permutations, confounds and checks.
 
     A run without models has no predictions, and gets only the checks on its recordings. `simulated` is
     for files that the simulator wrote, which the job does not show.
@@ -48,15 +48,17 @@ def aggregate(
     if len(predictions):
         used = recordings[recordings["status"] == "ok"]
         subjects = sorted(set(used["subject"].astype(str)))
-        run = _Scored(job, fits, _resamples(predictions, classes, subjects, job.seed))
-        for (model, window, split), outcome in read_predictions(predictions, classes, subjects):
-            run.add(model, window, split, outcome)
+        scorer = _Scorer(job, fits, _resamples(predictions, classes, subjects, job.seed))
+        for (model, window, split), windows in read_predictions(predictions, classes, subjects):
+            scorer.add(model, window, split, windows)
         tables = {
-            "results": _table("results", run.results),
-            "scores": pd.concat(run.scores, ignore_index=True)[_COLUMNS["scores"].split()],
-            "comparisons": _table("comparisons", run.comparisons()),
-            "permutations": _table("permutations", permutation_tests(metric, run.by_fold, permuted, classes, subjects)),
-            "confounds": _table("confounds", _confounds(job, classes, used, run.model_results)),
+            "results": _table("results", scorer.results),
+            "scores": pd.concat(scorer.scores, ignore_index=True)[_COLUMNS["scores"].split()],
+            "comparisons": _table("comparisons", scorer.comparisons()),
+            "permutations": _table(
+                "permutations", permutation_tests(metric, scorer.by_fold, permuted, classes, subjects)
+            ),
+            "confounds": _table("confounds", _confounds(job, classes, used, scorer.model_results)),
         }
     run_facts = RunFacts(job, classes, simulated or bool(job.data.simulate), recordings, fits, overlaps)
     return tables | {"checks": checks(run_facts, tables)}
@@ -65,13 +67,16 @@ def aggregate(
 def _resamples(
     predictions: pd.DataFrame, classes: Sequence[str], subjects: Sequence[str], seed: int
 ) -> dict[str, Floats]:
-    """For each split, of everyone whom any model was tested on. A holdout of windows misses others at each length."""
+    """Return each split's bootstrap weights, over the subjects that any model was tested on.
+
+    A holdout of windows can miss different subjects at each window length.
+    """
     tested = predictions.drop_duplicates(["split", "subject"]).assign(model="", window=0.0)
     return {split: resample_subjects(rows, seed) for (*_, split), rows in read_predictions(tested, classes, subjects)}
 
 
-class _Scored:
-    """Takes each model's predictions in turn, and keeps only what is small."""
+class _Scorer:
+    """Scores one model's predictions at a time, and keeps only its metrics and its means per subject."""
 
     def __init__(self, job: Job, fits: pd.DataFrame, resamples: dict[str, Floats]) -> None:
         self._job, self._metric = job, headline_metric(job)

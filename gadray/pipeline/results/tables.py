@@ -1,4 +1,4 @@
-"""Joins the folds' results into the run's tables, and adds the row `auto`."""
+"""The run's tables of fits, predictions, trials and importance, joined from the outer folds' results."""
 
 import json
 import math
@@ -22,6 +22,8 @@ from gadray.validation.objective import as_loss
 
 @dataclass(frozen=True)
 class _Fit:
+    """One model at one window length in one outer fold. For `auto`, `chosen` is the fit that it stands for."""
+
     model: str
     window: float
     outer: OuterFold
@@ -31,37 +33,38 @@ class _Fit:
 
 
 def collect(study: Study, searches: list[SearchTask], results: Mapping[str, dict[str, Any]]) -> dict[str, pd.DataFrame]:
+    """Return the tables by name, with rows for `auto` added. `results` holds each search's result by its key."""
     entries = [resolve_entry(study.job, entry) for entry in model_entries(study.job)]
     fits = [_Fit(entries[s.entry].entry.label, s.window, s.outer, results[s.key], entries[s.entry]) for s in searches]
     fits = [*_auto(study.job.objective, fits), *fits]
-    true = [fit for fit in fits if not fit.outer.permutation]
-    own = [fit for fit in true if fit.chosen is None]
+    real = [fit for fit in fits if not fit.outer.permutation]
+    searched = [fit for fit in real if fit.chosen is None]
     return {
-        "fits": _fits(true),
-        "predictions": _predictions(study, true),
-        "inner_predictions": _per_subject(study, true, "inner_subjects", "inner_predicted"),
+        "fits": _fits(real),
+        "predictions": _predictions(study, real),
+        "inner_predictions": _per_subject(study, real, "inner_subjects", "inner_predicted"),
         "permuted_predictions": _per_subject(study, [f for f in fits if f.outer.permutation], "subjects", "predicted"),
-        "trials": _trials(own),
-        "selection_curve": _curves(study.job.objective, own),
-        "importance": _importance(study, own),
+        "trials": _trials(searched),
+        "selection_curve": _curves(study.job.objective, searched),
+        "importance": _importance(study, searched),
     }
 
 
 def _auto(objective: str, fits: list[_Fit]) -> list[_Fit]:
-    """In each outer fold, the model and window with the best inner score. No test score is looked at."""
+    """Return the fit of `auto` in each outer fold: that with the best inner score. No test score is looked at."""
     candidates = defaultdict(list)
     for fit in fits:
         if fit.resolved.entry.model != BASELINE:
             candidates[fit.outer].append(fit)
     best = [
-        min(rivals, key=lambda fit: (as_loss(objective, fit.result["score"]), fit.result["tiebreak"]))
-        for rivals in candidates.values()
+        min(in_fold, key=lambda fit: (as_loss(objective, fit.result["score"]), fit.result["tiebreak"]))
+        for in_fold in candidates.values()
     ]
     return [_Fit(AUTO, math.nan, fit.outer, fit.result, fit.resolved, chosen=fit) for fit in best]
 
 
-def _places(fits: Sequence[_Fit], counts: Any = 1) -> dict[str, Any]:
-    """The columns that say which fit a row belongs to, with each fit's repeated `counts` times."""
+def _fit_columns(fits: Sequence[_Fit], counts: Any = 1) -> dict[str, Any]:
+    """Return the columns that identify each fit, with its row repeated `counts` times."""
     rows = np.repeat(np.arange(len(fits)), np.asarray(counts, dtype=np.intp))
     return {
         "model": _categories([fit.model for fit in fits])[rows],
@@ -89,22 +92,22 @@ def _fits(fits: list[_Fit]) -> pd.DataFrame:
         }
         for fit in fits
     ]
-    return _joined(_places(fits), rows)
+    return _joined(_fit_columns(fits), rows)
 
 
-def _joined(places: dict[str, Any], rows: list[dict[str, Any]]) -> pd.DataFrame:
-    return pd.concat([pd.DataFrame(places), pd.DataFrame(rows)], axis=1)
+def _joined(fit_columns: dict[str, Any], rows: list[dict[str, Any]]) -> pd.DataFrame:
+    return pd.concat([pd.DataFrame(fit_columns), pd.DataFrame(rows)], axis=1)
 
 
 def _predictions(study: Study, fits: list[_Fit]) -> pd.DataFrame:
     recording, start, predicted = (_stacked(fits, name) for name in ("recording", "start", "predicted"))
     subject = study.subject_of[recording]
-    columns = _places(fits, [len(fit.result["recording"]) for fit in fits]) | {
+    columns = _fit_columns(fits, [len(fit.result["recording"]) for fit in fits]) | {
         "subject": pd.Categorical.from_codes(subject, study.subjects),
         "recording": pd.Categorical.from_codes(recording, study.recordings["recording"].tolist()),
         "start": start,
     }
-    return pd.DataFrame(columns | _outcomes(study, study.labels[subject], predicted), copy=False)
+    return pd.DataFrame(columns | _prediction_columns(study, study.labels[subject], predicted), copy=False)
 
 
 def _per_subject(study: Study, fits: list[_Fit], subjects: str, predicted: str) -> pd.DataFrame:
@@ -113,18 +116,18 @@ def _per_subject(study: Study, fits: list[_Fit], subjects: str, predicted: str) 
     counts = [len(fit.result[subjects]) for fit in fits]
     labels = {number: subject_labels(study, number) for number in {fit.outer.permutation for fit in fits}}
     true = np.concatenate([labels[fit.outer.permutation][fit.result[subjects]] for fit in fits])
-    columns = _places(fits, counts)
+    columns = _fit_columns(fits, counts)
     if any(labels):
         columns["permutation"] = np.repeat([fit.outer.permutation for fit in fits], counts)
     columns["subject"] = pd.Categorical.from_codes(_stacked(fits, subjects), study.subjects)
-    return pd.DataFrame(columns | _outcomes(study, true, _stacked(fits, predicted)), copy=False)
+    return pd.DataFrame(columns | _prediction_columns(study, true, _stacked(fits, predicted)), copy=False)
 
 
 def _stacked(fits: list[_Fit], name: str) -> NDArray[Any]:
     return np.concatenate([fit.result[name] for fit in fits])
 
 
-def _outcomes(study: Study, true: NDArray[Any], predicted: NDArray[np.float64]) -> dict[str, Any]:
+def _prediction_columns(study: Study, true: NDArray[Any], predicted: NDArray[np.float64]) -> dict[str, Any]:
     classes = list(study.info.classes)
     if not classes:
         return {"true": true, "predicted": predicted}
@@ -147,7 +150,7 @@ def _trials(fits: list[_Fit]) -> pd.DataFrame:
         for fit in fits
         for number, trial in enumerate(fit.result["trials"])
     ]
-    return _joined(_places(fits, [len(fit.result["trials"]) for fit in fits]), rows)
+    return _joined(_fit_columns(fits, [len(fit.result["trials"]) for fit in fits]), rows)
 
 
 def _curves(objective: str, fits: list[_Fit]) -> pd.DataFrame:
@@ -157,7 +160,7 @@ def _curves(objective: str, fits: list[_Fit]) -> pd.DataFrame:
         for curve in curves
         for size, score in curve.items()
     ]
-    return _joined(_places(fits, [len(curve) for curve in curves]), rows)
+    return _joined(_fit_columns(fits, [len(curve) for curve in curves]), rows)
 
 
 def _importance(study: Study, fits: list[_Fit]) -> pd.DataFrame:
