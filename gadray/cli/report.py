@@ -1,4 +1,4 @@
-"""`gadray report`."""
+"""The command `gadray report`: write a run's HTML report."""
 
 import click
 
@@ -7,8 +7,16 @@ from gadray.cli.options import run_option, store_argument
 
 @click.command()
 @store_argument
-@click.option("-o", "--output", type=click.Path(), default="report.html", show_default=True, metavar="FILE")
-@click.option("--figures", type=click.Path(), metavar="DIR", help="Also writes each figure here, as SVG and PNG.")
+@click.option(
+    "-o",
+    "--output",
+    type=click.Path(),
+    default="report.html",
+    show_default=True,
+    metavar="FILE",
+    help="The file to write.",
+)
+@click.option("--figures", type=click.Path(), metavar="DIR", help="Also save each figure in DIR, as SVG and PNG.")
 @run_option
 def report(store: str, output: str, figures: str | None, run: str | None) -> None:
     """Write a run's report as one self-contained HTML file.

@@ -1,4 +1,4 @@
-"""`gadray results`."""
+"""The command `gadray results`: print a run's results."""
 
 import click
 
@@ -10,7 +10,7 @@ from gadray.cli.options import format_option, run_option, store_argument
 @run_option
 @format_option
 def results(store: str, run: str | None, style: str) -> None:
-    """Print the comparison of models, and the checks on it. CSV and JSON hold every metric.
+    """Print each model's score, the verdict and any warnings. CSV and JSON give every metric.
 
     \b
     Example:

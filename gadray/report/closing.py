@@ -1,4 +1,4 @@
-"""What `submit` says and writes when a run has ended."""
+"""The last steps of a finished run: list the excluded recordings, and save the report in the store."""
 
 import pandas as pd
 
@@ -8,7 +8,7 @@ from gadray.store.reader import Store
 
 
 def left_out(recordings: pd.DataFrame) -> str:
-    """Names every recording that was not used, with its reason."""
+    """Return text that counts the recordings used, and names each excluded one with the reason."""
     unused = recordings[recordings["status"] != "ok"]
     lines = [f"  {row.recording} ({row.status}): {row.reason}" for row in unused.itertuples()]
     return printable_lines(
@@ -17,7 +17,7 @@ def left_out(recordings: pd.DataFrame) -> str:
 
 
 def save_report(store: Store, run: str, refresh: bool) -> str:
-    """Writes the run's report into the store, unless it is there and current. Returns its path."""
+    """Write the run's HTML report into the store and return its path. An existing one is kept unless `refresh`."""
     files, name = Files(store.path), f"{run}.html"
     if refresh or name not in files.names("reports"):
         from gadray.report.page import build_report

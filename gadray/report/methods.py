@@ -1,4 +1,4 @@
-"""A methods paragraph, made from the job and from what the run did."""
+"""The methods paragraph for a manuscript, written from the job and the run's tables."""
 
 from collections.abc import Iterable, Iterator
 
@@ -17,19 +17,20 @@ _FEATURES = {
 }
 
 
-def methods_paragraph(facts: RunTables, recordings: pd.DataFrame) -> str:
-    info = facts.info
-    sentences = [*_cohort(facts, recordings), *_signal(facts, recordings), *_windows(info.job)]
+def methods_paragraph(run: RunTables, recordings: pd.DataFrame) -> str:
+    """Return a description of the cohort, preprocessing, features, models and evaluation."""
+    info = run.info
+    sentences = [*_cohort(run, recordings), *_preprocessing(run, recordings), *_windows_and_features(info.job)]
     if info.job.target:
-        sentences += [*_models(facts), *_evaluation(facts)]
+        sentences += [*_models(run), *_evaluation(run)]
     sentences.append(f"The analysis used gadray {info.packages.get('gadray', '')} with seed {info.job.seed}.")
     if info.quick:
         sentences.append("This was a quick run, on part of the data and with every model at its smallest size.")
     return " ".join(sentences)
 
 
-def _cohort(facts: RunTables, recordings: pd.DataFrame) -> Iterator[str]:
-    info, used = facts.info, recordings[recordings["status"] == "ok"]
+def _cohort(run: RunTables, recordings: pd.DataFrame) -> Iterator[str]:
+    info, used = run.info, recordings[recordings["status"] == "ok"]
     subjects = used.drop_duplicates("subject")
     counts = _listed(f"{(subjects['target'] == name).sum()} {name}" for name in info.classes)
     yield (
@@ -44,8 +45,8 @@ def _cohort(facts: RunTables, recordings: pd.DataFrame) -> Iterator[str]:
         yield f"At most the first {info.job.data.max_seconds:g} s of each were used."
 
 
-def _signal(facts: RunTables, recordings: pd.DataFrame) -> Iterator[str]:
-    settings, used = facts.info.job.preprocess, recordings[recordings["status"] == "ok"]
+def _preprocessing(run: RunTables, recordings: pd.DataFrame) -> Iterator[str]:
+    settings, used = run.info.job.preprocess, recordings[recordings["status"] == "ok"]
     reference = ", re-referenced to the average" if settings.reference == "average" else ""
     yield (
         f"Signals were resampled to {settings.rate:g} Hz{reference} and band-passed at {_hertz(settings.band)} "
@@ -64,7 +65,7 @@ def _signal(facts: RunTables, recordings: pd.DataFrame) -> Iterator[str]:
             yield f"In {without} recordings there was too little signal for ICA."
 
 
-def _windows(job: Job) -> Iterator[str]:
+def _windows_and_features(job: Job) -> Iterator[str]:
     overlap = f"{job.windows.overlap:.0%} overlap" if job.windows.overlap else "no overlap"
     limit = f" or above {job.preprocess.reject_uv:g} µV peak to peak" if job.preprocess.reject_uv else ""
     lengths = _listed(f"{seconds:g}" for seconds in job.windows.seconds)
@@ -81,21 +82,21 @@ def _feature(entry: FeatureEntry) -> str:
     return _FEATURES.get(entry.feature, entry.feature) + (f" ({options})" if options else "")
 
 
-def _models(facts: RunTables) -> Iterator[str]:
-    job, target = facts.info.job, facts.info.job.target
+def _models(run: RunTables) -> Iterator[str]:
+    job, target = run.info.job, run.info.job.target
     assert target is not None
     entries = [entry for entry in job.models if entry.model != BASELINE]
     names = _listed(entry.label + (f" ({entry.model})" if entry.label != entry.model else "") for entry in entries)
     outcome = target.column + (f", split at {target.threshold:g}," if target.threshold is not None else "")
     constant = "the class shares" if job.classifies else "the median"
-    rivals = f"{names}, against " if names else ""
-    yield f"We predicted {outcome} with {rivals}a baseline that gives {constant} of the training data."
+    compared = f"{names}, against " if names else ""
+    yield f"We predicted {outcome} with {compared}a baseline that gives {constant} of the training data."
     for method, name in {"anova": "ANOVA (p < 0.05)", "joint": "joint booster ranking"}.items():
         if selecting := _listed(entry.label for entry in entries if entry.select and entry.select.method == method):
             yield f"For {selecting}, features were selected by {name} on the training data alone."
     folds = job.search.inner_folds
     inner = "one inner 75/25 split" if folds == 1 else f"{folds} inner folds"
-    trials = facts.store.trials(facts.info.id)
+    trials = run.store.trials(run.info.id)
     if len(trials):
         counts = trials.groupby("model", sort=False)["trial"].max() + 1
         searched = "; ".join(f"{count} trials for {_listed(same.index)}" for count, same in counts.groupby(counts))
@@ -107,8 +108,8 @@ def _models(facts: RunTables) -> Iterator[str]:
         )
 
 
-def _evaluation(facts: RunTables) -> Iterator[str]:
-    settings = facts.info.job.evaluation
+def _evaluation(run: RunTables) -> Iterator[str]:
+    settings = run.info.job.evaluation
     repeated = f"{settings.repeats} x " if settings.repeats > 1 else ""
     scheme = {
         "kfold": f"{repeated}{settings.folds}-fold stratified cross-validation",
@@ -139,5 +140,6 @@ def _hertz(edges: tuple[float, float]) -> str:
 
 
 def _listed(items: Iterable[str]) -> str:
+    """Return the items as "a, b and c"."""
     *first, last = list(items) or [""]
     return f"{', '.join(first)} and {last}" if first else last

@@ -1,4 +1,4 @@
-"""One run's tables, read once for all parts of its report."""
+"""One run's result tables, read once and shared by all parts of its report."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,6 +13,8 @@ from gadray.store.runs import RunInfo
 
 @dataclass(frozen=True)
 class RunTables:
+    """A run's tables, narrowed to its headline split, level and metric."""
+
     store: Store
     info: RunInfo
 
@@ -30,28 +32,31 @@ class RunTables:
 
     @cached_property
     def results(self) -> pd.DataFrame:
+        """The rows of `Store.results` for the headline metric."""
         results = self.store.results(self.info.id)
         return results[results["metric"] == self.metric]
 
     @cached_property
     def fits(self) -> pd.DataFrame:
+        """The rows of `Store.fits` for the headline split."""
         fits = self.store.fits(self.info.id)
         return fits[fits["split"] == self.split]
 
     @cached_property
     def models(self) -> list[str]:
+        """The names of the job's models, without `auto` and the baseline."""
         return [name for name in self.fits["model"].unique() if name not in (AUTO, BASELINE)]
 
     @cached_property
     def window(self) -> float:
-        """The length that `auto` chose most often, at which the features are shown."""
+        """The window length in seconds that `auto` chose most often. Figures of features use it."""
         chosen = self.fits["chosen_window"].dropna()
         return float(chosen.mode().iloc[0]) if len(chosen) else self.info.job.windows.seconds[0]
 
     def at_window(self, table: pd.DataFrame) -> pd.DataFrame:
-        """Each model's rows of the headline split, at its length nearest to `window`."""
+        """Return each model's rows for the headline split, at its window length nearest to `self.window`."""
         if table.empty:
             return table
         table = table[table["split"] == self.split]
-        distance = (table["window"] - self.window).abs() + 1e-9 * table["window"]
+        distance = (table["window"] - self.window).abs() + 1e-9 * table["window"]  # The shorter wins a tie.
         return table[distance == distance.groupby(table["model"]).transform("min")]

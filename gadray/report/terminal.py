@@ -1,4 +1,4 @@
-"""Tables on standard output: for people, for spreadsheets and for programs."""
+"""Results and predictions on standard output, as a table, CSV or JSON."""
 
 import re
 import sys
@@ -13,11 +13,12 @@ from rich.text import Text
 
 from gadray.errors import InputError
 from gadray.printing import printable
-from gadray.report.comparison import comparison
+from gadray.report.model_table import model_table
 from gadray.store.reader import Store
 
 
 def print_results(store: Store, run: str | None, style: str = "table") -> None:
+    """Print the model table and the checks, or with `style` "csv" or "json" every row of `Store.results`."""
     info = store.info(run)
     if info.job.target is None:
         raise InputError(
@@ -26,11 +27,11 @@ def print_results(store: Store, run: str | None, style: str = "table") -> None:
         )
     checks = store.checks(info.id)
     if style != "table":
-        _print_data(store.results(info.id), style)
+        _print_csv_or_json(store.results(info.id), style)
         for message in checks.loc[checks["severity"] == "warning", "message"]:
             print(f"Warning: {printable(message)}", file=sys.stderr)
         return
-    table = comparison(store, info)
+    table = model_table(store, info)
     console = Console(highlight=False, width=None if sys.stdout.isatty() else 110)
     console.print(Text(printable(table.title), style="bold"), soft_wrap=True)
     _print_table(table.header, table.rows)
@@ -43,22 +44,25 @@ def print_results(store: Store, run: str | None, style: str = "table") -> None:
 
 
 def print_predictions(rows: Sequence[Mapping[str, Any]], style: str) -> None:
+    """Print the rows that `gadray.predict` returns. `style` is "table", "csv" or "json"."""
     table = pd.DataFrame(rows)
     if style != "table":
-        _print_data(table, style)
+        _print_csv_or_json(table, style)
         return
     shown = table.drop(columns="cautions")
-    _print_table(list(shown), [[_cell(name, value) for name, value in row.items()] for row in shown.to_dict("records")])
+    _print_table(
+        list(shown), [[_format_cell(name, value) for name, value in row.items()] for row in shown.to_dict("records")]
+    )
     if cautions := table["cautions"].iloc[0]:
         print(f"Warning about this model: {printable(cautions)}.")
 
 
-def _cell(column: str, value: object) -> str:
+def _format_cell(column: str, value: object) -> str:
     if not isinstance(value, float):
         return str(value)
     if column == "coverage":
         return f"{value:g}"
-    # A score is in the target's unit, which may be tiny.
+    # A continuous prediction is in the target's unit and may be tiny: keep two significant digits.
     return f"{value:.2g}" if 0 < abs(value) < 0.1 and not column.startswith("proba_") else f"{value:.2f}"
 
 
@@ -72,15 +76,15 @@ def _print_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
     Console(width=10_000).print(table, "")
 
 
-def _print_data(table: pd.DataFrame, style: str) -> None:
+def _print_csv_or_json(table: pd.DataFrame, style: str) -> None:
     if style == "json":
         print(table.to_json(orient="records", indent=1, double_precision=15))
         return
     text_columns = table.select_dtypes(exclude=["number", "bool"]).columns
-    safe = table.assign(**{name: table[name].map(_no_formula) for name in text_columns})
-    safe.rename(columns=_no_formula).to_csv(sys.stdout, index=False, lineterminator="\n")
+    safe = table.assign(**{name: table[name].map(_escape_formula) for name in text_columns})
+    safe.rename(columns=_escape_formula).to_csv(sys.stdout, index=False, lineterminator="\n")
 
 
-def _no_formula(value: object) -> object:
-    """A spreadsheet runs a cell that starts with one of these, unless an apostrophe comes first."""
+def _escape_formula(value: object) -> object:
+    """Return the value, with an apostrophe before text that a spreadsheet would run as a formula."""
     return f"'{value}" if isinstance(value, str) and re.match(r"\s*[=+\-@]|[\t\r]", value) else value

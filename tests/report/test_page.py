@@ -6,7 +6,7 @@ from xml.etree import ElementTree
 import numpy as np
 
 import gadray
-from gadray.report.topomaps import layout
+from gadray.report.figures.topomaps import project_electrodes
 from tests.jobs import gadray_command, write_job
 
 
@@ -82,7 +82,7 @@ def test_a_run_of_features_alone_has_a_report_without_scores(ray_cluster, tmp_pa
 
 
 def test_the_head_has_its_nose_up_and_its_left_on_the_left():
-    places = layout(["Fpz", "Oz", "T7", "T8", "Cz", "unknown"])
+    places = project_electrodes(["Fpz", "Oz", "T7", "T8", "Cz", "unknown"])
     expected = {"Fpz": (0, 0.85), "Oz": (0, -0.85), "T7": (-0.85, 0), "T8": (0.85, 0), "Cz": (0, 0)}
     assert places.keys() == expected.keys()
     np.testing.assert_allclose(list(places.values()), list(expected.values()), atol=0.2)

@@ -1,4 +1,4 @@
-"""Figures of the features: group differences on the head, and importance by band and region."""
+"""Figures of the features: topographic maps of group differences, and importance by band and region."""
 
 import math
 from collections.abc import Iterator
@@ -9,43 +9,47 @@ import pandas as pd
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 
-from gadray.report.drawing import BLUE, Chart, panels
+from gadray.report.figures.drawing import BLUE, Chart, panels
+from gadray.report.figures.topomaps import draw_edges, draw_map, project_electrodes
 from gadray.report.run_tables import RunTables
-from gadray.report.topomaps import draw_edges, draw_map, layout
 
-_Q = 0.05
-_MOST_EDGES = 25
-_FEWEST_EDGES = 5
-_MOST_MODELS = 6
+_FDR_LEVEL = 0.05
+_MAX_EDGES = 25
+_MIN_EDGES = 5
+_MAX_MODELS = 6
 _BANDS_PER_ROW = 4
-_METHODS = {"shap": "SHAP", "grad_ram": "Grad-RAM", "grad_cam": "Grad-CAM"}
+_METHOD_NAMES = {"shap": "SHAP", "grad_ram": "Grad-RAM", "grad_cam": "Grad-CAM"}
 
 
-def feature_charts(facts: RunTables) -> Iterator[Chart]:
-    differences = facts.store.group_differences(facts.info.id)
-    places = layout(facts.info.channels) if len(differences) else {}
-    if len(places) >= 2:
-        at_window = differences[differences["window"] == facts.window]
+def feature_charts(run: RunTables) -> Iterator[Chart]:
+    """Yield a figure of group differences for each feature, then the figure of importance."""
+    differences = run.store.group_differences(run.info.id)
+    positions = project_electrodes(run.info.channels) if len(differences) else {}
+    if len(positions) >= 2:
+        at_window = differences[differences["window"] == run.window]
         for number, (feature, rows) in enumerate(at_window.groupby("feature", sort=False), start=1):
-            yield _differences(facts, number, feature, rows.dropna(subset="effect"), places)
-    if len(by_band := facts.at_window(facts.store.importance("band", run=facts.info.id))):
-        yield _importance(facts, by_band, facts.at_window(facts.store.importance("region", run=facts.info.id)))
+            yield _differences(run, number, feature, rows.dropna(subset="effect"), positions)
+    if len(by_band := run.at_window(run.store.importance("band", run=run.info.id))):
+        yield _importance(run, by_band, run.at_window(run.store.importance("region", run=run.info.id)))
 
 
-def _differences(facts: RunTables, number: int, feature: str, rows: pd.DataFrame, places: dict[str, Any]) -> Chart:
-    classes = facts.info.classes
-    ends = {f"{first}-{second}": (first, second) for first in places for second in places}
-    ends |= {name: (name, name) for name in places}
-    rows = rows[rows["item"].isin(list(ends))]
-    rows = rows.assign(first=[ends[i][0] for i in rows["item"]], second=[ends[i][1] for i in rows["item"]])
+def _differences(run: RunTables, number: int, feature: str, rows: pd.DataFrame, positions: dict[str, Any]) -> Chart:
+    """Return one feature's effect sizes: a topographic map per band, and the strongest pairs for connectivity."""
+    classes = run.info.classes
+    electrodes_of = {f"{first}-{second}": (first, second) for first in positions for second in positions}
+    electrodes_of |= {name: (name, name) for name in positions}
+    rows = rows[rows["item"].isin(list(electrodes_of))]
+    rows = rows.assign(
+        first=[electrodes_of[i][0] for i in rows["item"]], second=[electrodes_of[i][1] for i in rows["item"]]
+    )
     own, pairs = rows[rows["first"] == rows["second"]], rows[rows["first"] != rows["second"]]
-    reach = max(rows["effect"].abs().max(), 1e-6) if len(rows) else 1.0
+    limit = max(rows["effect"].abs().max(), 1e-6) if len(rows) else 1.0
     # Eta squared has no sign.
     scale = ScalarMappable(
-        Normalize(0 if len(classes) > 2 else -reach, reach), "Reds" if len(classes) > 2 else "RdBu_r"
+        Normalize(0 if len(classes) > 2 else -limit, limit), "Reds" if len(classes) > 2 else "RdBu_r"
     )
 
-    bands, kinds = list(facts.info.job.bands), 2 if len(pairs) else 1
+    bands, kinds = list(run.info.job.bands), 2 if len(pairs) else 1
     columns = min(len(bands), _BANDS_PER_ROW)
     lines = math.ceil(len(bands) / columns) * kinds
     figure, axes = panels(lines, columns, 2.1 * columns + 1.1, 2.15 * lines + 0.3)
@@ -58,34 +62,39 @@ def _differences(facts: RunTables, number: int, feature: str, rows: pd.DataFrame
             values = in_band.set_index("first")["effect"]
         else:
             values = edges.melt("effect", ["first", "second"]).groupby("value")["effect"].mean()
-        draw_map(axes[line, column], places, values.to_dict(), set(in_band.loc[in_band["q"] < _Q, "first"]), scale)
-        low, high = facts.info.job.bands[band]
+        draw_map(
+            axes[line, column], positions, values.to_dict(), set(in_band.loc[in_band["q"] < _FDR_LEVEL, "first"]), scale
+        )
+        low, high = run.info.job.bands[band]
         axes[line, column].set_title(f"{band} ({low:g}-{high:g} Hz)")
         if len(pairs):
-            passed = int((edges["q"] < _Q).sum())
-            shown = edges.nsmallest(min(max(passed, _FEWEST_EDGES), _MOST_EDGES), "p")
-            drawn = [(e.first, e.second, e.effect, e.q < _Q) for e in shown.itertuples()]
-            draw_edges(axes[line + 1, column], places, drawn, scale)
-            axes[line + 1, column].set_title(f"{passed} of {len(edges)} pairs at q < {_Q}", fontsize=8)
+            passed = int((edges["q"] < _FDR_LEVEL).sum())
+            shown = edges.nsmallest(min(max(passed, _MIN_EDGES), _MAX_EDGES), "p")
+            drawn = [(e.first, e.second, e.effect, e.q < _FDR_LEVEL) for e in shown.itertuples()]
+            draw_edges(axes[line + 1, column], positions, drawn, scale)
+            axes[line + 1, column].set_title(f"{passed} of {len(edges)} pairs at q < {_FDR_LEVEL}", fontsize=8)
     effect = f"Hedges' g, {classes[1]} minus {classes[0]}" if len(classes) == 2 else "η²" if classes else "Pearson r"
     figure.colorbar(scale, ax=axes, label=effect, shrink=0.75 if lines > 1 else 0.9, aspect=25)
 
-    caption = f"Tests on subject means, with windows of {facts.window:g} s. "
+    caption = f"Tests on subject means, with windows of {run.window:g} s. "
     caption += (
-        f"White dots mark electrodes at q < {_Q}. " if len(own) else "Maps show each electrode's mean over its pairs. "
+        f"White dots mark electrodes at q < {_FDR_LEVEL}. "
+        if len(own)
+        else "Maps show each electrode's mean over its pairs. "
     )
     if len(pairs):
         caption += (
-            f"Lines are each band's strongest pairs, {_MOST_EDGES} at most: solid at q < {_Q}, and otherwise dotted."
+            f"Lines are each band's strongest pairs, {_MAX_EDGES} at most: "
+            f"solid at q < {_FDR_LEVEL}, and otherwise dotted."
         )
     name = "PLI" if feature == "pli" else feature.replace("_", " ")
     title = f"{'Group differences' if classes else 'Correlation with the score'}: {name}"
     return Chart(f"differences_{number}", title, caption, figure)
 
 
-def _importance(facts: RunTables, by_band: pd.DataFrame, by_region: pd.DataFrame) -> Chart:
+def _importance(run: RunTables, by_band: pd.DataFrame, by_region: pd.DataFrame) -> Chart:
     explained = list(by_band["model"].unique())
-    models = explained[:_MOST_MODELS]
+    models = explained[:_MAX_MODELS]
     bars = max(by_band["band"].nunique(), 2) + by_region["region"].nunique()
     figure, axes = panels(
         2, len(models), max(4.5, 1.2 + 1.55 * len(models)), 1.6 + 0.26 * bars, sharex=True, sharey="row",
@@ -102,7 +111,7 @@ def _importance(facts: RunTables, by_band: pd.DataFrame, by_region: pd.DataFrame
             panel.set_ylim(len(names) - 0.4, -0.6)
             if key == "band":
                 method, window = own["method"].iloc[0], own["window"].iloc[0]
-                panel.set_title(f"{model}\n{_METHODS.get(method, method)}, {window:g} s")
+                panel.set_title(f"{model}\n{_METHOD_NAMES.get(method, method)}, {window:g} s")
             else:
                 panel.set_xlabel("share of weight")
     caption = "Weights on the test folds. The black mark is chance: the share that equal weights would give."

@@ -1,4 +1,4 @@
-"""The look that all figures share, and how one is saved."""
+"""The style, colours and layout helpers that all figures share."""
 
 import io
 import warnings
@@ -11,7 +11,7 @@ from typing import Any
 import matplotlib
 from matplotlib.figure import Figure
 
-# Okabe and Ito's colours, which colour-blind readers can tell apart, less the yellow that white paper hides.
+# The Okabe-Ito palette, safe for colour-blind readers, without its yellow, which is faint on white.
 BLUE, ORANGE, GREEN, VERMILION, PURPLE, SKY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9"
 GREY = "#6b6b6b"
 _COLOURS = (BLUE, ORANGE, GREEN, VERMILION, PURPLE, SKY)
@@ -33,12 +33,15 @@ _STYLE: Any = {
 
 @dataclass(frozen=True)
 class Chart:
+    """A matplotlib figure with its file name (no extension), title and caption."""
+
     name: str
     title: str
     caption: str
     figure: Figure
 
     def render(self, kind: str) -> bytes:
+        """Return the figure as the bytes of an "svg" or "png" file."""
         buffer = io.BytesIO()
         with style():
             self.figure.savefig(buffer, format=kind, dpi=200, metadata={"Date": None} if kind == "svg" else None)
@@ -47,22 +50,25 @@ class Chart:
 
 @contextmanager
 def style() -> Iterator[None]:
+    """Apply gadray's matplotlib settings inside the block."""
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", message="Glyph .* missing")  # The browser's fonts draw the SVG's text.
         yield
 
 
 def panels(rows: int, columns: int, width: float, height: float, **options: Any) -> tuple[Figure, Any]:
+    """Return a figure of this size in inches, and its two-dimensional array of axes."""
     figure = Figure(figsize=(width, height), layout="constrained")
     return figure, figure.subplots(rows, columns, squeeze=False, **options)
 
 
-def looks(models: list[str]) -> dict[str, dict[str, Any]]:
-    """A colour and a marker for each model, so that colour is never the only cue."""
-    pairs = zip(models, cycle(_COLOURS), cycle(_MARKERS), strict=False)
-    return {model: {"color": colour, "marker": marker} for model, colour, marker in pairs}
+def line_styles(names: list[str]) -> dict[str, dict[str, Any]]:
+    """Return a colour and a marker for each name, so that lines can be told apart without colour."""
+    pairs = zip(names, cycle(_COLOURS), cycle(_MARKERS), strict=False)
+    return {name: {"color": colour, "marker": marker} for name, colour, marker in pairs}
 
 
 def legend(figure: Figure, axes: Any) -> None:
+    """Put a legend of the axes' labelled lines to the right of the figure."""
     lines = [line for line in axes.get_lines() if not line.get_label().startswith("_child")]
     figure.legend(lines, [line.get_label() for line in lines], loc="outside right center")

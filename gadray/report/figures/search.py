@@ -1,4 +1,4 @@
-"""Figures of the search: its trials, and the curve of joint selection."""
+"""Figures of the hyperparameter search and of joint feature selection."""
 
 import math
 from collections.abc import Iterator
@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from gadray.report.drawing import BLUE, GREY, VERMILION, Chart, panels
+from gadray.report.figures.drawing import BLUE, GREY, VERMILION, Chart, panels
 from gadray.report.run_tables import RunTables
 from gadray.stats.headline import metric_name
 from gadray.stats.metrics import higher_is_better
@@ -16,18 +16,19 @@ from gadray.stats.metrics import higher_is_better
 _PER_ROW = 4
 
 
-def search_charts(facts: RunTables) -> Iterator[Chart]:
-    if len(trials := facts.at_window(facts.store.trials(facts.info.id))):
-        yield _trials(facts, trials)
-    if len(curves := facts.at_window(facts.store.selection_curve(facts.info.id))):
-        yield _curves(facts, curves)
+def search_charts(run: RunTables) -> Iterator[Chart]:
+    """Yield the figure of the trials and the selection curve, each if the run has its table."""
+    if len(trials := run.at_window(run.store.trials(run.info.id))):
+        yield _trials(run, trials)
+    if len(curves := run.at_window(run.store.selection_curve(run.info.id))):
+        yield _selection_curves(run, curves)
 
 
-def _trials(facts: RunTables, trials: pd.DataFrame) -> Chart:
-    figure, by_model = _grid(facts, trials, "trial")
+def _trials(run: RunTables, trials: pd.DataFrame) -> Chart:
+    figure, by_model = _model_panels(run, trials, "trial")
     for axes, rows in by_model:
         scores = rows.pivot(index="trial", columns=["repeat", "fold"], values="score")
-        best = (scores.cummax() if higher_is_better(facts.info.job.objective) else scores.cummin()).ffill()
+        best = (scores.cummax() if higher_is_better(run.info.job.objective) else scores.cummin()).ffill()
         axes.scatter(rows["trial"] + 1, rows["score"], color=GREY, s=9, alpha=0.45, linewidths=0)
         axes.plot(best.index + 1, best.mean(axis=1), color=BLUE, linewidth=2)
     caption = "Dots are trials, scored on the inner folds. The line is the best so far, averaged over the outer folds."
@@ -36,8 +37,8 @@ def _trials(facts: RunTables, trials: pd.DataFrame) -> Chart:
     return Chart("trials", "The search's trials", caption, figure)
 
 
-def _curves(facts: RunTables, curves: pd.DataFrame) -> Chart:
-    figure, by_model = _grid(facts, curves, "features kept")
+def _selection_curves(run: RunTables, curves: pd.DataFrame) -> Chart:
+    figure, by_model = _model_panels(run, curves, "features kept")
     for axes, rows in by_model:
         scores = rows.pivot(index="size", columns=["repeat", "fold"], values="score")
         axes.plot(scores.index, scores, color=GREY, linewidth=0.7, alpha=0.5)
@@ -50,8 +51,8 @@ def _curves(facts: RunTables, curves: pd.DataFrame) -> Chart:
     return Chart("selection", "Score against the number of features", caption, figure)
 
 
-def _grid(facts: RunTables, table: pd.DataFrame, across: str) -> tuple[Figure, list[tuple[Any, pd.DataFrame]]]:
-    """A labelled panel for each model."""
+def _model_panels(run: RunTables, table: pd.DataFrame, xlabel: str) -> tuple[Figure, list[tuple[Any, pd.DataFrame]]]:
+    """Return a figure with one labelled panel per model, and each panel with that model's rows."""
     groups = list(table.groupby("model", sort=False))
     columns = min(len(groups), _PER_ROW)
     lines = math.ceil(len(groups) / columns)
@@ -59,8 +60,8 @@ def _grid(facts: RunTables, table: pd.DataFrame, across: str) -> tuple[Figure, l
     for axes in grid.flat[len(groups) :]:
         axes.set_axis_off()
     for axes in grid[:, 0]:
-        axes.set_ylabel(f"inner {metric_name(facts.info.job.objective)}")
+        axes.set_ylabel(f"inner {metric_name(run.info.job.objective)}")
     for axes, (model, rows) in zip(grid.flat, groups, strict=False):
-        axes.set(title=f"{model}, {rows['window'].iloc[0]:g} s", xlabel=across)
+        axes.set(title=f"{model}, {rows['window'].iloc[0]:g} s", xlabel=xlabel)
         axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
     return figure, [(axes, rows) for axes, (_, rows) in zip(grid.flat, groups, strict=False)]

@@ -1,4 +1,4 @@
-"""Values drawn on a head seen from above, nose up."""
+"""Topographic maps and connectivity graphs, on a head seen from above with the nose up."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -7,23 +7,24 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gadray.io.electrodes import positions
-from gadray.report.drawing import GREY
+from gadray.report.figures.drawing import GREY
 
-_MOST_NAMED = 24
+_MAX_LABELLED = 24
 
 
-def layout(channels: Sequence[str]) -> dict[str, NDArray[np.float64]]:
-    """Each known electrode's place in a circle of radius 1, by its angle from the vertex."""
+def project_electrodes(channels: Sequence[str]) -> dict[str, NDArray[np.float64]]:
+    """Return each known electrode's (x, y) inside the unit circle, by azimuthal equidistant projection."""
     places = {}
     centre = positions(["T7", "T8", "Fpz", "Oz"])
     for name, point in positions(channels).items():
         x, y, z = point - np.mean(list(centre.values()), axis=0)
         places[name] = np.array([x, y]) / max(np.hypot(x, y), 1e-9) * np.arctan2(np.hypot(x, y), z) / (np.pi / 2)
-    reach = max([1.0, *(np.hypot(*place) for place in places.values())])
-    return {name: 0.88 * place / reach for name, place in places.items()}
+    radius = max([1.0, *(np.hypot(*place) for place in places.values())])
+    return {name: 0.88 * place / radius for name, place in places.items()}
 
 
 def draw_map(axes: Any, places: Mapping[str, Any], values: Mapping[str, float], marked: set[str], scale: Any) -> None:
+    """Draw a topographic map of one value per electrode, with a white dot on each `marked` electrode."""
     from mne.viz import plot_topomap
 
     names = [name for name in places if np.isfinite(values.get(name, np.nan))]
@@ -40,34 +41,34 @@ def draw_map(axes: Any, places: Mapping[str, Any], values: Mapping[str, float], 
             show=False,
         )
     else:
-        _outline(axes)
+        _draw_head(axes)
     for name in names:
         colour = "white" if name in marked else scale.to_rgba(values[name])
         axes.plot(*places[name], "o", markersize=6 if name in marked else 3, color=colour, markeredgecolor="black")
-    _frame(axes)
+    _set_limits(axes)
 
 
 def draw_edges(axes: Any, places: Mapping[str, Any], edges: Sequence[tuple[str, str, float, bool]], scale: Any) -> None:
-    """`edges` are (channel, channel, value, solid)."""
-    _outline(axes)
+    """Draw a line for each edge: (channel, channel, value, whether the line is solid)."""
+    _draw_head(axes)
     for first, second, value, solid in sorted(edges, key=lambda edge: abs(edge[2])):
         ends = np.array([places[first], places[second]]).T
         axes.plot(*ends, color=scale.to_rgba(value), linewidth=2 if solid else 1, linestyle="-" if solid else ":")
     for name, place in places.items():
-        if len(places) <= _MOST_NAMED:
+        if len(places) <= _MAX_LABELLED:
             box = {"boxstyle": "round,pad=0.12", "facecolor": "white", "edgecolor": "none", "alpha": 0.9}
             axes.text(*place, name, ha="center", va="center", fontsize=7, bbox=box)
         else:
             axes.plot(*place, ".", color="black", markersize=3)
-    _frame(axes)
+    _set_limits(axes)
 
 
-def _outline(axes: Any) -> None:
+def _draw_head(axes: Any) -> None:
     angles = np.linspace(0, 2 * np.pi, 101)
     axes.plot(np.cos(angles), np.sin(angles), color=GREY, linewidth=1)
     axes.plot([-0.14, 0, 0.14], [0.99, 1.13, 0.99], color=GREY, linewidth=1)
 
 
-def _frame(axes: Any) -> None:
+def _set_limits(axes: Any) -> None:
     axes.set(xlim=(-1.15, 1.15), ylim=(-1.08, 1.2), aspect="equal")
     axes.set_axis_off()
