@@ -8,11 +8,11 @@ from gadray.cli.options import set_option
 @click.command()
 @click.argument("folder", metavar="DIR", type=click.Path(), required=False)
 @click.option(
-    "--job", "job_file", type=click.Path(), metavar="JOB", help="Checks the cohort for this job, and the job."
+    "--job", "job_file", type=click.Path(), metavar="JOB", help="Check the cohort against this job, and the job itself."
 )
 @set_option
 def check(folder: str | None, job_file: str | None, overrides: tuple[str, ...]) -> None:
-    """Show what is wrong with a cohort, from its table and headers.
+    """Check a cohort's table and file headers before a run.
 
     Lists what will be used, what will not and why, and the class counts. Exits with 2 if the job could not
     run. Without a job it uses the default channels and window. Without DIR it uses the job's cohort.

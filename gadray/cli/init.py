@@ -10,7 +10,7 @@ _PACKAGE = Path(__file__).parent.parent
 
 
 def _templates() -> dict[str, Path]:
-    """A wheel carries copies of the checkout's jobs and cluster folders."""
+    """Return the shipped files by name: from the wheel's templates, or from a checkout's jobs and cluster folders."""
     root = _PACKAGE / "templates" if (_PACKAGE / "templates").is_dir() else _PACKAGE.parent
     return {path.stem: path for folder in ("jobs", "cluster") for path in sorted((root / folder).glob("[!.]*"))}
 
@@ -22,7 +22,7 @@ def _templates() -> dict[str, Path]:
     shell_complete=lambda ctx, param, typed: [n for n in _templates() if n.startswith(typed)],
 )
 def init(template: str | None) -> None:
-    """Write a shipped job or cluster file here, or list them.
+    """Copy a job or cluster template here, or list the templates.
 
     \b
     Example:

@@ -26,7 +26,7 @@ def _groups(context: click.Context, parameter: click.Parameter, text: str) -> di
 )
 @click.option("--seconds", default=120, show_default=True, help="Length of each recording.")
 @click.option("--effect", default=1.0, show_default=True, help="Strength of the planted effect; 0 for none.")
-@click.option("--seed", default=0, show_default=True, help="Another seed draws other people.")
+@click.option("--seed", default=0, show_default=True, help="Random seed; another one simulates other subjects.")
 @click.option("--channels", metavar="NAMES", help="Electrodes, such as Fp1,Fp2,Cz.  [default: the standard 16]")
 def simulate(
     folder: Path, groups: dict[str, int], seconds: int, effect: float, seed: int, channels: str | None

@@ -1,3 +1,3 @@
-"""Tables, finding and reading recordings, channel names and the simulator."""
+"""A cohort: its participants table, the discovery of its recordings, checks before a run, and the simulator."""
 
 __all__: list[str] = []  # Private: the public names are those of `gadray` itself.

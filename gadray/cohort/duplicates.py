@@ -1,4 +1,4 @@
-"""Recordings that a cohort holds more than once: one is used, or none if their targets differ."""
+"""Duplicate recordings. One copy is used, or none if the copies have different targets."""
 
 import hashlib
 import os
@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from gadray.cohort.entries import Entry
-from gadray.cohort.names import some
+from gadray.cohort.names import first_few
 from gadray.io.sources import Source, content_hash
 from gadray.job.locations import is_url
 
@@ -17,23 +17,23 @@ _SAMPLE_BYTES = 65_536
 
 @dataclass(frozen=True)
 class Duplicate:
-    """A recording that must be left out."""
+    """A recording that is left out because it is a copy of another."""
 
     recording: str
     of: tuple[str, ...]
-    """The copy that is used or, in a conflict, all the other copies."""
+    """The copy that is used instead or, if the targets conflict, all the other copies."""
     conflict: bool
-    """The copies have different targets. Only then do they count towards data.max_skipped."""
+    """Whether the copies have different targets. Only then do they count towards data.max_skipped."""
 
     @property
     def outcome(self) -> str:
-        """The end of a sentence that has just named `of`."""
+        """Return the clause that follows "a copy of X" in a message, and says which copy is used."""
         return " under another label, so none of them is used" if self.conflict else ", which is used"
 
 
 def find_duplicates(entries: Iterable[Entry], content: Callable[[Entry], str]) -> Iterator[Duplicate]:
-    """Of entries with equal `content`, all but the first, or all if their targets differ."""
-    for copies in _groups(entries, content):
+    """Yield the entries to leave out: of those with equal `content`, all but the first, or all if targets differ."""
+    for copies in _groups_sharing(entries, content):
         names = [copy.recording for copy in copies]
         if len({copy.target for copy in copies}) > 1:
             for name in names:
@@ -44,22 +44,28 @@ def find_duplicates(entries: Iterable[Entry], content: Callable[[Entry], str]) -
 
 
 def without_copied_files(entries: Sequence[Entry]) -> tuple[Entry, ...]:
-    """The entries, with a reason for each duplicate that its bytes show. A run compares the signals instead."""
+    """Return the entries, with a reason added to each whose file is a byte-for-byte copy of another.
+
+    This is the quick test of `gadray check`. A run compares the signals instead.
+    """
     files = {
         entry.recording: _signal_file(entry.source)
         for entry in entries
         if entry.reason is None and entry.source is not None and entry.source.path is not None
     }
     by_name = {entry.recording: entry for entry in entries}
-    # Recordings of one protocol often have one size, so a sample comes before reading any of them whole.
-    for alike in _groups([by_name[name] for name in files], lambda entry: _sample(files[entry.recording])):
+    # Recordings of one protocol often have one size, so compare one block before hashing whole files.
+    for alike in _groups_sharing(
+        [by_name[name] for name in files], lambda entry: _quick_fingerprint(files[entry.recording])
+    ):
         for copy in find_duplicates(alike, lambda entry: content_hash(Source(files[entry.recording]))):
-            reason = f"it is a copy of {some(copy.of)}{copy.outcome}."
+            reason = f"it is a copy of {first_few(copy.of)}{copy.outcome}."
             by_name[copy.recording] = replace(by_name[copy.recording], reason=reason, expected=copy.conflict)
     return tuple(by_name.values())
 
 
-def _groups(entries: Iterable[Entry], key: Callable[[Entry], str]) -> list[list[Entry]]:
+def _groups_sharing(entries: Iterable[Entry], key: Callable[[Entry], str]) -> list[list[Entry]]:
+    """Return the groups of two or more entries that share a key."""
     by_key = defaultdict(list)
     for entry in entries:
         by_key[key(entry)].append(entry)
@@ -67,13 +73,14 @@ def _groups(entries: Iterable[Entry], key: Callable[[Entry], str]) -> list[list[
 
 
 def _signal_file(source: Source) -> str:
-    """The file that holds the samples: renaming a copy changes the small header beside it."""
+    """Return the file that holds the samples. Header files are not compared: renaming a copy changes them."""
     path = str(source.path)
     samples = [other for other in source.companions if other.lower().endswith((".eeg", ".fdt", ".dat"))]
     return samples[0] if samples else path
 
 
-def _sample(path: str) -> str:
+def _quick_fingerprint(path: str) -> str:
+    """Return a cheap fingerprint of a file: its size and the hash of a block from its middle."""
     if is_url(path):
         return content_hash(Source(path))
     with Path(path).open("rb") as file:

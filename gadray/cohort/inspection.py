@@ -1,4 +1,4 @@
-"""All that a cohort's table and headers show, before any signal is read."""
+"""Checks a cohort from its table and file headers, without reading any signal."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -19,15 +19,18 @@ from gadray.job.schema import Job
 
 @dataclass(frozen=True)
 class Inspection:
+    """What `gadray check` found in a cohort."""
+
     cohort: Cohort
-    """With the reasons that the headers add."""
+    """The cohort, including the reasons for skipping that were found in the headers."""
     headers: dict[str, Header]
-    """By recording, for those that could be opened."""
+    """The header of each recording that could be opened, by recording name."""
     table: Table | None
-    """None if the job simulates its cohort."""
+    """The participants table, or None if the job simulates its cohort."""
 
 
 def inspect_cohort(job: Job) -> Inspection:
+    """Find the job's cohort, read every header, and mark unusable and duplicate files."""
     if job.data.path is None:
         table, cohort = None, find_cohort(job)
     else:
@@ -39,7 +42,7 @@ def inspect_cohort(job: Job) -> Inspection:
 
 
 def inspect_entries(job: Job, entries: Sequence[Entry]) -> tuple[list[Entry], dict[str, Header]]:
-    """The entries, with a reason for each that is unreadable, too slow or too short, and the headers."""
+    """Return the entries and their headers. A file that is unreadable, undersampled or too short gets a reason."""
     headers, reasons = {}, {}
     longest: dict[str, float] = defaultdict(float)
     for entry in entries:
@@ -63,6 +66,7 @@ def inspect_entries(job: Job, entries: Sequence[Entry]) -> tuple[list[Entry], di
 
 
 def _usable_header(source: Source, job: Job) -> Header:
+    """Return the header. Raise RecordingError if the sampling rate is too low for preprocess.band."""
     header = load_header(source, job.data)
     if header.rate_hz / 2 <= job.preprocess.band[1]:
         raise RecordingError(

@@ -1,4 +1,4 @@
-"""Compares names as people mean them, and lists them in messages."""
+"""Compares ids, labels and file names despite differences in spelling, and lists them in messages."""
 
 import re
 import unicodedata
@@ -11,37 +11,38 @@ _INVISIBLE = dict.fromkeys([0xAD, *range(0x200B, 0x2010), *range(0x202A, 0x202F)
 
 
 def tidy(text: str) -> str:
-    """The text in one Unicode form, without stray spaces or invisible marks."""
+    """Return the text in Unicode NFC, without stray spaces or invisible marks."""
     return " ".join(unicodedata.normalize("NFC", text.translate(_INVISIBLE)).split())
 
 
-def fold(text: str) -> str:
-    """Equal for spellings that differ only in case, spacing or the width of their characters."""
+def caseless(text: str) -> str:
+    """Return a key that is equal for texts that differ only in case, spacing or character width."""
     return tidy(unicodedata.normalize("NFKC", text).casefold())
 
 
 def subject_key(name: str) -> str:
-    """Equal for the ids of one subject: in any case, with or without `sub-`."""
-    return fold(name).removeprefix("sub-") or fold(name)
+    """Return a key that is equal for one subject's id in any case, with or without `sub-`."""
+    return caseless(name).removeprefix("sub-") or caseless(name)
 
 
-def unpadded(name: str) -> tuple[str, ...]:
-    """Equal for S01, S1 and S_1, which may or may not be one subject."""
+def unpadded_key(name: str) -> tuple[str, ...]:
+    """Return a key that ignores leading zeros and separators. S01, S1 and S_1 share it, but may be three people."""
     return tuple(run.lstrip("0") or "0" for run in re.findall(r"\d+|[^\W\d_]+", subject_key(name)))
 
 
-def natural(text: str) -> tuple[list[tuple[int, str]], str]:
-    """A sort key that puts S2 before S10."""
-    parts = re.split(r"0*([0-9]+)", fold(text))
+def natural_order(text: str) -> tuple[list[tuple[int, str]], str]:
+    """Return a sort key that puts S2 before S10."""
+    parts = re.split(r"0*([0-9]+)", caseless(text))
     return [(len(part) if index % 2 else 0, part) for index, part in enumerate(parts)], text
 
 
-def some(names: Iterable[object], most: int = 5) -> str:
-    """The first few names, and how many more there are."""
+def first_few(names: Iterable[object], most: int = 5) -> str:
+    """Return the first names as text, such as "a, b and 3 more"."""
     texts = [printable(str(name)) for name in names]
     more = f" and {len(texts) - most:,} more" if len(texts) > most else ""
     return ", ".join(texts[:most]) + more
 
 
 def counted(count: int, noun: str) -> str:
+    """Return a count with its noun, such as "1 row" or "2 rows"."""
     return f"{count:,} {noun}" + ("" if count == 1 else "s")

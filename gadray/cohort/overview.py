@@ -1,11 +1,11 @@
-"""An inspected cohort as the text of `gadray check`."""
+"""The text that `gadray check` prints about a cohort."""
 
 import textwrap
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 
 from gadray.cohort.inspection import Inspection
-from gadray.cohort.names import counted, natural
+from gadray.cohort.names import counted, natural_order
 from gadray.cohort.tables.cells import as_number, is_text, read_labels, read_numbers
 from gadray.cohort.tables.participants import read_participants
 from gadray.cohort.tables.table import Row, Table
@@ -18,18 +18,18 @@ _WIDTH = 100
 
 
 def overview(job: Job, inspection: Inspection) -> str:
-    """The long lists come first, so that the totals are what stays on the screen."""
+    """Return the text. The long lists come first, so that the totals stay on the screen."""
     cohort, headers = inspection.cohort, inspection.headers
     unused = [entry for entry in cohort.entries if entry.reason is not None]
     sections = {
-        "Used": _used(job, inspection),
-        "Used, with a remark": _grouped(
+        "Used": _usable_lines(job, inspection),
+        "Used, with a remark": _remark_lines(
             (flag, entry.recording) for entry in cohort.usable for flag in headers[entry.recording].flags
         ),
-        "Not used": _grouped((str(entry.reason), entry.recording) for entry in unused),
+        "Not used": _remark_lines((str(entry.reason), entry.recording) for entry in unused),
         "Notes": list(cohort.notes),
         "Target" if job.target else "Columns that could be the target": (
-            _target(job, inspection) if job.target else _columns(job, inspection)
+            _target_lines(job, inspection) if job.target else _column_lines(job, inspection)
         ),
     }
     lines = []
@@ -45,7 +45,8 @@ def overview(job: Job, inspection: Inspection) -> str:
     return "\n".join(map(printable, lines))
 
 
-def _used(job: Job, inspection: Inspection) -> list[str]:
+def _usable_lines(job: Job, inspection: Inspection) -> list[str]:
+    """Return the lines of a table with one row for each usable recording."""
     rows = [("subject", job.target.column if job.target else "", "Hz", "seconds", "recording")]
     for entry in inspection.cohort.usable:
         header = inspection.headers[entry.recording]
@@ -58,8 +59,8 @@ def _used(job: Job, inspection: Inspection) -> list[str]:
     return lines if len(rows) > 1 else []
 
 
-def _grouped(remarks: Iterable[tuple[str, str]]) -> list[str]:
-    """Each remark once, commonest first, under every recording that it is about."""
+def _remark_lines(remarks: Iterable[tuple[str, str]]) -> list[str]:
+    """Return lines that give each remark once, commonest first, below the recordings that it concerns."""
     recordings = defaultdict(list)
     for remark, recording in remarks:
         recordings[remark].append(recording)
@@ -72,17 +73,19 @@ def _grouped(remarks: Iterable[tuple[str, str]]) -> list[str]:
     return lines
 
 
-def _target(job: Job, inspection: Inspection) -> list[str]:
+def _target_lines(job: Job, inspection: Inspection) -> list[str]:
+    """Return a line with the class counts, or with the range of a continuous target."""
     targets = list({entry.subject: entry.target for entry in inspection.cohort.usable}.values())
     if job.target is None or not targets:
         return []
     if job.classifies:
         counts = Counter(targets)
         return [f"{job.target.column}: " + ", ".join(f"{name} ({counts[name]})" for name in inspection.cohort.classes)]
-    return [f"{job.target.column}: {_span([target for target in targets if isinstance(target, float)])}"]
+    return [f"{job.target.column}: {_range([target for target in targets if isinstance(target, float)])}"]
 
 
-def _columns(job: Job, inspection: Inspection) -> list[str]:
+def _column_lines(job: Job, inspection: Inspection) -> list[str]:
+    """Return a line for each column that could be the target."""
     table = inspection.table
     if table is None:
         return []
@@ -94,7 +97,7 @@ def _columns(job: Job, inspection: Inspection) -> list[str]:
 
 
 def _likely_targets(table: Table, rows: list[Row], id_column: str) -> Iterator[str]:
-    """Columns of a few repeated labels, or of numbers. Free text, such as names, is never shown."""
+    """Describe each column of numbers or of a few repeated labels. Free text, such as names, is never shown."""
     for column, title in enumerate(table.header):
         if not title or column in (table.find(id_column), table.find("file")):
             continue
@@ -102,19 +105,19 @@ def _likely_targets(table: Table, rows: list[Row], id_column: str) -> Iterator[s
         counts = Counter(filter(None, labels))
         cells = [row.cell(column) for row in rows]
         if 2 <= len(counts) <= min(_MOST_CLASSES, (counts.total() + 1) / 2):
-            text = ", ".join(f"{name} ({counts[name]})" for name in sorted(counts, key=natural))
+            text = ", ".join(f"{name} ({counts[name]})" for name in sorted(counts, key=natural_order))
             missing = labels.count(None)
         elif len(counts) > 1 and sum(as_number(cell) is not None for cell in cells) > sum(map(is_text, cells)):
             try:
-                scores = [score for score in read_numbers(table, rows, column) if score is not None]
+                numbers = [number for number in read_numbers(table, rows, column) if number is not None]
             except InputError as error:
                 yield f"{title}: {str(error).removeprefix(f'{table.name}, ')}"
                 continue
-            text, missing = _span(scores), len(rows) - len(scores)
+            text, missing = _range(numbers), len(rows) - len(numbers)
         else:
             continue
         yield f"{title}: {text}" + (f"; missing for {counted(missing, 'subject')}" if missing else "")
 
 
-def _span(scores: Sequence[float]) -> str:
-    return f"{counted(len(scores), 'number')} from {min(scores):g} to {max(scores):g}"
+def _range(numbers: Sequence[float]) -> str:
+    return f"{counted(len(numbers), 'number')} from {min(numbers):g} to {max(numbers):g}"

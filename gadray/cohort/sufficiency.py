@@ -1,17 +1,17 @@
-"""Whether what is left of a cohort is enough for the job."""
+"""Checks that enough usable subjects remain for the job's target and cross-validation."""
 
 import math
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 
 from gadray.cohort.entries import Entry
-from gadray.cohort.names import counted, some
+from gadray.cohort.names import counted, first_few
 from gadray.errors import InputError
 from gadray.job.schema import Job
 
 
 def check_sufficient(job: Job, entries: Sequence[Entry], classes: Sequence[str]) -> None:
-    """Raises InputError if the job cannot run on the entries that have no reason against them."""
+    """Raise InputError if the job cannot run on the usable entries."""
     subjects = list({entry.subject: entry for entry in entries if entry.reason is None}.values())
     problem = (
         _too_many_skipped(job, entries)
@@ -41,7 +41,7 @@ def _commonest_reasons(entries: Sequence[Entry]) -> str:
     for entry in entries:
         recordings[entry.reason].append(entry.recording)
     commonest = sorted(recordings, key=lambda reason: -len(recordings[reason]))[:3]
-    return "".join(f"\n  {some(recordings[reason], 3)}: {reason}" for reason in commonest)
+    return "".join(f"\n  {first_few(recordings[reason], 3)}: {reason}" for reason in commonest)
 
 
 def _nothing_to_learn(job: Job, subjects: list[Entry], classes: Sequence[str]) -> str | None:
@@ -62,8 +62,8 @@ def _nothing_to_learn(job: Job, subjects: list[Entry], classes: Sequence[str]) -
         if job.target.threshold is not None:
             fix = "Move target.threshold"
         elif len(small) > 2:
-            fix += ". For a score, set target.threshold or task: regression"
-        return f"each class of '{column}' needs at least 2 usable subjects, but {some(small)}. {fix}."
+            fix += ". For a continuous target, set target.threshold or task: regression"
+        return f"each class of '{column}' needs at least 2 usable subjects, but {first_few(small)}. {fix}."
     return None
 
 
@@ -86,7 +86,7 @@ def _too_few_for_the_folds(job: Job, subjects: list[Entry]) -> str | None:
         tested = min(max(round(settings.test_size * count), 1), count - 1) if settings.scheme == "holdout" else 1
 
     training, inner = count - tested, job.search.inner_folds
-    # Each inner fit needs two subjects of its own: one to learn from and one to stop early on.
+    # Each inner fit needs two subjects of its own: one for training and one for early stopping.
     if training < inner or training - math.ceil(training / (inner if inner > 1 else 4)) < 2:
         fix = "Lower search.inner_folds, or add subjects" if training >= 3 else "Add subjects"
         return (

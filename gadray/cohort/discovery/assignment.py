@@ -1,17 +1,20 @@
-"""Gives each file to a row of the table: by the column `file`, or by the id in its path."""
+"""Assigns each file to a row of the table: by the column `file`, or by the id in its path."""
 
+import posixpath
+import re
 from collections import defaultdict
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from gadray.cohort.discovery import bids
-from gadray.cohort.discovery.file_column import FileIndex
 from gadray.cohort.discovery.folder import Folder
 from gadray.cohort.discovery.matching import Matches, match_labels, match_paths
-from gadray.cohort.names import counted, some
+from gadray.cohort.names import caseless, counted, first_few, tidy
 from gadray.cohort.tables.cells import is_missing
 from gadray.cohort.tables.participants import Participant
 from gadray.cohort.tables.table import Table
 from gadray.errors import InputError
+from gadray.job.locations import is_url
 from gadray.job.schema import Data
 
 _NOT_CHOSEN = "the BIDS folder has no recording of it in the chosen task, session and run."
@@ -19,11 +22,13 @@ _NOT_CHOSEN = "the BIDS folder has no recording of it in the chosen task, sessio
 
 @dataclass
 class Assignment:
+    """The table row of each file, and the rows and files that could not be matched."""
+
     owners: dict[str, Participant] = field(default_factory=dict)
     fileless: list[tuple[Participant, str]] = field(default_factory=list)
     """Rows without a file, with the reason."""
     doubts: dict[str, str] = field(default_factory=dict)
-    """Files that could be given to no one, with the reason."""
+    """Files whose subject is ambiguous, with the reason."""
     strays: dict[str, str] = field(default_factory=dict)
     """Files without a row, with the reason."""
     notes: list[str] = field(default_factory=list)
@@ -37,7 +42,8 @@ def by_file_column(
     stems: dict[str, str],
     data: Data,
 ) -> Assignment:
-    assignment, index = Assignment(), FileIndex(folder, stems)
+    """Assign the files that the column `file` names. `stems` maps each recording to its path without extension."""
+    assignment, index = Assignment(), _FileIndex(folder, stems)
     named = set()
     for one in rows:
         cell = one.row.cell(column)
@@ -50,7 +56,7 @@ def by_file_column(
             if is_missing(cell):
                 reason = "its 'file' is missing in the table. Fill it in, or remove the row."
             elif files:
-                reason = f"its file '{cell}' may be {some(files)}. Write the whole path in the table."
+                reason = f"its file '{cell}' may be {first_few(files)}. Write the whole path in the table."
             assignment.fileless.append((one, reason))
             continue
         for file in files:
@@ -75,6 +81,7 @@ def by_file_column(
 
 
 def by_id(folder: Folder, table: Table, rows: tuple[Participant, ...], stems: dict[str, str], data: Data) -> Assignment:
+    """Assign each file to the subject whose id is in its path, or in its BIDS subject label."""
     by_subject = defaultdict(list)
     for one in rows:
         by_subject[one.subject].append(one)
@@ -107,7 +114,7 @@ def by_id(folder: Folder, table: Table, rows: tuple[Participant, ...], stems: di
             if len(kept) < len(own_rows) and not data.session:
                 raise InputError(
                     f"{table.name}, row {kept[0].row.number}: data.where keeps some rows of {subject}, "
-                    f"but nothing says which of its recordings ({some(files[subject])}) they describe. "
+                    f"but nothing says which of its recordings ({first_few(files[subject])}) they describe. "
                     "Add a column 'file'" + (", or set data.session." if in_bids else ".")
                 )
         one = next((one for one in kept if one.reason is None), kept[0])
@@ -118,7 +125,52 @@ def by_id(folder: Folder, table: Table, rows: tuple[Participant, ...], stems: di
         subject, own = next(iter(several.items()))
         assignment.notes.append(
             f"Several recordings were found for {counted(len(several), 'subject')}, such as {subject}: "
-            f"{some(own, 3)}. All are used. To choose, "
+            f"{first_few(own, 3)}. All are used. To choose, "
             + ("set data.session or data.run." if in_bids else "add a column 'file'.")
         )
     return assignment
+
+
+class _FileIndex:
+    """Finds the files that a cell of the column `file` names.
+
+    A cell is tried as an exact path, then in any case, as a folder, and without its extension or leading folders.
+    """
+
+    def __init__(self, folder: Folder, stems: Mapping[str, str]) -> None:
+        """`stems` maps each recording to its path without the extension."""
+        self._folder = folder
+        self._exact, self._folded, self._tails, self._folders = (defaultdict[str, list[str]](list) for _ in range(4))
+        for file in folder.files:
+            # Cells were tidied when the table was read, so file names are tidied to match.
+            self._exact[tidy(file)].append(file)
+            self._folded[caseless(file)].append(file)
+        for file, stem in stems.items():
+            parts = caseless(file).split("/")
+            for depth in range(len(parts)):
+                self._tails["/".join(parts[depth:])].append(file)
+                if stem != file:
+                    self._tails["/".join(caseless(stem).split("/")[depth:])].append(file)
+                if depth:
+                    self._folders["/".join(parts[:depth])].append(file)
+
+    def find(self, cell: str) -> tuple[list[str], bool]:
+        """Return the matching files, and whether the cell names all of them (a folder) or only one."""
+        if is_url(cell):
+            path = cell.removeprefix(f"{self._folder.root}/")
+        else:
+            path = posixpath.normpath(cell.replace("\\", "/"))
+            location = self._folder.locate(path)
+            if location.startswith(f"{self._folder.root}/"):  # Give each file one name, whatever the route.
+                path = location.removeprefix(f"{self._folder.root}/")
+        if found := self._exact.get(path) or self._folded.get(caseless(path)):
+            return found, False
+        if self._folder.holds(path):
+            return [path], False
+        if found := self._folders.get(caseless(path)):
+            return found, True
+        if re.match(r"/|[A-Za-z]:/", path):  # An absolute path from another machine: match its end.
+            parts = caseless(path).split("/")
+            tails = ("/".join(parts[depth:]) for depth in range(1, len(parts)))
+            return next(filter(None, map(self._folded.get, tails)), []), False
+        return self._tails.get(caseless(path), []), False

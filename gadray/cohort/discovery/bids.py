@@ -1,37 +1,37 @@
-"""Recordings laid out as BIDS: the choice of task, session and run, and each one's channels.tsv."""
+"""BIDS cohorts: selects recordings by task, session and run, and finds each one's channels.tsv."""
 
 import re
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Sequence
 
 from gadray.cohort.discovery.folder import Folder
-from gadray.cohort.names import fold, natural, some, unpadded
+from gadray.cohort.names import caseless, first_few, natural_order, unpadded_key
 from gadray.errors import InputError, suggest
 from gadray.job.schema import Data
 
-_IN_PLACE = re.compile(r"sub-[^/]+/(ses-[^/]+/)?eeg/sub-[^/]+_eeg\.[^/.]+", re.I)
-_NAMED = re.compile(r"(.*/)?sub-[^/]+_task-[^/]+_eeg\.[^/.]+", re.I)
+_BIDS_PATH = re.compile(r"sub-[^/]+/(ses-[^/]+/)?eeg/sub-[^/]+_eeg\.[^/.]+", re.I)
+_BIDS_NAME = re.compile(r"(.*/)?sub-[^/]+_task-[^/]+_eeg\.[^/.]+", re.I)
 _PREFIXES = {"task": "task-", "session": "ses-", "run": "run-"}
 
 
 def recordings(files: Collection[str]) -> list[str]:
-    """Those that lie as BIDS says or, if none does, those that kept their BIDS names."""
-    return list(filter(_IN_PLACE.fullmatch, files)) or list(filter(_NAMED.fullmatch, files))
+    """Return the files in the BIDS folder layout or, if there are none, the files with BIDS names."""
+    return list(filter(_BIDS_PATH.fullmatch, files)) or list(filter(_BIDS_NAME.fullmatch, files))
 
 
 def below_root(location: str) -> str | None:
-    """A recording's path from its BIDS root, or its name if only that is BIDS. None for any other file."""
-    if in_place := re.search(rf"(?<=/){_IN_PLACE.pattern}\Z", location, re.I):
+    """Return a recording's path from its BIDS root, its name if only the name is BIDS, or else None."""
+    if in_place := re.search(rf"(?<=/){_BIDS_PATH.pattern}\Z", location, re.I):
         return in_place[0]
     name = location.rpartition("/")[2]
-    return name if _NAMED.fullmatch(name) else None
+    return name if _BIDS_NAME.fullmatch(name) else None
 
 
 def subject_labels(files: Iterable[str]) -> tuple[dict[str, str], dict[str, str]]:
-    """Each file's subject, and why not for a file whose folder and name disagree."""
+    """Return each file's subject label, and a reason for each file whose folder and name disagree about it."""
     labels, doubts = {}, {}
     for file in files:
-        *folders, name = fold(file).split("/")
+        *folders, name = caseless(file).split("/")
         own = [folder for folder in folders if folder.startswith("sub-")] or [name.partition("_")[0]]
         if name.startswith(f"{own[-1]}_"):
             labels[file] = own[-1].removeprefix("sub-")
@@ -41,26 +41,26 @@ def subject_labels(files: Iterable[str]) -> tuple[dict[str, str], dict[str, str]
 
 
 def choose(files: Sequence[str], data: Data, root: str) -> list[str]:
-    """The files of the job's task, sessions and runs."""
+    """Return the files of the job's task, sessions and runs."""
     entities = {file: _entities(file) for file in files}
     for entity, values in {
         "task": [data.task] if data.task else None,
         "session": data.session,
         "run": data.run,
     }.items():
-        present = sorted({found[entity] for found in entities.values() if entity in found}, key=natural)
+        present = sorted({found[entity] for found in entities.values() if entity in found}, key=natural_order)
         if values:
-            wanted = {label for value in values for label in _meant(value, entity, present, root)}
+            wanted = {label for value in values for label in _matching_labels(value, entity, present, root)}
             entities = {file: found for file, found in entities.items() if found.get(entity) in wanted}
-        elif entity == "task" and len(set(map(fold, present))) > 1:
-            raise InputError(f"{root}: holds several BIDS tasks ({some(present, 20)}). Choose one with data.task.")
+        elif entity == "task" and len(set(map(caseless, present))) > 1:
+            raise InputError(f"{root}: holds several BIDS tasks ({first_few(present, 20)}). Choose one with data.task.")
     return list(entities)
 
 
 def channel_tables(folder: Folder, files: Iterable[str]) -> dict[str, str]:
-    """The channels.tsv that applies to each file: the nearest one whose entities the file shares.
+    """Return each file's channels.tsv by the BIDS inheritance principle: the nearest one that shares its entities.
 
-    mne-bids looks for sidecars on a disk only, and searches it again for every file.
+    mne-bids is not used here: it cannot search S3, and it searches the disk again for every file.
     """
     by_folder = defaultdict(list)
     for file in folder.files:
@@ -88,11 +88,11 @@ def _entities(file: str) -> dict[str, str]:
     return {entity: label for entity, label in found.items() if label is not None}
 
 
-def _meant(value: str, entity: str, present: list[str], root: str) -> list[str]:
-    """The labels that a job's value stands for. A run is a number, and `session: 1` may mean ses-01."""
-    name = fold(value).removeprefix(_PREFIXES[entity])
-    exact = [label for label in present if fold(label) == name]
-    alike = [label for label in present if unpadded(label) == unpadded(name)]
+def _matching_labels(value: str, entity: str, present: list[str], root: str) -> list[str]:
+    """Return the entity labels that a value in the job selects. `session: 1` may select ses-01."""
+    name = caseless(value).removeprefix(_PREFIXES[entity])
+    exact = [label for label in present if caseless(label) == name]
+    alike = [label for label in present if unpadded_key(label) == unpadded_key(name)]
     if found := alike if entity == "run" else exact or (alike if len(alike) == 1 else []):
         return found
     raise InputError(f"{root}: data.{entity} is '{value}', but no chosen recording has it. {suggest(value, present)}")

@@ -1,4 +1,4 @@
-"""The files of a cohort's folder, on a disk or on S3."""
+"""Lists the files of a cohort's folder, on a disk or on S3."""
 
 import os
 import posixpath
@@ -8,59 +8,64 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-from gadray.cohort.names import natural, some
+from gadray.cohort.names import first_few, natural_order
 from gadray.errors import GadrayError, InputError
 from gadray.io.formats.siblings import Siblings
 from gadray.job.locations import is_url, remote_file_system
 
 _MAX_FILES = 500_000
-_LITTER = re.compile(r"\..*|~\$.*|__MACOSX|Thumbs\.db|desktop\.ini|@eaDir|\$RECYCLE\.BIN|.*\.zarr", re.I | re.S)
-_COPIES = ("derivatives", "sourcedata")
-"""BIDS keeps other versions of the same recordings in these."""
+_SYSTEM_FILE = re.compile(r"\..*|~\$.*|__MACOSX|Thumbs\.db|desktop\.ini|@eaDir|\$RECYCLE\.BIN|.*\.zarr", re.I | re.S)
+_BIDS_COPY_FOLDERS = ("derivatives", "sourcedata")
+"""The BIDS folders that hold other versions of the same recordings."""
 
 
 @dataclass(frozen=True)
 class Folder:
+    """The listing of a cohort's folder."""
+
     root: str
     files: tuple[str, ...]
     """Relative to the root, with forward slashes."""
     notes: tuple[str, ...] = ()
 
     def locate(self, file: str) -> str:
+        """Return the absolute path or URL of a file."""
         if is_url(file):
             return file
         return f"{self.root}/{file}" if is_url(self.root) else os.path.normpath(Path(self.root, file))
 
     def holds(self, file: str) -> bool:
-        """Also true of a file that the listing passes over."""
+        """Return whether the file exists, even if the listing leaves it out."""
         location = self.locate(file)
         if is_url(location):
-            with explained(location):
+            with explain_read_errors(location):
                 return bool(remote_file_system(location).isfile(location))
         return os.path.isfile(location)  # noqa: PTH113 (Path.is_file raises on a name that is too long)
 
 
 def list_folder(root: str) -> Folder:
-    """Every file, except litter, Zarr stores, and BIDS's folders of copies."""
+    """List every file except hidden and system files, Zarr stores, and BIDS's derivatives and sourcedata."""
     passed_over: set[str] = set()
     files = []
-    with explained(root):
+    with explain_read_errors(root):
         for file in (_remote_files if is_url(root) else _local_files)(root, passed_over):
             files.append(file)
             if len(files) > _MAX_FILES:
                 raise InputError(f"{root}: holds over {_MAX_FILES:,} files. Name the cohort's own folder.")
-    notes = [f"These folders were not searched for recordings: {some(sorted(passed_over))}."] if passed_over else []
-    return Folder(root, tuple(sorted(files, key=natural)), tuple(notes))
+    notes = (
+        [f"These folders were not searched for recordings: {first_few(sorted(passed_over))}."] if passed_over else []
+    )
+    return Folder(root, tuple(sorted(files, key=natural_order)), tuple(notes))
 
 
 def list_along(root: str, file: str) -> Folder:
-    """Only what lies in the root and in the folders on the way down to `file`."""
+    """List only the root and the folders between it and `file`."""
     parts = file.split("/")
     files = []
-    with explained(root):
+    with explain_read_errors(root):
         for depth in range(len(parts)):
             names = Siblings(posixpath.join(root, *parts[: depth + 1])).names
-            files += [posixpath.join(*parts[:depth], name) for name in names if not _LITTER.fullmatch(name)]
+            files += [posixpath.join(*parts[:depth], name) for name in names if not _SYSTEM_FILE.fullmatch(name)]
     return Folder(root, tuple(files))
 
 
@@ -71,11 +76,11 @@ def _local_files(root: str, passed_over: set[str]) -> Iterator[str]:
     while pending:
         prefix, above = pending.pop()
         real = Path(root, prefix).resolve()
-        if any(parent.is_relative_to(real) for parent in above):  # A link back up would never end.
+        if any(parent.is_relative_to(real) for parent in above):  # A link to a parent would loop forever.
             continue
         try:
             with os.scandir(real) as scan:
-                children = [child for child in scan if not _LITTER.fullmatch(child.name)]
+                children = [child for child in scan if not _SYSTEM_FILE.fullmatch(child.name)]
         except PermissionError:
             if not prefix:
                 raise
@@ -87,7 +92,7 @@ def _local_files(root: str, passed_over: set[str]) -> Iterator[str]:
             # A broken link is listed, so that its subject is told why it is skipped. A pipe would block.
             if not os.path.exists(child) or child.is_file():  # noqa: PTH110 (Path.exists can raise)
                 yield prefix + child.name
-            elif child.name.casefold() in _COPIES:
+            elif child.name.casefold() in _BIDS_COPY_FOLDERS:
                 passed_over.add(prefix + child.name)
             elif child.is_dir():
                 pending.append((f"{prefix}{child.name}/", above | {real}))
@@ -102,17 +107,19 @@ def _remote_files(root: str, passed_over: set[str]) -> Iterator[str]:
     for file in files:
         parts = file.split("/")
         folders = ["/".join(parts[:depth]) for depth in range(1, len(parts))]
-        if any(map(_LITTER.fullmatch, parts)) or not stores.isdisjoint(folders):
+        if any(map(_SYSTEM_FILE.fullmatch, parts)) or not stores.isdisjoint(folders):
             continue
-        if copies := [path for path, name in zip(folders, parts, strict=False) if name.casefold() in _COPIES]:
+        if copies := [
+            path for path, name in zip(folders, parts, strict=False) if name.casefold() in _BIDS_COPY_FOLDERS
+        ]:
             passed_over.add(copies[0])
         else:
             yield file
 
 
 @contextmanager
-def explained(location: str) -> Iterator[None]:
-    """Turns a failure to list or open `location` into a message."""
+def explain_read_errors(location: str) -> Iterator[None]:
+    """Turn a failure to list or open `location` into an InputError."""
     try:
         yield
     except GadrayError:

@@ -7,10 +7,10 @@ from dataclasses import replace
 
 from gadray.cohort.discovery import bids
 from gadray.cohort.discovery.assignment import Assignment, by_file_column, by_id
-from gadray.cohort.discovery.folder import Folder, explained, list_folder
+from gadray.cohort.discovery.folder import Folder, explain_read_errors, list_folder
 from gadray.cohort.discovery.table_file import open_table
 from gadray.cohort.entries import Cohort, Entry
-from gadray.cohort.names import fold, natural
+from gadray.cohort.names import caseless, natural_order
 from gadray.cohort.tables.cells import is_missing
 from gadray.cohort.tables.participants import Participant, read_participants
 from gadray.cohort.tables.table import Row, Table
@@ -24,7 +24,7 @@ _EXTENSION = re.compile(r"\.[A-Za-z][A-Za-z0-9]{0,7}(\.gz)?$", re.I)
 
 
 def find_cohort(job: Job) -> Cohort:
-    """Every row and every recording, each either usable or with the reason why not."""
+    """Return the job's cohort: every row and recording, each either usable or with the reason why it is not."""
     if job.data.simulate is not None:
         return _simulated_cohort(job, job.data.simulate)
     folder = list_folder(str(job.data.path))
@@ -32,6 +32,7 @@ def find_cohort(job: Job) -> Cohort:
 
 
 def join(folder: Folder, table: Table, job: Job) -> Cohort:
+    """Return the cohort that a folder's listing and its table describe."""
     participants = read_participants(table, job)
     parts = _recordings(folder, table, job.data)
     stems = {file: _EXTENSION.sub("", file) for file in parts}
@@ -56,9 +57,9 @@ def join(folder: Folder, table: Table, job: Job) -> Cohort:
 
 
 def _is_simulated(table: Table) -> bool:
-    """`gadray simulate` marks its table, so that all that is made from its files says so."""
+    """Return whether `gadray simulate` wrote the table, so that results can say that the data is simulated."""
     column = table.find("simulated")
-    return column is not None and any(fold(row.cell(column)) == "yes" for row in table.rows)
+    return column is not None and any(caseless(row.cell(column)) == "yes" for row in table.rows)
 
 
 def _simulated_cohort(job: Job, spec: Simulate) -> Cohort:
@@ -77,7 +78,7 @@ def _simulated_cohort(job: Job, spec: Simulate) -> Cohort:
 
 
 def _recordings(folder: Folder, table: Table, data: Data) -> dict[str, tuple[str, ...]]:
-    """Each recording's companions. A file that is part of another recording is not one itself."""
+    """Return each recording with its companion files. A companion, such as a .eeg file, is not a recording."""
     parts = {
         file: _companions(folder.locate(file))
         for file in folder.files
@@ -88,7 +89,7 @@ def _recordings(folder: Folder, table: Table, data: Data) -> dict[str, tuple[str
 
 
 def _companions(location: str) -> tuple[str, ...]:
-    with explained(location):
+    with explain_read_errors(location):
         return companions(location)
 
 
@@ -125,7 +126,7 @@ def _entries(folder: Folder, assignment: Assignment, parts: dict[str, tuple[str,
 
 
 def _name(file: str) -> str:
-    """The same on macOS, which stores accents apart from their letters, and printable whatever its bytes."""
+    """Return a file's recording name: printable, and in Unicode NFC so that it is the same on macOS."""
     return unicodedata.normalize("NFC", file.encode(errors="surrogateescape").decode(errors="backslashreplace"))
 
 
@@ -134,4 +135,4 @@ def _entry(recording: str, one: Participant, source: Source | None, reason: str 
 
 
 def _in_order(entries: list[Entry]) -> tuple[Entry, ...]:
-    return tuple(sorted(entries, key=lambda entry: (natural(entry.subject), natural(entry.recording))))
+    return tuple(sorted(entries, key=lambda entry: (natural_order(entry.subject), natural_order(entry.recording))))

@@ -1,11 +1,11 @@
-"""Finds whose recording a file is, from the ids in its path. Of two possible readings it takes neither."""
+"""Finds a file's subject from the ids in its path. An ambiguous file is assigned to no one."""
 
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
-from gadray.cohort.names import fold, some, subject_key, unpadded
+from gadray.cohort.names import caseless, first_few, subject_key, unpadded_key
 
 _WORD = re.compile(r"[^\s_.,;:+()\[\]{}#~/\\\u2013\u2014-]+")
 _SUBJECT_MARK = re.compile(r"(?:subject|subj|sub|participant|patient|id)(?=\d|$)")
@@ -18,38 +18,45 @@ _YEAR_OR_DAY = re.compile(r"(19|20)\d\d(\d{4})?")
 
 @dataclass(frozen=True)
 class Matches:
+    """The result of matching files to subjects."""
+
     owners: dict[str, str]
-    """The subject of each file that plainly has one."""
+    """The subject of each file that matches exactly one."""
     doubts: dict[str, str]
-    """Why a file that may be a subject's was given to no one."""
+    """The reason why each ambiguous file was not assigned."""
 
 
 @dataclass(frozen=True)
 class _Mention:
+    """One occurrence of a subject's id in a path."""
+
     subject: str
     spelling: str
     exact: bool
     place: frozenset[tuple[int, int]] = frozenset()
     """(part of the path, word) for each word of the id."""
     bare: bool = False
-    """A number with nothing to show that it is an id, and not a visit or a take."""
+    """Whether it is a plain number, which could as well count visits or takes."""
     leading: bool = True
-    """No other number that could be an id comes before it."""
+    """Whether it comes before every other number that could be an id."""
 
 
 def match_paths(stems: Mapping[str, str], subjects: Iterable[str]) -> Matches:
-    """Matches ids to whole words of each file's stem: its folders and its name without the extension."""
+    """Match ids to whole words of each file's stem: its folders and its name without the extension."""
     index = _index(subjects)
     longest = max(map(len, index), default=0)
-    return _settle({file: _likeliest(list(_mentions(stem, index, longest))) for file, stem in stems.items()})
+    return _assign({file: _likeliest(list(_mentions(stem, index, longest))) for file, stem in stems.items()})
 
 
 def match_labels(labels: Mapping[str, str], subjects: Iterable[str]) -> Matches:
-    """Matches ids to each file's subject label, as BIDS gives it."""
+    """Match ids to each file's BIDS subject label."""
     index = _index(subjects)
-    return _settle(
+    return _assign(
         {
-            file: [_Mention(subject, fold(label), exact) for subject, exact in _spelt(fold(label), index)]
+            file: [
+                _Mention(subject, caseless(label), exact)
+                for subject, exact in _subjects_spelt_as(caseless(label), index)
+            ]
             for file, label in labels.items()
         }
     )
@@ -59,25 +66,26 @@ def _index(subjects: Iterable[str]) -> dict[tuple[str, ...], list[str]]:
     index = defaultdict(list)
     for subject in subjects:
         if not re.search(r"[/\\]", subject):  # No file can be called so, and an id is never a path.
-            index[unpadded(subject)].append(subject)
+            index[unpadded_key(subject)].append(subject)
     return dict(index)
 
 
-def _spelt(text: str, index: Mapping[tuple[str, ...], list[str]]) -> list[tuple[str, bool]]:
-    """The subjects whose id is `text`, or failing that differs only in zeros and separators."""
-    alike = [subject for subject in index.get(unpadded(text), []) if _signs(subject) == _signs(text)]
+def _subjects_spelt_as(text: str, index: Mapping[tuple[str, ...], list[str]]) -> list[tuple[str, bool]]:
+    """Return (subject, exact) for the ids equal to `text`, or else for those that differ in zeros and separators."""
+    alike = [subject for subject in index.get(unpadded_key(text), []) if _signs(subject) == _signs(text)]
     exact = [subject for subject in alike if subject_key(subject) == text]
     return [(subject, bool(exact)) for subject in exact or alike]
 
 
 def _signs(text: str) -> str:
-    """What is neither letter, digit nor separator, such as the vowel signs of Indic scripts."""
-    return re.sub(r"\w", "", "".join(_WORD.findall(fold(text))))
+    """Return the characters that are not letters, digits or separators, such as the vowel signs of Indic scripts."""
+    return re.sub(r"\w", "", "".join(_WORD.findall(caseless(text))))
 
 
 def _mentions(stem: str, index: Mapping[tuple[str, ...], list[str]], longest: int) -> Iterator[_Mention]:
+    """Yield every occurrence of an id in a stem. Dates, run numbers and copy numbers are not ids."""
     leading = True
-    for depth, part in enumerate(fold(stem).split("/")):
+    for depth, part in enumerate(caseless(stem).split("/")):
         words = list(_WORD.finditer(part))
         dates = [range(*date.span()) for date in _DATE.finditer(part)]
         for first, word in enumerate(words):
@@ -93,7 +101,7 @@ def _mentions(stem: str, index: Mapping[tuple[str, ...], list[str]], longest: in
                     text = part[start : words[last].end()]
                     bare = text.isdecimal() and start == word.start() and not _SUBJECT_MARK.fullmatch(before)
                     if not (bare and counts):
-                        for subject, exact in _spelt(text, index):
+                        for subject, exact in _subjects_spelt_as(text, index):
                             yield _Mention(subject, text, exact, place, bare, leading or not bare)
             if re.search(r"\d", word[0]) and not (
                 counts or _COUNTER.fullmatch(word[0]) or _YEAR_OR_DAY.fullmatch(word[0])
@@ -102,7 +110,7 @@ def _mentions(stem: str, index: Mapping[tuple[str, ...], list[str]], longest: in
 
 
 def _likeliest(mentions: list[_Mention]) -> list[_Mention]:
-    """Drops S1 inside the id S1_b, and the 2 of S1_2 or 001_2."""
+    """Return the mentions without the unlikely ones: S1 inside the id S1_b, and the 2 of S1_2 or 001_2."""
     mentions = [one for one in mentions if not any(one.place < other.place for other in mentions)]
     if named := [mention for mention in mentions if not mention.bare]:
         return named
@@ -114,12 +122,13 @@ def _likeliest(mentions: list[_Mention]) -> list[_Mention]:
     return mentions
 
 
-def _settle(mentions: Mapping[str, Sequence[_Mention]]) -> Matches:
+def _assign(mentions: Mapping[str, Sequence[_Mention]]) -> Matches:
+    """Assign each file whose mentions agree on one subject, and give a reason for the others."""
     chosen, doubts = {}, {}
     for file, found in mentions.items():
         subjects = list(dict.fromkeys(mention.subject for mention in found))
         if len(subjects) > 1:
-            doubts[file] = f"its name fits more than one subject ({some(subjects)})"
+            doubts[file] = f"its name fits more than one subject ({first_few(subjects)})"
         elif found and not any(mention.leading for mention in found):
             doubts[file] = f"its name holds the id {subjects[0]}, but after another number that may be the subject"
         elif found:

@@ -1,10 +1,10 @@
-"""One recording that is named directly, outside any cohort."""
+"""Finds the companion files of one recording that is given by its path, outside any cohort."""
 
 import os
 from pathlib import Path
 
 from gadray.cohort.discovery import bids
-from gadray.cohort.discovery.folder import explained, list_along
+from gadray.cohort.discovery.folder import explain_read_errors, list_along
 from gadray.errors import RecordingError
 from gadray.io.formats import companions
 from gadray.io.sources import Source
@@ -12,12 +12,12 @@ from gadray.job.locations import is_url
 
 
 def single_source(location: str) -> Source:
-    """With the files that it depends on, and the channels.tsv that it would have in its BIDS cohort."""
+    """Return the recording with its companion files, and the channels.tsv that it would have in its BIDS cohort."""
     if not is_url(location):
         if not Path(location).exists():
             raise RecordingError("there is no such file. Check the path.")
         location = str(Path(location).absolute())
-    with explained(location):
+    with explain_read_errors(location):
         parts = companions(location)
     path = location if is_url(location) else os.path.normpath(location)
     if file := bids.below_root(path):

@@ -1,1 +1,1 @@
-"""A simulated cohort with a known answer."""
+"""Simulates a cohort with planted effects, as a positive or negative control."""

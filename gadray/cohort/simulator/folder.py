@@ -19,7 +19,7 @@ def write_cohort(
     channels: Sequence[str],
     on_written: Callable[[Path], None] = lambda path: None,
 ) -> None:
-    """`folder` must be new or empty. If this fails or is interrupted, it removes the files that it wrote."""
+    """Write the cohort to a new or empty folder. On failure or interruption, remove the files written so far."""
     table = simulated_table(spec, seed).assign(simulated="yes")
     _check(folder, spec, seed, channels)
     written: list[Path] = []

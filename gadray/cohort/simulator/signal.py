@@ -1,6 +1,6 @@
-"""One simulated subject's EEG: sources at fixed places under the scalp, seen by any electrodes.
+"""Simulates one subject's EEG from sources at fixed places under the scalp.
 
-Every source and every electrode draws from a random stream of its own, so an electrode's signal does not
+Every source and every electrode has a random stream of its own, so an electrode's signal does not
 depend on which others are listed.
 """
 
@@ -32,7 +32,7 @@ _Part = tuple[NDArray[np.float64], NDArray[np.float32]]
 
 @dataclass(frozen=True)
 class Levels:
-    """How strongly each pattern is planted: 0 not at all, 1 as in a typical patient or at age 65."""
+    """The strength of each planted pattern: 0 for none, 1 for a typical patient or for age 65."""
 
     anxiety: float
     depression: float
@@ -40,9 +40,9 @@ class Levels:
 
 
 def synthesise(subject: str, levels: Levels, channels: Sequence[str], samples: int) -> NDArray[np.float64]:
-    """(channel, sample) in microvolts. `subject` seeds everything that is random."""
+    """Return the signal (channel, sample) in microvolts. `subject` seeds everything that is random."""
     head = _Head(subject, channels, samples)
-    # People with one score differ, which keeps every model short of perfect however long the recordings are.
+    # Subjects with the same target differ, so no model is perfect however long the recordings are.
     scatter = head.stream("levels").normal(0, _LEVEL_SCATTER, 3)
     planted = np.add([levels.anxiety, levels.depression, levels.age], scatter)
     shown = Levels(*np.minimum(planted, _HIGHEST_LEVEL))
@@ -82,27 +82,27 @@ class _Head:
         return np.random.default_rng(int(digest(self._subject, *name), 16))
 
     def around(self, sites: Sequence[str], width_m: float) -> NDArray[np.float64]:
-        """Each electrode's weight: 1 at the sites, falling off with the distance to the nearest."""
+        """Return each electrode's weight: 1 at the sites, with a Gaussian fall-off from the nearest one."""
         squares = [((self.electrodes_m - self.places_m[site]) ** 2).sum(axis=1) for site in sites]
         return np.exp(-np.min(squares, axis=0) / (2 * width_m**2))
 
     def one_over_f(self, exponent: float) -> NDArray[np.float32]:
-        """An amplitude spectrum whose power falls as 1/f^exponent, above an amplifier's high-pass."""
+        """Return an amplitude spectrum whose power falls as 1/f^exponent, above an amplifier's high-pass."""
         return self.hz / (self.hz**2 + 1) ** np.float32(0.5 + exponent / 4)
 
     def peak(self, centre_hz: float, width_hz: float) -> NDArray[np.float32]:
-        """An amplitude spectrum with one peak. It ends where the peak does."""
+        """Return an amplitude spectrum with one Gaussian peak, truncated above the peak."""
         hz = self.hz[: np.searchsorted(self.hz, centre_hz + 5 * width_hz)]
         return np.exp(-(((hz - float(centre_hz)) / (2 * float(width_hz))) ** 2))
 
     def noise(self, rng: np.random.Generator, spectrum: NDArray[np.float32]) -> NDArray[np.float32]:
-        """Noise of variance 1 with this amplitude spectrum."""
+        """Return noise of variance 1 with this amplitude spectrum."""
         from scipy import fft
 
         return fft.irfft(self._coefficients(rng, spectrum), self.samples, norm="forward")
 
     def rhythm(self, rng: np.random.Generator, centre_hz: float, width_hz: float) -> NDArray[np.float32]:
-        """(2, sample): a waxing and waning rhythm of variance 1, and the same a quarter cycle later."""
+        """Return (2, sample): an amplitude-modulated rhythm of variance 1, and the same a quarter cycle later."""
         from scipy import fft
 
         coefficients = self._coefficients(rng, self.peak(centre_hz, width_hz))
@@ -110,14 +110,14 @@ class _Head:
         return both * self.envelope(rng, 0.3)
 
     def envelope(self, rng: np.random.Generator, depth: float) -> NDArray[np.float32]:
-        """A slow gain of mean square about 1. It makes sources non-Gaussian, like real ones, for ICA."""
+        """Return a slow gain of mean square about 1. It makes sources non-Gaussian, as ICA needs."""
         step = round(RATE_HZ / 2)
         knots = rng.lognormal(-(depth**2), depth, (self.samples // step + 2, 1)).astype(np.float32)
         ramps = knots[:-1] + np.diff(knots, axis=0) * np.linspace(0, 1, step, endpoint=False, dtype=np.float32)
         return ramps.ravel()[: self.samples]
 
     def events(self, rng: np.random.Generator, per_minute: float, seconds: float) -> NDArray[np.float32]:
-        """Smooth bumps of about height 1 and this length, at random times."""
+        """Return a time course with smooth bumps of about height 1 and this length, at random times."""
         course = np.zeros(self.samples, dtype=np.float32)
         for _ in range(rng.poisson(per_minute * self.samples / RATE_HZ / 60)):
             bump = rng.uniform(0.7, 1.3) * np.hanning(round(rng.uniform(0.7, 1.3) * seconds * RATE_HZ))
@@ -134,7 +134,7 @@ class _Head:
 
 
 def _background(head: _Head) -> _Part:
-    """1/f activity under each 10-20 site, which reaches the neighbours without lag."""
+    """Return 1/f activity under each 10-20 site, which reaches the neighbours without lag (volume conduction)."""
     rng = head.stream("background")
     spectrum = head.one_over_f(rng.normal(1.3, 0.05))
     weights = [rng.lognormal(np.log(9), 0.15) * head.around([site], 0.04) for site in _SITES]
@@ -145,7 +145,7 @@ def _background(head: _Head) -> _Part:
 
 
 def _rhythms(head: _Head, levels: Levels) -> Iterator[_Part]:
-    """Travelling waves. Their strength, frequency, place and direction are most of the fingerprint."""
+    """Yield travelling waves. Their strength, frequency, place and direction make a subject recognisable."""
     alpha1_uv = 7 * np.exp(-0.4 * levels.anxiety)
     for name, sites, centre_hz, width_hz, amplitude_uv in (
         ("theta", ["Fz", "Cz"], 6.0, 0.8, 6.0),
@@ -164,12 +164,13 @@ def _rhythms(head: _Head, levels: Levels) -> Iterator[_Part]:
 
 
 def _links(head: _Head, levels: Levels) -> Iterator[_Part]:
+    """Yield the planted rhythms, each of which couples two sets of electrodes with a phase lag."""
     for name, links, level, centre_hz, width_hz, amplitude_uv in (
         ("anxiety", ANXIETY_LINKS, levels.anxiety, 20.0, 3.0, 4.0),
         ("depression", _DEPRESSION_LINKS, levels.depression, 6.0, 0.8, 5.5),
         ("age", _AGE_LINKS, levels.age, 20.0, 3.0, 4.0),
     ):
-        # The power follows the level, and bends smoothly to nothing below 0.
+        # The power is a softplus of the level, since the scatter can make a level negative.
         power = np.logaddexp(0, 8 * level) / 8
         for link in links:
             weights = np.transpose([head.around(sites, 0.025) for sites in link])

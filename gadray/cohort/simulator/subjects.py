@@ -1,4 +1,4 @@
-"""A simulated cohort with a known answer: who is in it, and how strongly each pattern is planted in whom."""
+"""The subjects of a simulated cohort: their table, and the strength of each planted pattern in each of them."""
 
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
@@ -27,7 +27,7 @@ PLANTED_EDGES = tuple(
 )
 """The pairs whose beta PLI grows with hama."""
 
-# Mean, standard deviation, lowest and highest score. Rows follow this order, not the job's: keys ignore that.
+# Mean, standard deviation, lowest and highest HAM-A. Rows follow this order, since cache keys ignore the job's.
 _HAMA = {"HC": (3, 2, 0, 7), "GAD": (25, 6, 14, 45), "DD": (11, 3, 5, 17)}
 _AGES = ((20, 50), (50, 76))
 _SEXES = ("F", "M")
@@ -35,14 +35,14 @@ _SITES = ("A", "B", "C")
 
 
 def simulated_table(spec: Simulate, seed: int) -> "pd.DataFrame":
-    """The participants table: participant_id, group, hama, age, sex and site."""
+    """Return the participants table: participant_id, group, hama, age, sex and site."""
     import pandas as pd
 
     return pd.DataFrame([_participant(spec, seed, row) for row in range(sum(spec.groups.values()))])
 
 
 def simulated_source(spec: Simulate, seed: int, row_index: int) -> Source:
-    """The recording of one row. The table reaches the signal only through `levels`, times the effect."""
+    """Return the source of one row's recording. The table affects the signal only through `levels`."""
     row = _participant(spec, seed, row_index)
     levels = {"anxiety": row["hama"] / 25, "depression": row["group"] == "DD", "age": (row["age"] - 20) / 45}
     return Source(
@@ -56,6 +56,7 @@ def simulated_source(spec: Simulate, seed: int, row_index: int) -> Source:
 
 
 def simulate_recording(simulated: Mapping[str, Any], channels: Sequence[str]) -> Recording:
+    """Return the recording that a simulated source describes."""
     names = tuple(standard_name(label) for label in channels)
     samples = max(round(simulated["seconds"] * RATE_HZ), 1)
     return Recording(
@@ -90,7 +91,7 @@ def _participant(spec: Simulate, seed: int, row: int) -> dict[str, Any]:
 
 
 def _membership(spec: Simulate, row: int) -> tuple[str, int]:
-    """A row's group, and its number within that group."""
+    """Return a row's group, and its number within that group."""
     for group in spec.groups:
         if group not in _HAMA:
             raise InputError(f"The simulator has no group '{group}'. {suggest(group, _HAMA)}")

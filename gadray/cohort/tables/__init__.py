@@ -1,1 +1,1 @@
-"""The participants table: its text, its cells and the targets in it."""
+"""Reads the participants table: its file formats, its cells, and the targets and covariates in it."""

@@ -1,33 +1,36 @@
-"""What a column's cells mean: numbers, labels, or nothing."""
+"""Reads a column's cells as numbers, labels or missing values."""
 
 import math
 import re
 from collections import Counter, defaultdict
 from collections.abc import Collection, Sequence
 
-from gadray.cohort.names import fold
+from gadray.cohort.names import caseless
 from gadray.cohort.tables.table import Row, Table
 from gadray.errors import InputError
 
 _MISSING = {"", "n/a", "n.a.", "nan", "#n/a", "<na>"}
 _MAYBE_MISSING = {"na", "null", "missing", "-", "--", "\u2013", "\u2014", "?", ".", "/"}
-"""Missing among numbers, but each can be a class: NA for non-anxious, or - beside +."""
+"""Missing values in a column of numbers. Among labels each can be a class, such as NA for non-anxious."""
 
 _NUMBER = re.compile(r"[-+]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][-+]?[0-9]+)?")
 _MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
-# Not NFKC, which would make 12 of a 1 with the footnote mark ².
+# NFKC is not used: it would turn 1², a 1 with a footnote mark, into 12.
 _TO_ASCII = {0x2212: "-", **{0xFF01 + offset: chr(0x21 + offset) for offset in range(94)}}
 
 
 def is_missing(cell: str) -> bool:
-    return fold(cell) in _MISSING
+    """Return whether the cell is missing in any kind of column."""
+    return caseless(cell) in _MISSING
 
 
 def may_be_missing(cell: str) -> bool:
-    return fold(cell) in _MAYBE_MISSING
+    """Return whether the cell, such as NA, could be either a missing value or a class."""
+    return caseless(cell) in _MAYBE_MISSING
 
 
 def as_number(cell: str) -> float | None:
+    """Return the cell as a finite number, or None. A decimal comma is accepted."""
     text = cell.translate(_TO_ASCII)
     if len(text) > 50 or not _NUMBER.fullmatch(text):
         return None
@@ -36,20 +39,20 @@ def as_number(cell: str) -> float | None:
 
 
 def is_text(cell: str) -> bool:
-    """Whether the cell is neither a number nor a way to write that one is missing."""
-    return as_number(cell) is None and fold(cell) not in _MISSING | _MAYBE_MISSING | {"none"}
+    """Return whether the cell is neither a number nor a missing value."""
+    return as_number(cell) is None and caseless(cell) not in _MISSING | _MAYBE_MISSING | {"none"}
 
 
 def label_key(cell: str) -> str:
-    """Equal for the spellings of one label: GAD and gad., non-anxious and non anxious, 1 and 1.0."""
+    """Return a key that is equal for the spellings of one label: GAD and gad., or 1 and 1.0."""
     number = as_number(cell)
     if number is not None and abs(number) < 1e15:
         return f"{number:.15g}"
-    return re.sub(r"(?<=[^\W\d])[_-](?=[^\W\d])", " ", re.sub(r"(?<=\w)[.,;。]$", "", fold(cell)))
+    return re.sub(r"(?<=[^\W\d])[_-](?=[^\W\d])", " ", re.sub(r"(?<=\w)[.,;。]$", "", caseless(cell)))
 
 
 def read_numbers(table: Table, rows: Sequence[Row], column: int) -> list[float | None]:
-    """A number for each row, or None where it is missing."""
+    """Return each row's number, or None where it is missing. Raise InputError for text or an ambiguous number."""
     cells = [row.cell(column).translate(_TO_ASCII) for row in table.rows]
     certain = "".join(cell for cell in cells if as_number(cell) is not None and not _MAYBE_THOUSANDS.fullmatch(cell))
     comma = "," in certain or (table.decimal_comma and "." not in certain)
@@ -69,9 +72,9 @@ def read_numbers(table: Table, rows: Sequence[Row], column: int) -> list[float |
 
 
 def read_labels(rows: Sequence[Row], column: int, named: Collection[str] = ()) -> list[str | None]:
-    """A label for each row in its commonest spelling, or None where it is missing.
+    """Return each row's label in its commonest spelling, or None where it is missing.
 
-    NA and its like are a label when the job names them, or when the column has only one other label.
+    NA and the like are a label when they are in `named`, or when the column has only one other label.
     """
     spellings: dict[str, Counter[str]] = defaultdict(Counter)
     for row in rows:

@@ -1,4 +1,4 @@
-"""Turns a table's bytes into text, without guessing where the bytes leave doubt."""
+"""Decodes a text table. An encoding is inferred only when exactly one fits."""
 
 import json
 import re
@@ -9,7 +9,7 @@ _WESTERN_SIGNS = "\xa0°±µ²³½§©®€£«»\u2013\u2014\u2018\u2019\u201c\
 
 
 def decode(content: bytes, name: str, encoding: str | None) -> tuple[str, str | None]:
-    """The text, and a note if its encoding was inferred. A byte-order mark outranks `encoding`."""
+    """Return the text, and a note if its encoding was inferred. A byte-order mark overrides `encoding`."""
     unicode_form = json.detect_encoding(content)  # UTF-8, -16 or -32, with or without a byte-order mark.
     chosen = unicode_form if unicode_form != "utf-8" or encoding is None else encoding
     try:
@@ -36,7 +36,10 @@ def decode(content: bytes, name: str, encoding: str | None) -> tuple[str, str | 
 
 
 def _as_western(content: bytes) -> str | None:
-    """Accented letters come singly or in pairs inside words. Other scripts read this way give long runs."""
+    """Return the text as Windows-1252, or None if that is implausible.
+
+    Accented letters come singly or in pairs inside words. Other scripts decoded this way give long runs of them.
+    """
     try:
         text = content.decode("cp1252")
     except UnicodeDecodeError:
@@ -53,7 +56,10 @@ def _as_western(content: bytes) -> str | None:
 
 
 def _as_chinese(content: bytes) -> str | None:
-    """Chinese text is mostly the common characters of GB 2312. Other text read this way gives rare ones."""
+    """Return the text as GBK, or None if that is implausible.
+
+    Chinese text is mostly the common characters of GB 2312. Other text decoded this way gives rare ones.
+    """
     try:
         text = content.decode("gb18030")
     except UnicodeDecodeError:

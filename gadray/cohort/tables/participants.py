@@ -1,11 +1,11 @@
-"""The table's rows as subjects: their ids, data.where, and one target and set of covariates for each."""
+"""Reads the table's rows as subjects: their ids, data.where, the target and the covariates."""
 
 import re
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from gadray.cohort.names import counted, some, subject_key, unpadded
+from gadray.cohort.names import counted, first_few, subject_key, unpadded_key
 from gadray.cohort.tables.cells import as_number, is_missing, is_text, label_key, read_labels, read_numbers
 from gadray.cohort.tables.table import Row, Table
 from gadray.cohort.tables.targets import read_targets
@@ -24,7 +24,7 @@ class Participant:
     subject: str
     row: Row
     kept: bool
-    """False if data.where leaves the row out. Its files are still its own, and no one else's."""
+    """False if data.where leaves the row out. It still claims its files, so that they go to no other subject."""
     target: _Value = None
     columns: dict[str, _Value] = field(default_factory=dict)
     reason: str | None = None
@@ -32,12 +32,15 @@ class Participant:
 
 @dataclass(frozen=True)
 class Participants:
+    """The table's rows that have an id, the target's classes, and notes on what was assumed."""
+
     rows: tuple[Participant, ...]
     classes: tuple[str, ...]
     notes: tuple[str, ...]
 
 
 def read_participants(table: Table, job: Job) -> Participants:
+    """Return each row with its subject, target and covariates."""
     notes = list(table.notes)
     subjects = _subjects(table, job, notes)
     rows = _kept(table, list(subjects), job, notes)
@@ -52,7 +55,7 @@ def read_participants(table: Table, job: Job) -> Participants:
         columns[name] = _first_values(names, values)
         pairs = zip(names, values, strict=True)
         if varying := {subject: None for subject, value in pairs if value not in (None, columns[name].get(subject))}:
-            notes.append(f"'{name}' differs between the rows of {some(varying)}. The first value is used.")
+            notes.append(f"'{name}' differs between the rows of {first_few(varying)}. The first value is used.")
     if group_by := job.evaluation.group_by:
         groups = read_labels(rows, table.column(group_by, "evaluation.group_by"))
         _check_one_value(table, rows, names, group_by, groups)
@@ -69,13 +72,13 @@ def read_participants(table: Table, job: Job) -> Participants:
 
 
 def _subjects(table: Table, job: Job, notes: list[str]) -> dict[Row, str]:
-    """The subject of each row that has an id, as the table first spells it."""
+    """Return the subject of each row that has an id, in the table's first spelling of that id."""
     column = table.column(job.data.id_column, "data.id_column")
     ids = {row: row.cell(column) for row in table.rows if row.cell(column).casefold() not in ("", "n/a")}
     if not ids:
         raise InputError(f"{table.name}: has no row with a {job.data.id_column}. Add a row for each subject.")
     if nameless := [row.number for row in table.rows if row not in ids]:
-        notes.append(f"{table.name}: left out {counted(len(nameless), 'row')} without an id ({some(nameless)}).")
+        notes.append(f"{table.name}: left out {counted(len(nameless), 'row')} without an id ({first_few(nameless)}).")
     if all(re.fullmatch(r"[0-9]+\.0", name) for name in ids.values()):  # Whole numbers, saved by pandas.
         ids = {row: name.removesuffix(".0") for row, name in ids.items()}
 
@@ -89,16 +92,17 @@ def _subjects(table: Table, job: Job, notes: list[str]) -> dict[Row, str]:
         spellings[subject_key(name)][name] = None
     subjects = {key: next(iter(names)) for key, names in spellings.items()}
     if merged := [" = ".join(names) for names in spellings.values() if len(names) > 1]:
-        notes.append(f"Ids that differ only in case or in 'sub-' are one subject: {some(merged)}.")
+        notes.append(f"Ids that differ only in case or in 'sub-' are one subject: {first_few(merged)}.")
     alike = defaultdict(list)
     for subject in subjects.values():
-        alike[unpadded(subject)].append(subject)
+        alike[unpadded_key(subject)].append(subject)
     if apart := [" and ".join(names[:3]) for names in alike.values() if len(names) > 1]:
-        notes.append(f"These are taken as different people: {some(apart)}. If they are one, give them one id.")
+        notes.append(f"These are taken as different people: {first_few(apart)}. If they are one, give them one id.")
     return {row: subjects[subject_key(name)] for row, name in ids.items()}
 
 
 def _kept(table: Table, rows: list[Row], job: Job, notes: list[str]) -> list[Row]:
+    """Return the rows that meet every condition of data.where."""
     kept = rows
     for name, values in job.data.where.items():
         column = table.column(name, "data.where")
@@ -113,7 +117,7 @@ def _kept(table: Table, rows: list[Row], job: Job, notes: list[str]) -> list[Row
             )
         blank = [row for row in kept if is_missing(row.cell(column)) and key(row.cell(column)) not in wanted]
         if blank:
-            numbers = some(row.number for row in blank)
+            numbers = first_few(row.number for row in blank)
             notes.append(f"data.where leaves out {counted(len(blank), 'row')} with no '{name}' ({numbers}).")
         kept = [row for row in kept if key(row.cell(column)) in wanted]
     if not kept:
@@ -124,7 +128,7 @@ def _kept(table: Table, rows: list[Row], job: Job, notes: list[str]) -> list[Row
 
 
 def _covariate(table: Table, rows: list[Row], name: str) -> Sequence[_Value]:
-    """Numbers or categories. One stray word among many numbers is an error, not a reason for categories."""
+    """Return a covariate as numbers or categories. A stray word among many numbers is an error."""
     column = table.column(name, "evaluation.covariates")
     cells = {row.cell(column) for row in rows}
     numbers, texts = {as_number(cell) for cell in cells} - {None}, set(filter(is_text, cells))
@@ -134,11 +138,13 @@ def _covariate(table: Table, rows: list[Row], name: str) -> Sequence[_Value]:
 
 
 def _first_values(subjects: list[str], values: Sequence[_Value]) -> dict[str, _Value]:
+    """Return each subject's first value that is not missing."""
     pairs = reversed(list(zip(subjects, values, strict=True)))
     return {subject: value for subject, value in pairs if value is not None}
 
 
 def _check_one_value(table: Table, rows: list[Row], subjects: list[str], name: str, values: Sequence[_Value]) -> None:
+    """Raise InputError if two rows of one subject differ in this column."""
     column = table.column(name, name)
     first: dict[str, tuple[Row, _Value]] = {}
     for row, subject, value in zip(rows, subjects, values, strict=True):

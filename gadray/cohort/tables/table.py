@@ -1,4 +1,4 @@
-"""The participants table as text cells, from TSV, CSV or xlsx."""
+"""Parses the participants table into text cells, from TSV, CSV or xlsx."""
 
 import contextlib
 import csv
@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
-from gadray.cohort.names import fold, some, tidy
+from gadray.cohort.names import caseless, first_few, tidy
 from gadray.cohort.tables.decoding import decode
 from gadray.cohort.tables.workbook import read_sheets
 from gadray.errors import InputError, suggest
@@ -22,7 +22,7 @@ _DELIMITERS = "\t;,|"
 @dataclass(frozen=True)
 class Row:
     number: int
-    """As a spreadsheet or an editor counts: from 1, with the title, the header and empty rows."""
+    """The row number that a spreadsheet shows: from 1, counting the title, the header and empty rows."""
     cells: tuple[str, ...]
 
     def cell(self, column: int) -> str:
@@ -35,11 +35,11 @@ class Table:
     header: tuple[str, ...]
     rows: tuple[Row, ...]
     decimal_comma: bool = False
-    """Whether the table shows that its numbers are written as 12,5."""
+    """Whether the table is separated by semicolons and has numbers written as 12,5."""
     notes: tuple[str, ...] = ()
 
     def find(self, name: str) -> int | None:
-        """The position of a column. Its exact name counts first, then any case and spacing."""
+        """Return a column's position, or None. The exact name is tried first, then any case and spacing."""
         found = [index for index, title in enumerate(self.header) if title == name]
         found = found or [index for index, title in enumerate(self.header) if _key(title) == _key(name)]
         if any(row.cell(other) != row.cell(found[0]) for other in found[1:] for row in self.rows):
@@ -50,7 +50,7 @@ class Table:
         return found[0] if found else None
 
     def column(self, name: str, job_key: str) -> int:
-        """The position of a column that the job names under `job_key`."""
+        """Return the position of a column that the job names under `job_key`. Raise InputError if it is absent."""
         index = self.find(name)
         if index is None:
             raise InputError(
@@ -60,7 +60,7 @@ class Table:
 
 
 def read_table(content: bytes, name: str, data: Data) -> Table:
-    """The content decides the format, since exports are often saved under another extension."""
+    """Parse a table. Its content decides the format, since exports are often saved under another extension."""
     if len(content) > MAX_TABLE_BYTES:
         raise InputError(f"{name}: is over {MAX_TABLE_BYTES:,} bytes, too large for a table. Check data.table.")
     if content.startswith(b"\xd0\xcf\x11\xe0"):
@@ -81,7 +81,7 @@ def _from_workbook(content: bytes, name: str, id_column: str) -> Table:
     if not headers:
         raise _no_id_column(name, id_column, [row for rows in sheets.values() for row in rows[:_TITLE_ROWS]])
     title, *others = headers
-    notes = [f"{name}: the sheet '{title}' was read, and not {some(map(repr, others))}."] if others else []
+    notes = [f"{name}: the sheet '{title}' was read, and not {first_few(map(repr, others))}."] if others else []
     header = headers[title]
     return Table(name, header.cells, _body(sheets[title], header), notes=tuple(notes))
 
@@ -90,7 +90,7 @@ def _from_text(text: str, name: str, id_column: str, notes: list[str]) -> Table:
     lines = _lines(text)
     if sum(1 for line in lines if line.strip(f" {_DELIMITERS}")) > _MAX_ROWS:
         raise InputError(f"{name}: has over {_MAX_ROWS:,} rows. Check data.table.")
-    tops = {delimiter: _top(lines, delimiter) for delimiter in _DELIMITERS}
+    tops = {delimiter: _header_candidates(lines, delimiter) for delimiter in _DELIMITERS}
     headers = {delimiter: header for delimiter, top in tops.items() if (header := _header(top, id_column))}
     if not headers:
         raise _no_id_column(name, id_column, [row for top in tops.values() for row in top])
@@ -107,7 +107,7 @@ def _from_text(text: str, name: str, id_column: str, notes: list[str]) -> Table:
     rows = _body(others, header)
     _check_widths(rows, header, delimiter, name)
     if short := [row.number for row in rows if len(row.cells) < len(header.cells) and header.cells[-1]]:
-        notes.append(f"{name}: rows with too few cells ({some(short)}) were taken to end in empty ones.")
+        notes.append(f"{name}: rows with too few cells ({first_few(short)}) were taken to end in empty ones.")
     decimal_comma = delimiter == ";" and any(re.fullmatch(r"-?\d+,\d+", cell) for row in rows for cell in row.cells)
     return Table(name, header.cells, rows, decimal_comma, tuple(notes))
 
@@ -116,8 +116,8 @@ def _lines(text: str) -> list[str]:
     return re.split(r"\r\n|\r|\n", text)
 
 
-def _top(lines: list[str], delimiter: str) -> list[Row]:
-    """The row that would start at each of the first lines, so that no title can hide the header."""
+def _header_candidates(lines: list[str], delimiter: str) -> list[Row]:
+    """Return the first lines as rows. Each is parsed alone, so that a stray quote in a title cannot hide the header."""
     rows = []
     for index, line in enumerate(lines[:_TITLE_ROWS]):
         # A heading that is wrapped in its cell runs over a few lines.
@@ -146,7 +146,7 @@ def _split(lines: list[str], first: int, delimiter: str, name: str) -> Iterator[
 
 
 def _swallows_rows(cells: list[str], delimiter: str) -> bool:
-    """Two stray quotation marks in one column are valid CSV, and make one cell of all that lies between."""
+    """Return whether two stray quotation marks in one column made a single cell of the rows between them."""
     return len(cells) > 1 and any(
         lines[0].count(delimiter) >= len(cells) - 1 - index and lines[-1].count(delimiter) >= index
         for index, cell in enumerate(cells)
@@ -165,16 +165,16 @@ def _collect(lines: Iterable[tuple[int, list[str]]], name: str) -> list[Row]:
 
 
 def _key(title: str) -> str:
-    return re.sub(r"[ _]+", "_", fold(title))
+    return re.sub(r"[ _]+", "_", caseless(title))
 
 
 def _header(rows: list[Row], id_column: str) -> Row | None:
-    """The first row that names the id column. What is above it is a title."""
+    """Return the first row that names the id column. Any rows above it are a title."""
     return next((row for row in rows[:_TITLE_ROWS] if _key(id_column) in map(_key, row.cells)), None)
 
 
 def _body(rows: list[Row], header: Row) -> tuple[Row, ...]:
-    """The rows under the header, without the repeats of it that joining two tables leaves."""
+    """Return the rows below the header, without the repeated headers of concatenated tables."""
     return tuple(row for row in rows if row.number > header.number and row.cells != header.cells)
 
 

@@ -1,10 +1,10 @@
-"""The target column as scores or classes, and the order of the classes."""
+"""Reads the target column as a continuous target or as classes, and orders the classes."""
 
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from gadray.cohort.names import fold, natural, some
+from gadray.cohort.names import caseless, first_few, natural_order
 from gadray.cohort.tables.cells import as_number, label_key, may_be_missing, read_labels, read_numbers
 from gadray.cohort.tables.table import Row, Table
 from gadray.errors import InputError, suggest
@@ -21,23 +21,24 @@ _MISSING_CODES = {-9999, -999, -99, -9, -1, 99, 777, 888, 999, 9999}
 @dataclass(frozen=True)
 class Targets:
     values: list[float | str | None]
-    """For each row: its score or class, or None if it has none."""
+    """Each row's number or class, or None if it is missing."""
     classes: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
 
 
 def read_targets(table: Table, rows: Sequence[Row], job: Job) -> Targets:
+    """Return the target of each row."""
     target = job.target
     if target is None:
         return Targets([None] * len(rows))
     column = table.column(target.column, "target.column")
     if target.task == "regression" or target.threshold is not None:
-        scores = read_numbers(table, rows, column)
-        codes = _likely_codes(scores, target.column)
+        numbers = read_numbers(table, rows, column)
+        codes = _likely_codes(numbers, target.column)
         if target.threshold is None:
-            return Targets(list(scores), notes=codes)
+            return Targets(list(numbers), notes=codes)
         under, over = f"under {target.threshold:.15g}", f"{target.threshold:.15g} or more"
-        values = [None if score is None else under if score < target.threshold else over for score in scores]
+        values = [None if number is None else under if number < target.threshold else over for number in numbers]
         classes, notes = _ordered([under, over], target, table)
         return Targets(list(values), classes, notes + codes)
 
@@ -58,9 +59,9 @@ def read_targets(table: Table, rows: Sequence[Row], job: Job) -> Targets:
     return Targets(list(labels), classes, notes)
 
 
-def _likely_codes(scores: Sequence[float | None], column: str) -> tuple[str, ...]:
-    """Statistics packages write a missing score as 999 or -99, which would pass for a very severe case."""
-    known = {score for score in scores if score is not None}
+def _likely_codes(numbers: Sequence[float | None], column: str) -> tuple[str, ...]:
+    """Return a note for each value, such as 999 or -99, that may be a statistics package's code for missing."""
+    known = {number for number in numbers if number is not None}
     others = known - _MISSING_CODES
     if len(others) < 3:
         return ()
@@ -75,11 +76,11 @@ def _likely_codes(scores: Sequence[float | None], column: str) -> tuple[str, ...
 
 def _class_order(name: str) -> tuple[object, ...]:
     number = as_number(name)
-    return number is None, number or 0, natural(name)
+    return number is None, number or 0, natural_order(name)
 
 
 def _ordered(classes: list[str], target: Target, table: Table) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    """The classes with the positive one of two last, and a note if that was not the job's choice."""
+    """Return the classes, the positive one of two last, and a note if the job did not name the positive class."""
     if target.positive is not None:
         named = [name for name in classes if label_key(name) == label_key(target.positive)]
         if not named:
@@ -90,11 +91,11 @@ def _ordered(classes: list[str], target: Target, table: Table) -> tuple[tuple[st
         if len(classes) > 2:
             raise InputError(
                 f"{table.name}: target.positive needs two classes, but column '{target.column}' has "
-                f"{len(classes)} ({some(classes)}). Keep two with data.where, or remove target.positive."
+                f"{len(classes)} ({first_few(classes)}). Keep two with data.where, or remove target.positive."
             )
         return tuple(sorted(classes, key=lambda name: name in named)), ()
     if len(classes) != 2:
         return tuple(classes), ()
-    negative, positive = sorted(classes, key=lambda name: not _CONTROL.fullmatch(fold(name)))
+    negative, positive = sorted(classes, key=lambda name: not _CONTROL.fullmatch(caseless(name)))
     note = f"The positive class is '{positive}', against '{negative}'. Set target.positive to change that."
     return (negative, positive), (note,)

@@ -1,4 +1,4 @@
-"""The cells of an xlsx workbook, as text."""
+"""Reads the cells of an xlsx workbook as text."""
 
 import io
 import re
@@ -13,7 +13,7 @@ _MAX_CELLS = 20_000_000
 
 
 def read_sheets(content: bytes, name: str, max_rows: int) -> dict[str, list[list[str]]]:
-    """The rows of each visible sheet. A formula gives the value that was saved with it."""
+    """Return the rows of each visible sheet. A formula gives the value that was saved with it."""
     import openpyxl
 
     try:
@@ -26,7 +26,7 @@ def read_sheets(content: bytes, name: str, max_rows: int) -> dict[str, list[list
             for sheet in book.worksheets:
                 if sheet.sheet_state == "visible":
                     sheets[sheet.title] = rows = _rows(sheet, name, max_rows)
-                    # Only the mode that allocates every merged cell reports them, so they are looked up here.
+                    # openpyxl's read-only mode does not report merged cells, so read them from the XML.
                     _fill_merged(rows, archive.read(sheet._worksheet_path))
             return sheets
     except (InputError, MemoryError):
@@ -64,7 +64,7 @@ def _text(cell: Any) -> str:
 
 
 def _fill_merged(rows: list[list[str]], sheet_xml: bytes) -> None:
-    """A cell merged down a column, such as one diagnosis beside ten subjects, holds for each of its rows."""
+    """Copy each vertically merged cell, such as one diagnosis beside ten subjects, into all of its rows."""
     from openpyxl.utils import column_index_from_string
 
     filled: dict[int, int] = {}
