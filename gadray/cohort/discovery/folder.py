@@ -10,7 +10,7 @@ from pathlib import Path
 
 from gadray.cohort.names import first_few, natural_order
 from gadray.errors import GadrayError, InputError
-from gadray.io.formats.siblings import Siblings
+from gadray.io.formats import Siblings
 from gadray.job.locations import is_url, remote_file_system
 
 _MAX_FILES = 500_000

@@ -6,7 +6,7 @@ from gadray.cohort.discovery.folder import Folder, explain_read_errors
 from gadray.cohort.names import caseless, first_few
 from gadray.cohort.tables.table import MAX_TABLE_BYTES, Table, read_table
 from gadray.errors import InputError
-from gadray.io.formats.headers import open_bytes
+from gadray.io.formats import open_bytes
 from gadray.job.schema import Data
 
 _TABLE_EXTENSIONS = ("tsv", "csv", "xlsx", "txt", "xls")
