@@ -9,13 +9,19 @@ from gadray.errors import InputError, RecordingError
 @click.command()
 @click.argument("model_file", metavar="FILE", type=click.Path())
 @click.argument("recordings", metavar="RECORDING...", nargs=-1, required=True, type=click.Path())
-@click.option("--coverage", type=float, default=0.9, show_default=True, help="Of the interval around a score.")
+@click.option(
+    "--coverage",
+    type=float,
+    default=0.9,
+    show_default=True,
+    help="Probability that the interval around a continuous prediction holds the true value.",
+)
 @set_option
 @format_option
 def predict(
     model_file: str, recordings: tuple[str, ...], coverage: float, overrides: tuple[str, ...], style: str
 ) -> None:
-    """Score new recordings with an exported model. For research, not for diagnosis.
+    """Predict for new recordings with an exported model. For research, not for diagnosis.
 
     --set takes the keys that describe files: data.rename, data.scale and data.matrix.
 

@@ -1,3 +1,3 @@
-"""Model files: fitting one on a whole cohort, and scoring new recordings with it."""
+"""Model files: fitting one on a whole cohort, and predicting for new recordings with it."""
 
 __all__: list[str] = []  # Private: the public names are those of `gadray` itself.

@@ -1,4 +1,4 @@
-"""Intervals and calibrated probabilities, learned from predictions for subjects that the model had not seen."""
+"""Conformal intervals and calibrated probabilities, learned from out-of-fold predictions."""
 
 import math
 from collections.abc import Sequence
@@ -16,9 +16,9 @@ _SMALLEST_PROBABILITY = 1e-6
 
 
 def learn_calibration(predictions: pd.DataFrame, classes: Sequence[str]) -> list[float]:
-    """A model file's `calibration`, from one model's out-of-fold predictions under the subject split.
+    """Return a model file's `calibration`, from one model's out-of-fold predictions under the subject split.
 
-    Windows are averaged per recording, since new data is scored per recording.
+    Windows are averaged per recording, since `predict` gives one prediction per recording.
     """
     values = [f"proba_{name}" for name in classes] or ["predicted"]
     rows = predictions.groupby(["repeat", "subject", "recording", "true"])[values].mean().reset_index()
@@ -28,10 +28,10 @@ def learn_calibration(predictions: pd.DataFrame, classes: Sequence[str]) -> list
 
 
 def conformal_radius(errors: NDArray[np.float64], subjects: int, coverage: float) -> float:
-    """Half the width of an interval that holds a new subject's score with this probability.
+    """Return the half-width of the conformal interval that holds a new subject's target with this probability.
 
-    `errors` may hold each subject once per repeat, but only distinct subjects count as evidence. NaN when they
-    are too few for the coverage asked.
+    `errors` may hold each subject once per repeat, but only distinct subjects count as evidence. The result is NaN
+    when they are too few for the coverage.
     """
     rank = math.ceil((subjects + 1) * coverage - 1e-9)
     if rank > subjects:
@@ -41,9 +41,9 @@ def conformal_radius(errors: NDArray[np.float64], subjects: int, coverage: float
 
 
 def fit_calibration(probabilities: NDArray[np.float64], true: NDArray[Any], subjects: int) -> list[float]:
-    """One slope for the log-probabilities, then an offset per class: Platt's scaling, for any number of classes.
+    """Fit Platt scaling for any number of classes. Return a slope for the log-probabilities, then an offset per class.
 
-    The slope cannot be negative, so a model that knows nothing gives the class shares and is never turned around.
+    The slope cannot be negative, so an uninformative model gives the class shares and is never inverted.
     """
     logs, classes = _logs(probabilities), probabilities.shape[1]
     # Platt's softened targets: a cohort that is separated perfectly does not prove certainty.
@@ -58,6 +58,7 @@ def fit_calibration(probabilities: NDArray[np.float64], true: NDArray[Any], subj
 
 
 def calibrate(probabilities: NDArray[np.float64], weights: list[float]) -> NDArray[np.float64]:
+    """Return the probabilities after Platt scaling with the weights of `fit_calibration`."""
     return softmax(weights[0] * _logs(probabilities) + weights[1:], axis=-1)
 
 

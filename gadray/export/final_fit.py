@@ -1,4 +1,4 @@
-"""Fits one of a run's models on all its subjects."""
+"""Fit one of a run's models on all its subjects, and save it."""
 
 import json
 import os
@@ -32,9 +32,35 @@ def export_model(
     window: float | None = None,
     run: str | None = None,
 ) -> str:
-    """Fits a model on everyone and saves it, as `gadray export` does. Returns a sentence on what was saved.
+    """Fit one of a run's models on all its subjects and save it, as `gadray export` does.
 
-    With the model "auto", or without `window`, the run's inner scores choose.
+    Parameters
+    ----------
+    store : Store or path
+        The store of a finished run with the subject split.
+    model : str
+        A model's name in the results, or "auto" for the model with the best inner score.
+    path : path
+        The model file to write. An earlier model file is replaced, and any other file is refused.
+    window : float, optional
+        The window length in seconds. Default: the length with the best inner score.
+    run : str, optional
+        The run's id. Default: the latest run.
+
+    Returns
+    -------
+    str
+        A sentence that says which model and window length were saved.
+
+    Raises
+    ------
+    InputError
+        If the run lacks the model, the window length or the subject split, or the file cannot be written.
+
+    Examples
+    --------
+    >>> gadray.export_model("gadray.zarr", "lightgbm", "severity.gadray", window=10)
+    "Saved lightgbm, fitted on everyone's windows of 10 s, to severity.gadray"
     """
     store = store if isinstance(store, Store) else Store(store)
     check_destination(Path(path))
@@ -49,7 +75,7 @@ def export_model(
 
 
 def fit_on_everyone(store: Store, model: str, window: float | None, run: str | None) -> tuple[Fitted, Manifest]:
-    """With the parameters of the outer fold that had the best inner score."""
+    """Return the model fitted on all subjects, with the parameters of the outer fold with the best inner score."""
     info = store.info(run)
     folds = _chosen_folds(store, info, model, window)
     best = folds.loc[folds["loss"].idxmin()]
@@ -83,7 +109,7 @@ def fit_on_everyone(store: Store, model: str, window: float | None, run: str | N
 
 
 def _chosen_folds(store: Store, info: RunInfo, model: str, window: float | None) -> pd.DataFrame:
-    """The outer folds of the model and window with the best mean inner score, among those asked for."""
+    """Return the outer folds of the model and window with the best mean inner score, among those asked for."""
     where = f"{store.path}: the run {info.id}"
     if info.job.target is None:
         raise InputError(f"{where} has no models. Add a target and models to its job.")
@@ -111,6 +137,7 @@ def _out_of_fold(store: Store, info: RunInfo, model: str, window: float) -> pd.D
 
 
 def _settings(job: Job, entry: ModelEntry, window: float) -> Job:
+    """Return the job with only this model and window length, and without anything that names a path or subject."""
     content: dict[str, Any] = job.model_dump(include={"name", "seed", "preprocess", "bands", "features", "target"})
     reading = job.data.model_dump(include={"channels", "rename", "scale", "matrix", "max_seconds"})
     return Job.model_validate(
@@ -124,6 +151,7 @@ def _settings(job: Job, entry: ModelEntry, window: float) -> Job:
 
 
 def _cautions(store: Store, info: RunInfo, model: str, window: float) -> list[str]:
+    """Return the warnings about the run that every prediction of this model should carry."""
     tests, confounds = store.comparisons(info.id), store.confounds(info.id)
     beats = (
         not tests.empty

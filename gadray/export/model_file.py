@@ -28,7 +28,7 @@ class Manifest(BaseModel):
     """The features that selection kept."""
     classes: list[str]
     calibration: list[float]
-    """For classes, a slope and offsets. For a score, the absolute out-of-fold errors."""
+    """For classes, Platt's slope and offsets. For a continuous target, the absolute out-of-fold errors."""
     subjects: int
     """How many subjects the calibration rests on."""
     typical_windows: float
@@ -47,7 +47,7 @@ class ModelFile:
 
 
 def check_destination(path: Path) -> None:
-    """An earlier model file may be replaced, and nothing else."""
+    """Raise InputError unless `path` is new or holds an earlier model file, which may be replaced."""
     if not path.parent.is_dir():
         raise InputError(f"{path}: its folder does not exist. Make it, or choose another path.")
     if path.exists():

@@ -1,4 +1,4 @@
-"""Scores raw recordings with a model file, by the very steps that prepared its training data."""
+"""Predict from raw recordings with a model file, by the same steps that prepared its training data."""
 
 import math
 import os
@@ -40,7 +40,35 @@ def predict(
     coverage: float = 0.9,
     overrides: Iterable[str] = (),
 ) -> pd.DataFrame:
-    """A row for each recording, as `gadray predict` gives. A recording that cannot be scored is an error."""
+    """Predict the class or the continuous target of new recordings, as `gadray predict` does.
+
+    Parameters
+    ----------
+    model : path
+        A model file from `export_model`.
+    recordings : path or iterable of paths
+        The EEG files.
+    coverage : float, default 0.9
+        The probability that the interval around a continuous prediction holds the true value.
+    overrides : iterable of str
+        Settings that describe the files, as for --set, such as "data.scale=1000".
+
+    Returns
+    -------
+    pandas.DataFrame
+        One row per recording: `recording`, `predicted`, then `proba_<class>` for classes or `low`, `high` and
+        `coverage` for a continuous target, then `windows`, `windows_dropped`, `flags` and `cautions`.
+
+    Raises
+    ------
+    InputError
+        If the model file or any of the recordings cannot be used.
+
+    Examples
+    --------
+    >>> table = gadray.predict("severity.gadray", ["new/sub-101.edf", "new/sub-102.edf"])
+    >>> table[["recording", "predicted", "low", "high"]]
+    """
     predictor = Predictor(model, coverage, overrides)
     paths = [recordings] if isinstance(recordings, str | os.PathLike) else recordings
     return pd.DataFrame([predictor.score(path) for path in paths])
@@ -52,6 +80,8 @@ def model_context(job: Job, entry: ModelEntry, classes: int) -> Context:
 
 
 class Predictor:
+    """A loaded model file."""
+
     def __init__(self, path: Location, coverage: float = 0.9, overrides: Iterable[str] = ()) -> None:
         if not 0 < coverage < 1:
             raise InputError(f"The coverage is {coverage:g}. Give a share between 0 and 1, such as 0.9.")
@@ -75,6 +105,7 @@ class Predictor:
             self.cautions.append("trained with another version of the preprocessing or features: train it again")
 
     def score(self, path: Location) -> dict[str, Any]:
+        """Return one recording's row of `predict`."""
         signal, windows, predicted = self.predict_windows(path)
         manifest, mean = self.manifest, predicted.mean(axis=0)
         flags = [*signal.flags, *(f"interpolated {channel}" for channel in signal.repaired)]
@@ -100,6 +131,7 @@ class Predictor:
         return {"recording": os.fspath(path), **outcome, **quality, "cautions": "; ".join(self.cautions)}
 
     def predict_windows(self, path: Location) -> tuple[CleanSignal, WindowSet, NDArray[np.float64]]:
+        """Return a recording's clean signal, its kept windows, and the model's prediction for each window."""
         job, (seconds,) = self._job, self._job.windows.seconds
         try:
             with threadpool_limits(1):

@@ -1,4 +1,4 @@
-"""From a recording as it was read to the clean signal that windows are cut from."""
+"""The preprocessing chain: from a recording as it was read to the clean signal that windows are cut from."""
 
 import math
 from collections.abc import Sequence
@@ -13,14 +13,17 @@ from gadray.io.recording import Recording, Stretch
 from gadray.job.schema import Preprocess
 from gadray.preprocess.damage import bridge, runs
 from gadray.preprocess.filters import band_pass, resample
-from gadray.preprocess.ica import FIT_BAND_HZ, Findings, find_artifacts
+from gadray.preprocess.ica import FIT_BAND_HZ, IcaResult, find_artifacts
 from gadray.preprocess.quality import assess
-from gadray.preprocess.repair import described, repair_matrix
+from gadray.preprocess.repair import describe_channels, repair_matrix
 from gadray.preprocess.signal import CleanSignal
 
 
 def clean(recording: Recording, settings: Preprocess, seed: int) -> CleanSignal:
-    """Resamples, band-passes, removes artifacts, repairs and re-references. Raises RecordingError."""
+    """Resample, band-pass, remove artifacts, interpolate bad channels and re-reference, in that order.
+
+    Raises RecordingError if the recording cannot be used.
+    """
     _check_rate(recording.rate_hz, settings)
     recording = _usable_part(recording)
     # FastICA magnifies rounding, which depends on how a product is split over threads.
@@ -31,14 +34,14 @@ def clean(recording: Recording, settings: Preprocess, seed: int) -> CleanSignal:
         rows = np.flatnonzero(good) if quality.bad else slice(None)  # A slice copies nothing.
 
         parts = _resampled(recording.signal_uv[rows], quality.damaged[rows], recording, settings.rate)
-        stretches = _tile([part.shape[1] for part in parts], recording.stretches)
+        stretches = _contiguous_stretches([part.shape[1] for part in parts], recording.stretches)
         lost = _lost_after_resampling(quality.lost, recording, stretches, settings.rate)
-        findings = Findings()
+        ica = IcaResult()
         if settings.artifacts == "ica":
-            findings = _find_artifacts(parts, good, lost, recording, settings.rate, seed)
+            ica = _find_artifacts(parts, good, lost, recording, settings.rate, seed)
         signal_uv = _filtered(parts, settings.band, settings.rate)
-        if findings.artifacts:
-            signal_uv -= findings.in_signal(signal_uv, _spans(stretches))
+        if ica.artifacts:
+            signal_uv -= ica.artifact_signal(signal_uv, _spans(stretches))
         if repair is not None:
             signal_uv = repair @ signal_uv
     if settings.reference == "average":
@@ -50,9 +53,9 @@ def clean(recording: Recording, settings: Preprocess, seed: int) -> CleanSignal:
         recording.channels,
         stretches,
         unusable=tuple((first, stop) for first, stop in runs(lost).tolist()),
-        repaired=described(quality.bad),
-        components=tuple(artifact.reason for artifact in findings.artifacts),
-        flags=(*recording.flags, *quality.flags, *findings.flags),
+        repaired=describe_channels(quality.bad),
+        components=tuple(artifact.reason for artifact in ica.artifacts),
+        flags=(*recording.flags, *quality.flags, *ica.flags),
     )
 
 
@@ -64,7 +67,8 @@ def _check_rate(rate_hz: float, settings: Preprocess) -> None:
         )
 
 
-def _tile(lengths: Sequence[int], like: Sequence[Stretch]) -> tuple[Stretch, ...]:
+def _contiguous_stretches(lengths: Sequence[int], like: Sequence[Stretch]) -> tuple[Stretch, ...]:
+    """Return stretches of these lengths, laid end to end, with the onsets of `like`."""
     stops = np.cumsum(lengths).tolist()
     return tuple(
         Stretch(stop - length, stop, old.onset_s) for stop, length, old in zip(stops, lengths, like, strict=True)
@@ -76,11 +80,11 @@ def _spans(stretches: Sequence[Stretch]) -> list[slice]:
 
 
 def _usable_part(recording: Recording) -> Recording:
-    """The recording with only its stretches' samples, so that nothing is judged on what is marked as BAD."""
+    """Return the recording without the samples outside its stretches, so that BAD spans affect nothing."""
     kept = [stretch for stretch in recording.stretches if stretch.stop - stretch.first > 1]
     if not kept:
         raise RecordingError("no usable signal: it is empty, or all of it is annotated as BAD. Check the file.")
-    stretches = _tile([stretch.stop - stretch.first for stretch in kept], kept)
+    stretches = _contiguous_stretches([stretch.stop - stretch.first for stretch in kept], kept)
     if stretches[-1].stop == recording.signal_uv.shape[1]:
         return replace(recording, stretches=stretches)
     samples = np.concatenate([np.arange(stretch.first, stretch.stop) for stretch in kept])
@@ -96,6 +100,7 @@ def _usable_part(recording: Recording) -> Recording:
 def _resampled(
     signal: NDArray[np.float64], damaged: NDArray[np.bool_], recording: Recording, rate_hz: float
 ) -> list[NDArray[np.float64]]:
+    """Return each stretch at the new rate, with its damaged samples interpolated first."""
     return [
         resample(bridge(signal[:, span], damaged[:, span]), recording.rate_hz, rate_hz)
         for span in _spans(recording.stretches)
@@ -103,12 +108,14 @@ def _resampled(
 
 
 def _filtered(parts: Sequence[NDArray[np.float64]], edges: tuple[float, float], rate_hz: float) -> NDArray[np.float64]:
+    """Band-pass each stretch by itself, and return them concatenated."""
     return np.concatenate([band_pass(part, edges, rate_hz) for part in parts], axis=1)
 
 
 def _lost_after_resampling(
     lost: NDArray[np.bool_], recording: Recording, stretches: Sequence[Stretch], rate_hz: float
 ) -> NDArray[np.bool_]:
+    """Return the mask of lost samples at the new rate, rounded outwards."""
     resampled = np.zeros(stretches[-1].stop, bool)
     for old, new in zip(recording.stretches, stretches, strict=True):
         for first, stop in runs(lost[old.first : old.stop]) * rate_hz / recording.rate_hz:
@@ -123,16 +130,16 @@ def _find_artifacts(
     recording: Recording,
     rate_hz: float,
     seed: int,
-) -> Findings:
+) -> IcaResult:
     edges = (FIT_BAND_HZ[0], min(FIT_BAND_HZ[1], 0.45 * rate_hz))
     if edges[1] < 15:
-        return Findings(flags=("no ICA: preprocess.rate is too low to tell artifacts from alpha",))
+        return IcaResult(flags=("no ICA: preprocess.rate is too low to tell artifacts from alpha",))
 
-    def beside(signal: NDArray[np.float64] | None) -> NDArray[np.float64]:
+    def auxiliary(signal: NDArray[np.float64] | None) -> NDArray[np.float64]:
         if signal is None or not len(signal):
             return np.empty((0, len(lost)))
         return _filtered(_resampled(signal, ~np.isfinite(signal), recording, rate_hz), edges, rate_hz)
 
     channels = tuple(name for name, kept in zip(recording.channels, good, strict=True) if kept)
     signal_uv = _filtered(parts, edges, rate_hz)
-    return find_artifacts(signal_uv, rate_hz, channels, lost, beside(recording.eog), beside(recording.ecg), seed)
+    return find_artifacts(signal_uv, rate_hz, channels, lost, auxiliary(recording.eog), auxiliary(recording.ecg), seed)

@@ -1,4 +1,4 @@
-"""The rules that name an independent component as eye, heart or muscle. In doubt, it is brain and stays."""
+"""Rules that classify an ICA component as eye, heart or muscle. A component that meets none is kept."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -34,7 +34,9 @@ _MUSCLE_UV = 4
 
 
 @dataclass(frozen=True)
-class Evidence:
+class Components:
+    """A recording's ICA decomposition, with the EOG and ECG channels that help to classify it."""
+
     sources: NDArray[np.float64]
     """(component, sample), of unit variance."""
     mixing: NDArray[np.float64]
@@ -46,7 +48,7 @@ class Evidence:
 
     @cached_property
     def topographies(self) -> NDArray[np.float64]:
-        """(component, channel): uV from the median channel, which does not depend on the reference."""
+        """(component, channel): absolute uV from the median channel, which does not depend on the reference."""
         return np.abs(self.mixing - np.median(self.mixing, axis=0)).T
 
     @cached_property
@@ -56,7 +58,7 @@ class Evidence:
         return power / power.sum(axis=1, keepdims=True)
 
     def spectrum(self, index: int, low_hz: float, high_hz: float) -> NDArray[np.float64]:
-        """A component's share of its power at each frequency from low_hz up to high_hz."""
+        """Return the share of a component's power at each frequency in [low_hz, high_hz)."""
         power = self._power[index]
         frequencies = np.linspace(0, self.rate_hz / 2, len(power))
         return power[(frequencies >= low_hz) & (frequencies < high_hz)]
@@ -67,73 +69,76 @@ class Evidence:
         return next((beats for beats in found if beats is not None), None)
 
 
-def name_artifacts(evidence: Evidence) -> dict[int, tuple[Kind, str]]:
-    """The artifact components with their reasons: eye, then heart, then muscle, the largest first."""
-    rules: dict[Kind, Callable[[Evidence, int], str | None]] = {
+def classify_components(components: Components) -> dict[int, tuple[Kind, str]]:
+    """Return each artifact component's kind and reason: eye, then heart, then muscle, the largest first."""
+    rules: dict[Kind, Callable[[Components, int], str | None]] = {
         "eye": _eye,
         "heart": _heart,
         "muscle": _muscle,
     }
-    by_size = np.argsort(-np.linalg.norm(evidence.mixing, axis=0)).tolist()
+    by_size = np.argsort(-np.linalg.norm(components.mixing, axis=0)).tolist()
     found = {}
     for kind, rule in rules.items():
         for index in by_size:
-            if index not in found and (reason := rule(evidence, index)):
+            if index not in found and (reason := rule(components, index)):
                 found[index] = (kind, reason)
     return found
 
 
-def _eye(evidence: Evidence, index: int) -> str | None:
+def _eye(components: Components, index: int) -> str | None:
+    """Return why the component is blinks or eye movements, or None."""
     # Waxing and waning alpha can be frontal and peaked too: only the spectrum tells it from blinks.
     if (
-        evidence.spectrum(index, 0, 6).sum() < _EYE_SLOW_SHARE
-        or evidence.spectrum(index, 7.5, 13).sum() > _EYE_ALPHA_SHARE
+        components.spectrum(index, 0, 6).sum() < _EYE_SLOW_SHARE
+        or components.spectrum(index, 7.5, 13).sum() > _EYE_ALPHA_SHARE
     ):
         return None
-    source, topography = evidence.sources[index], evidence.topographies[index]
-    correlation = max((_correlation(source, channel) for channel in evidence.eog), default=0)
+    source, topography = components.sources[index], components.topographies[index]
+    correlation = max((_correlation(source, channel) for channel in components.eog), default=0)
     if correlation > _EOG_CORRELATION:
         return f"EOG correlation {correlation:.2f}"
 
-    front = np.array([name.startswith(_NEAR_THE_EYES) for name in evidence.channels])
-    behind = np.array([region(name) != "frontal" for name in evidence.channels])
+    front = np.array([name.startswith(_NEAR_THE_EYES) for name in components.channels])
+    behind = np.array([region(name) != "frontal" for name in components.channels])
     peak = topography.argmax()
     if not front[peak] or not behind.any() or topography[peak] < _EYE_UV:
         return None
     if topography[peak] < _EYE_FRONT_RATIO * np.sqrt(np.mean(topography[behind] ** 2)):
         return None
     # A moving reference electrode is slow and peaked too, but reaches every channel alike.
-    if topography[peak] < abs(np.median(evidence.mixing[:, index])):
+    if topography[peak] < abs(np.median(components.mixing[:, index])):
         return None
     kurtosis = _kurtosis(source)
     if kurtosis > _BLINK_KURTOSIS:
         return f"frontal, kurtosis {kurtosis:.0f}"
-    # Eyes that never rest are not peaked, but no slow frontal brain rhythm of a waking person is so large.
+    # Continuous eye movements have a low kurtosis, but are larger than any slow frontal rhythm of a waking person.
     return f"frontal, {topography[peak]:.0f} uV" if topography[peak] > _RESTLESS_EYE_UV else None
 
 
-def _heart(evidence: Evidence, index: int) -> str | None:
-    source = evidence.sources[index]
-    if evidence.ecg_beats is not None:
-        beats, reason = evidence.ecg_beats, "locked to the ECG"
-    elif (own := _beats(source, evidence.rate_hz)) is not None:
-        beats, reason = own, f"{60 * evidence.rate_hz / np.median(np.diff(own)):.0f} beats a minute"
+def _heart(components: Components, index: int) -> str | None:
+    """Return why the component is the heartbeat, or None."""
+    source = components.sources[index]
+    if components.ecg_beats is not None:
+        beats, reason = components.ecg_beats, "locked to the ECG"
+    elif (own := _beats(source, components.rate_hz)) is not None:
+        beats, reason = own, f"{60 * components.rate_hz / np.median(np.diff(own)):.0f} beats a minute"
     else:
         return None
-    half = max(1, round(_QRS_HALF_S * evidence.rate_hz))
+    half = max(1, round(_QRS_HALF_S * components.rate_hz))
     complexes = source.take(beats[:, None] + np.arange(-half, half + 1), mode="clip")
     locked = np.mean(complexes.mean(axis=0) ** 2) > _BEAT_LOCKED_SHARE * np.mean(complexes**2)
     return reason if locked else None
 
 
-def _muscle(evidence: Evidence, index: int) -> str | None:
-    if evidence.rate_hz / 2 <= _MUSCLE_HZ[1]:
+def _muscle(components: Components, index: int) -> str | None:
+    """Return why the component is muscle activity, or None."""
+    if components.rate_hz / 2 <= _MUSCLE_HZ[1]:
         return None
-    # The brain's power falls with frequency and a muscle's does not. The median ignores a line.
-    ratio = np.median(evidence.spectrum(index, *_MUSCLE_HZ)) / evidence.spectrum(index, 7, 25).mean()
-    topography = evidence.topographies[index]
+    # The brain's power falls with frequency and a muscle's does not. The median ignores a narrow peak.
+    ratio = np.median(components.spectrum(index, *_MUSCLE_HZ)) / components.spectrum(index, 7, 25).mean()
+    topography = components.topographies[index]
     focus = np.sum(np.sort(topography)[-3:] ** 2) / max(np.sum(topography**2), 1e-12)
-    name = evidence.channels[topography.argmax()]
+    name = components.channels[topography.argmax()]
     over_muscle = region(name) not in ("central", "parietal")
     if ratio > _MUSCLE_RATIO and focus > _MUSCLE_FOCUS and over_muscle and topography.max() > _MUSCLE_UV:
         return f"{name}, high-frequency ratio {ratio:.1f}"
@@ -141,7 +146,7 @@ def _muscle(evidence: Evidence, index: int) -> str | None:
 
 
 def _beats(x: NDArray[np.float64], rate_hz: float) -> NDArray[np.intp] | None:
-    """The samples of sharp peaks that come at a heart's steady pace throughout, if there are such."""
+    """Return the samples of the QRS complexes, or None unless sharp peaks recur at a steady heart rate."""
     # The curvature picks out QRS complexes from under slower waves, T waves included.
     lag = max(1, round(0.02 * rate_hz))
     sharp = 2 * x[lag:-lag] - x[: -2 * lag] - x[2 * lag :]
@@ -159,13 +164,13 @@ def _beats(x: NDArray[np.float64], rate_hz: float) -> NDArray[np.intp] | None:
 
 
 def _kurtosis(x: NDArray[np.float64]) -> float:
-    """Excess kurtosis of a signal without offset. 0 for a constant one."""
+    """Return the excess kurtosis of a zero-mean signal, or 0 if it is constant."""
     squares = x * x
     power = squares.mean()
     return float(np.mean(squares * squares) / power**2 - 3) if power**2 > 0 else 0.0
 
 
 def _correlation(x: NDArray[np.float64], y: NDArray[np.float64]) -> float:
-    """Unsigned, of signals without offset. 0 if one is constant."""
+    """Return the absolute correlation of two zero-mean signals, or 0 if one is constant."""
     scale = np.linalg.norm(x) * np.linalg.norm(y)
     return float(abs(x @ y) / scale) if scale > 0 else 0.0

@@ -1,4 +1,4 @@
-"""Finds the samples that hold no signal. This is judged before filtering, which would hide it."""
+"""Find missing, flat and clipped samples. This is done before filtering, which would hide them."""
 
 from typing import Any
 
@@ -13,12 +13,12 @@ _FLAT_S = 0.5
 _FLAT_UV = 0.5  # Peak to peak over a second. An amplifier's own noise is more.
 _ALL_FLAT_S = 0.1
 _PADDING_SAMPLES = 4
-_FEWEST_AT_RAIL = 8
+_MIN_AT_RAIL = 8
 _RAIL_EXCESS = 5  # The top step of a quantised sine holds at most 2.4 times the samples of the next.
 
 
 def find_damage(signal_uv: NDArray[np.float64], rate_hz: float) -> NDArray[np.uint8]:
-    """For each sample of (channel, sample): 0, MISSING, FLAT or CLIPPED."""
+    """Return 0, MISSING, FLAT or CLIPPED for each sample of a (channel, sample) signal."""
     damage = np.zeros(signal_uv.shape, np.uint8)
     all_still = np.ones(signal_uv.shape[1] - 1, bool)
     for channel, marks in zip(signal_uv, damage, strict=True):
@@ -32,7 +32,7 @@ def find_damage(signal_uv: NDArray[np.float64], rate_hz: float) -> NDArray[np.ui
         marks[missing] = MISSING
         marks[_nearly_flat(values, marks > 0, round(rate_hz / 2) + 1)] = FLAT
 
-    # When every channel stands still, a far shorter time is telling: a dropout, or a padded last record.
+    # When every channel is constant, a far shorter time is enough: it is a dropout, or a padded last record.
     stills = runs(all_still)
     padding = _longer_than(stills[stills[:, 1] == len(all_still)], _PADDING_SAMPLES)
     for first, stop in [*_longer_than(stills, _ALL_FLAT_S * rate_hz), *padding]:
@@ -41,12 +41,12 @@ def find_damage(signal_uv: NDArray[np.float64], rate_hz: float) -> NDArray[np.ui
 
 
 def is_missing(signal_uv: NDArray[np.float64]) -> NDArray[np.bool_]:
-    """NaN, infinity, and the huge numbers that some exporters write for them."""
+    """Return a mask of NaN, infinity, and the huge numbers that some exporters write for them."""
     return ~(np.abs(signal_uv) < _IMPOSSIBLE_UV)
 
 
 def bridge(signal: NDArray[np.float64], damaged: NDArray[np.bool_]) -> NDArray[np.float64]:
-    """Draws straight lines across damaged samples, so that no step is left for a filter to ring on."""
+    """Interpolate linearly across damaged samples, so that no step is left for a filter to ring on."""
     if not damaged.any():
         return signal
     bridged = signal.copy()
@@ -59,12 +59,12 @@ def bridge(signal: NDArray[np.float64], damaged: NDArray[np.bool_]) -> NDArray[n
 
 
 def runs(mask: NDArray[np.bool_]) -> NDArray[np.intp]:
-    """(run, 2): the first index and the stop of each run of True."""
+    """Return the first index and the stop of each run of True, as (run, 2)."""
     return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
 
 
 def blocks(x: NDArray[Any], samples: int) -> NDArray[Any]:
-    """A view with the last axis cut into (block, sample). What is left over is left out."""
+    """Return a view with the last axis cut into (block, sample), without the incomplete last block."""
     count = x.shape[-1] // samples
     return x[..., : count * samples].reshape(*x.shape[:-1], count, samples)
 
@@ -74,7 +74,7 @@ def _longer_than(found: NDArray[np.intp], samples: float) -> NDArray[np.intp]:
 
 
 def _nearly_flat(values: NDArray[np.float64], known: NDArray[np.bool_], half_second: int) -> NDArray[np.bool_]:
-    """The samples of every second that stays within _FLAT_UV, wherever it starts, and has no known damage."""
+    """Return a mask of every 1 s span that stays within _FLAT_UV and has no `known` damage."""
     from scipy.ndimage import maximum_filter1d  # The driver imports this module, through fingerprint.
 
     # Any such second holds one of these blocks, which are much cheaper to look at.
@@ -89,12 +89,12 @@ def _nearly_flat(values: NDArray[np.float64], known: NDArray[np.bool_], half_sec
 
 
 def _at_rail(values: NDArray[np.float64]) -> NDArray[np.bool_]:
-    """Clipping piles samples up on the highest or the lowest value, far more than on the one next to it."""
+    """Return a mask of clipped samples: far more lie on the extreme value than on the value next to it."""
     clipped = np.zeros(len(values), bool)
     for extreme in (np.fmax, np.fmin):
         at_extreme = values == extreme.reduce(values)
         count = np.count_nonzero(at_extreme)
-        if _FEWEST_AT_RAIL <= count < len(values) and (at_extreme[1:] & at_extreme[:-1]).any():
+        if _MIN_AT_RAIL <= count < len(values) and (at_extreme[1:] & at_extreme[:-1]).any():
             neighbour = extreme.reduce(values[~at_extreme])
             if count > _RAIL_EXCESS * np.count_nonzero(values == neighbour):
                 clipped |= at_extreme

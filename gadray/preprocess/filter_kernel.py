@@ -1,6 +1,7 @@
-"""The arithmetic of `scipy.signal.sosfiltfilt`, step for step, on several rows side by side.
+"""A compiled `scipy.signal.sosfiltfilt` with the same arithmetic, vectorised across rows.
 
-A recursive filter cannot be vectorised along time, so SciPy's takes one row and one sample at a time.
+A recursive filter cannot be vectorised along time, so SciPy's takes one row and one sample at a time. Here each row
+has one SIMD lane.
 """
 
 from typing import Any
@@ -33,7 +34,7 @@ def _coefficients(sections: _Floats, row: int) -> tuple[float, ...]:
 
 @numba.njit
 def _filter(sections: _Floats, steady: _Floats, x: _Floats) -> None:
-    """In place, on (sample, lane)."""
+    """Apply the four second-order sections forward, in place, to (sample, lane)."""
     a, b = _coefficients(sections, 0), _coefficients(sections, 1)
     c, d = _coefficients(sections, 2), _coefficients(sections, 3)
     lanes, state = x.shape[1], np.empty(len(steady) * _LANES)
@@ -50,7 +51,7 @@ def _filter(sections: _Floats, steady: _Floats, x: _Floats) -> None:
 
 @numba.njit
 def _copy(source: NDArray[Any], target: NDArray[Any]) -> None:
-    """(sample, lane) from one memory order to the other, in pieces that stay in the cache."""
+    """Copy (sample, lane) from one memory order to the other, in pieces that stay in the cache."""
     for first in range(0, len(source), _PIECE):
         for lane in range(source.shape[1]):
             for t in range(np.uint64(first), np.uint64(min(first + _PIECE, len(source)))):

@@ -1,4 +1,4 @@
-"""The band-pass and resampling, both along the last axis."""
+"""Band-pass filtering and resampling, both along the last axis."""
 
 import itertools
 import math
@@ -23,7 +23,7 @@ def _design(low_hz: float, high_hz: float, rate_hz: float) -> tuple[NDArray[np.f
 
 
 def band_pass(x: NDArray[Any], edges: tuple[float, float], rate_hz: float) -> NDArray[Any]:
-    """A fourth-order Butterworth band-pass, run forward and backward. Any length will do.
+    """Apply a zero-phase fourth-order Butterworth band-pass (forward and backward) to a signal of any length.
 
     The arithmetic is in double precision, and so is the result unless `x` is in single.
     """
@@ -36,9 +36,9 @@ def band_pass(x: NDArray[Any], edges: tuple[float, float], rate_hz: float) -> ND
 
 
 def resample(x: NDArray[np.float64], from_hz: float, to_hz: float) -> NDArray[np.float64]:
-    """Resamples with an anti-alias filter. Sample k of the result lies at exactly k / to_hz seconds."""
+    """Resample with a polyphase anti-alias filter. Sample k of the result lies at exactly k / to_hz seconds."""
     count = math.ceil(x.shape[-1] * to_hz / from_hz - 1e-6)
-    # The polyphase filter would turn an offset into a ripple, so it never sees one.
+    # The polyphase filter would turn an offset into a ripple, so remove the mean first.
     x = x - x.mean(axis=-1, keepdims=True)
     ratio = max(Fraction(to_hz / from_hz).limit_denominator(_LARGEST_DENOMINATOR), Fraction(1, _LARGEST_DENOMINATOR))
     up, down = ratio.numerator, ratio.denominator

@@ -1,6 +1,6 @@
-"""Finds recordings that are copies, crops or re-exports of each other, without comparing signals pairwise.
+"""Find recordings that are copies, crops or re-exports of each other, by landmark fingerprinting as for audio.
 
-A landmark is a peak of the field power in 6-20 Hz, and its code says how that power rises and falls around
+A landmark is a peak of the global field power in 6-20 Hz, and its code says how that power rises and falls around
 it. Neither depends on where the file starts, nor on its gain, rate, reference or channel order.
 """
 
@@ -19,10 +19,10 @@ _POWER_RATE_HZ = 64
 _SMOOTHING_S = 0.06
 _PEAK_RADIUS_S = 0.25
 _CODE_TIMES_S = np.linspace(-2.4, 2.4, 33)
-_MOST_LANDMARKS = 3000
-_FEWEST_MATCHES = 4
+_MAX_LANDMARKS = 3000
+_MIN_MATCHES = 4
 _OFFSET_TOLERANCE_MS = 40
-_MOST_PARTNERS = 32  # Per landmark. Keeps the work linear when very many files share a passage.
+_MAX_PARTNERS = 32  # Per landmark. Keeps the work linear when very many files share a passage.
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Overlap:
 
 
 def signal_hash(recording: Recording) -> str:
-    """Equal for identical signals, whatever their files are called or their headers say."""
+    """Return a hash that is equal for identical signals, whatever their file names and headers."""
     digest = hashlib.sha256(f"{recording.rate_hz:.6f} {recording.signal_uv.shape}".encode())
     for channel in recording.signal_uv:
         # Zero and NaN each have several bit patterns.
@@ -46,7 +46,7 @@ def signal_hash(recording: Recording) -> str:
 
 
 def fingerprint(recording: Recording) -> NDArray[np.int64]:
-    """(landmark, 2): each landmark's code, and its time in ms from the start of the recording."""
+    """Return each landmark's code and its time in ms from the start of the recording, as (landmark, 2)."""
     found = [np.empty((0, 2), np.int64)]
     for stretch in recording.stretches:
         if stretch.stop - stretch.first > np.ptp(_CODE_TIMES_S) * recording.rate_hz:
@@ -57,11 +57,11 @@ def fingerprint(recording: Recording) -> NDArray[np.int64]:
     _, index, count = np.unique(landmarks[:, 0], return_index=True, return_counts=True)
     # A code that repeats comes from something periodic, such as a calibration signal. Of the others keep
     # the lowest, so that two long recordings keep the same ones.
-    return landmarks[index[count == 1][:_MOST_LANDMARKS]]
+    return landmarks[index[count == 1][:_MAX_LANDMARKS]]
 
 
 def _field_power(signal: NDArray[np.float64], rate_hz: float) -> tuple[NDArray[np.float64], float]:
-    """The smoothed variance across channels of the analytic signal in the band, and its own rate."""
+    """Return the smoothed global field power of the analytic signal in the band, and its sampling rate."""
     from scipy import fft, ndimage  # The driver matches fingerprints, and need not wait for SciPy.
 
     samples = signal.shape[1]
@@ -90,6 +90,7 @@ def _centred(signal: NDArray[np.float64]) -> NDArray[np.float32]:
 
 
 def _landmarks(power: NDArray[np.float64], rate_hz: float) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
+    """Return the code and the time in seconds of each peak of the field power."""
     radius = round(_PEAK_RADIUS_S * rate_hz)
     margin = int(np.ceil(_CODE_TIMES_S[-1] * rate_hz))
     peaks = np.arange(margin, len(power) - margin)
@@ -108,7 +109,7 @@ def _landmarks(power: NDArray[np.float64], rate_hz: float) -> tuple[NDArray[np.i
 
 
 def find_overlaps(fingerprints: Mapping[str, NDArray[np.int64]]) -> list[Overlap]:
-    """The pairs of recordings that share several landmarks at one offset, in the order of their names."""
+    """Return the pairs of recordings that share several landmarks at one time offset, sorted by name."""
     names = sorted(fingerprints)
     if len(names) < 2:
         return []
@@ -116,13 +117,13 @@ def find_overlaps(fingerprints: Mapping[str, NDArray[np.int64]]) -> list[Overlap
     order = np.lexsort((offset_ms, pair))
     pairs, begins, counts = np.unique(pair[order], return_index=True, return_counts=True)
     overlaps = []
-    for index in np.flatnonzero(counts >= _FEWEST_MATCHES):
+    for index in np.flatnonzero(counts >= _MIN_MATCHES):
         matches = order[begins[index] : begins[index] + counts[index]]
         offsets = offset_ms[matches]
         ends = np.searchsorted(offsets, offsets + _OFFSET_TOLERANCE_MS, side="right")
         best = np.argmax(ends - np.arange(len(ends)))
         agreeing = matches[best : ends[best]]
-        if len(agreeing) >= _FEWEST_MATCHES:
+        if len(agreeing) >= _MIN_MATCHES:
             first, second = divmod(int(pairs[index]), len(names))
             seconds = float(np.ptp(time_ms[agreeing]) / 1000 + np.ptp(_CODE_TIMES_S))
             overlaps.append(Overlap(names[first], names[second], seconds, float(np.median(offset_ms[agreeing])) / 1000))
@@ -130,7 +131,7 @@ def find_overlaps(fingerprints: Mapping[str, NDArray[np.int64]]) -> list[Overlap
 
 
 def _shared_landmarks(fingerprints: list[NDArray[np.int64]]) -> NDArray[np.int64]:
-    """For each code that two recordings share: the pair's number, the offset and the time in the first."""
+    """Return, for each code that two recordings share, the pair's number, the offset and the time in the first."""
     owner = np.repeat(np.arange(len(fingerprints)), [len(landmarks) for landmarks in fingerprints])
     code, time_ms = np.concatenate([np.reshape(landmarks, (-1, 2)) for landmarks in fingerprints]).T
     # Sorted by code, the landmarks are an inverted index: those that share a code are neighbours.
@@ -138,7 +139,7 @@ def _shared_landmarks(fingerprints: list[NDArray[np.int64]]) -> NDArray[np.int64
     owner, code, time_ms = owner[order], code[order], time_ms[order]
     found = []
     left = np.arange(len(code))
-    for distance in range(1, _MOST_PARTNERS + 1):
+    for distance in range(1, _MAX_PARTNERS + 1):
         left = left[left + distance < len(code)]
         left = left[code[left] == code[left + distance]]
         right = left + distance

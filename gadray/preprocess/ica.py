@@ -1,4 +1,4 @@
-"""Fits FastICA to the calm part of a signal, and finds the artifacts among its components."""
+"""Fit FastICA to the part of a signal without damage or huge transients, and find the artifact components."""
 
 import math
 import warnings
@@ -10,46 +10,48 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gadray.preprocess.artifact_filter import ArtifactFilter, design_artifact_filter
-from gadray.preprocess.components import Evidence, name_artifacts
+from gadray.preprocess.components import Components, classify_components
 from gadray.preprocess.damage import blocks
 
 FIT_BAND_HZ = (1.0, 45.0)
 """Blinks lie mostly under the usual band and muscle above it. Mains would only use up components."""
 
-_FEWEST_SECONDS = 15
-_FEWEST_DIMENSIONS = 4
-_MOST_SECONDS = 240
+_MIN_SECONDS = 15
+_MIN_DIMENSIONS = 4
+_MAX_SECONDS = 240
 _PASSAGE_S = 10  # Long enough to show a heart's rhythm.
 _HUGE_UV = 500  # Peak to peak. Above any blink.
-_MOST_SAMPLES = 15_000
+_MAX_SAMPLES = 15_000
 _SAMPLES_PER_WEIGHT = 10
-_MOST_COMPONENTS = 32
+_MAX_COMPONENTS = 32
 _RANK_TOLERANCE = 1e-6
 _NOISE_FLOOR_UV = 0.1
-_MOST_ITERATIONS = 60
+_MAX_ITERATIONS = 60
 _TOLERANCE = 1e-3
 
 
 @dataclass(frozen=True)
 class Artifact:
+    """One artifact component, and the filter that extracts what is subtracted of it."""
+
     mixing: NDArray[np.float64]
     unmixing: NDArray[np.float64]
     """Both (channel,)."""
-    target: ArtifactFilter
+    filter: ArtifactFilter
     reason: str
 
 
 @dataclass(frozen=True)
-class Findings:
+class IcaResult:
     artifacts: tuple[Artifact, ...] = ()
     flags: tuple[str, ...] = ()
 
-    def in_signal(self, signal_uv: NDArray[np.float64], spans: Sequence[slice]) -> NDArray[np.float64]:
-        """What the artifacts add to the channels they were found in. `spans` are the signal's stretches."""
+    def artifact_signal(self, signal_uv: NDArray[np.float64], spans: Sequence[slice]) -> NDArray[np.float64]:
+        """Return the sum of the artifacts, as (channel, sample). `spans` are the signal's stretches."""
         sources = np.array([artifact.unmixing for artifact in self.artifacts]) @ signal_uv
         for artifact, source in zip(self.artifacts, sources, strict=True):
             for span in spans:
-                source[span] = artifact.target.artifact(source, span)
+                source[span] = artifact.filter.artifact(source, span)
         return np.transpose([artifact.mixing for artifact in self.artifacts]) @ sources
 
 
@@ -61,38 +63,41 @@ def find_artifacts(
     eog: NDArray[np.float64],
     ecg: NDArray[np.float64],
     seed: int,
-) -> Findings:
-    """All signals are (channel, sample), filtered to FIT_BAND_HZ. `eog` and `ecg` may have no channels."""
+) -> IcaResult:
+    """Fit ICA, and return the artifact components.
+
+    All signals are (channel, sample), filtered to FIT_BAND_HZ. `eog` and `ecg` may have no channels.
+    """
     second = round(rate_hz)
-    chosen = _calm_seconds(signal_uv, lost, second)
-    if len(chosen) < _FEWEST_SECONDS:
-        return Findings(flags=(f"no ICA: under {_FEWEST_SECONDS} s of calm signal",))
+    chosen = _seconds_to_fit(signal_uv, lost, second)
+    if len(chosen) < _MIN_SECONDS:
+        return IcaResult(flags=(f"no ICA: under {_MIN_SECONDS} s of calm signal",))
     calm_uv, eog, ecg = (
         blocks(x, second)[:, chosen].reshape(len(x), len(chosen) * second) for x in (signal_uv, eog, ecg)
     )
     # ICA ignores the order of samples, so thinning them needs no filter.
-    thinned = calm_uv[:, :: math.ceil(calm_uv.shape[1] / _MOST_SAMPLES)]
+    thinned = calm_uv[:, :: math.ceil(calm_uv.shape[1] / _MAX_SAMPLES)]
     mixing, unmixing = decompose(thinned, seed)
-    if len(unmixing) < _FEWEST_DIMENSIONS:
-        return Findings(flags=(f"no ICA: under {_FEWEST_DIMENSIONS} independent channels",))
+    if len(unmixing) < _MIN_DIMENSIONS:
+        return IcaResult(flags=(f"no ICA: under {_MIN_DIMENSIONS} independent channels",))
 
-    found = name_artifacts(Evidence(unmixing @ calm_uv, mixing, channels, rate_hz, eog, ecg))
+    found = classify_components(Components(unmixing @ calm_uv, mixing, channels, rate_hz, eog, ecg))
     artifacts = []
-    # With over a third gone throughout, too little would be left of the relations between channels.
+    # Subtracting over a third of the components from the whole recording would distort connectivity.
     allowance = len(unmixing) // 3
     for index, (kind, reason) in found.items():
-        target = design_artifact_filter(kind, unmixing[index] @ signal_uv, chosen, rate_hz)
-        if target.gate is None:
+        artifact_filter = design_artifact_filter(kind, unmixing[index] @ signal_uv, chosen, rate_hz)
+        if artifact_filter.gate is None:
             if not allowance:
                 continue
             allowance -= 1
-        artifacts.append(Artifact(mixing[:, index], unmixing[index], target, f"{kind} ({reason})"))
+        artifacts.append(Artifact(mixing[:, index], unmixing[index], artifact_filter, f"{kind} ({reason})"))
     left = len(found) - len(artifacts)
-    return Findings(tuple(artifacts), (f"ICA left in {left} of {len(found)} artifact components",) if left else ())
+    return IcaResult(tuple(artifacts), (f"ICA left in {left} of {len(found)} artifact components",) if left else ())
 
 
-def _calm_seconds(signal_uv: NDArray[np.float64], lost: NDArray[np.bool_], second: int) -> NDArray[np.intp]:
-    """Passages from all over the recording, without the seconds that are lost or would dominate the fit."""
+def _seconds_to_fit(signal_uv: NDArray[np.float64], lost: NDArray[np.bool_], second: int) -> NDArray[np.intp]:
+    """Return seconds from all over the recording, without those that are lost or would dominate the fit."""
     peak_to_peak = np.ptp(blocks(signal_uv, second), axis=-1).max(axis=0)
     calm = np.flatnonzero(~blocks(lost, second).any(axis=-1))
     if not len(calm):
@@ -100,14 +105,14 @@ def _calm_seconds(signal_uv: NDArray[np.float64], lost: NDArray[np.bool_], secon
     huge = peak_to_peak > max(_HUGE_UV, 4 * np.median(peak_to_peak[calm]))
     # The high-pass spreads a huge transient into the seconds on either side.
     calm = calm[np.convolve(huge, np.ones(3))[1:-1][calm] == 0]
-    if len(calm) <= _MOST_SECONDS:
+    if len(calm) <= _MAX_SECONDS:
         return calm
-    begins = np.linspace(0, len(calm) - _PASSAGE_S, _MOST_SECONDS // _PASSAGE_S).astype(int)
+    begins = np.linspace(0, len(calm) - _PASSAGE_S, _MAX_SECONDS // _PASSAGE_S).astype(int)
     return calm[(begins[:, None] + np.arange(_PASSAGE_S)).ravel()]
 
 
 def decompose(signal_uv: NDArray[np.float64], seed: int) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-    """Mixing (channel, component) and unmixing (component, channel). The sources have unit variance."""
+    """Return FastICA's mixing (channel, component) and unmixing matrices. The sources have unit variance."""
     from sklearn.decomposition import fastica  # Slow to import, and not needed without ICA.
     from sklearn.exceptions import ConvergenceWarning
 
@@ -116,20 +121,20 @@ def decompose(signal_uv: NDArray[np.float64], seed: int) -> tuple[NDArray[np.flo
     # An average reference or a bridge leaves a direction with only rounding in it, which whitening would
     # blow up. What is cut off here stays in the signal untouched.
     rank = np.count_nonzero(variances > max(_RANK_TOLERANCE * variances[-1], _NOISE_FLOOR_UV**2))
-    count = min(int(rank), _MOST_COMPONENTS, math.isqrt(centred.shape[1] // _SAMPLES_PER_WEIGHT))
+    count = min(int(rank), _MAX_COMPONENTS, math.isqrt(centred.shape[1] // _SAMPLES_PER_WEIGHT))
     deviations, axes = np.sqrt(variances[::-1][:count]), axes[:, ::-1][:, :count]
     whitening = (axes / deviations).T
     if count < 2:
         return axes * deviations, whitening
 
     with warnings.catch_warnings():
-        # Near-Gaussian brain sources have no best rotation and never settle. Artifacts settle early.
+        # Near-Gaussian brain sources have no best rotation and never converge. Artifacts converge early.
         warnings.simplefilter("ignore", ConvergenceWarning)
         _, rotation, _ = fastica(
-            (whitening @ centred).T,  # In single precision, its step that decorrelates breaks down now and then.
+            (whitening @ centred).T,  # In single precision, its symmetric decorrelation sometimes fails.
             whiten=False,
             fun=_log_cosh,
-            max_iter=_MOST_ITERATIONS,
+            max_iter=_MAX_ITERATIONS,
             tol=_TOLERANCE,
             w_init=np.random.default_rng(seed).standard_normal((count, count)),
             compute_sources=False,
@@ -138,6 +143,6 @@ def decompose(signal_uv: NDArray[np.float64], seed: int) -> tuple[NDArray[np.flo
 
 
 def _log_cosh(x: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
-    """scikit-learn's default contrast, without its loop over rows. The tangent in double precision would be slow."""
+    """Return scikit-learn's default contrast, without its loop over rows. tanh is faster in single precision."""
     np.tanh(x, out=x, dtype=np.float32)
     return x, 1 - np.einsum("ij,ij->i", x, x) / x.shape[1]

@@ -1,4 +1,4 @@
-"""Judges a raw signal: which channels are bad throughout, which moments are lost, and what is odd."""
+"""Assess a raw signal: which channels are bad, which samples are lost, and what to flag."""
 
 from dataclasses import dataclass
 
@@ -9,14 +9,14 @@ from scipy import fft
 from gadray.io.recording import Recording
 from gadray.preprocess.damage import DAMAGE_NAMES, blocks, find_damage
 
-_MOST_DAMAGED_SHARE = 0.5
+_MAX_DAMAGED_SHARE = 0.5
 _PASSAGE_S = 10
-_FEWEST_PASSAGES = 4
+_MIN_PASSAGES = 4
 _NOISY_RATIO = 5
 _NOISY_UV = 25
 _SHARED_CORRELATION = 0.9
-_FEWEST_TO_JUDGE_REFERENCE = 8  # A few neighbouring electrodes are alike under any reference.
-_MOST_SECONDS_JUDGED = 120
+_MIN_TO_JUDGE_REFERENCE = 8  # A few neighbouring electrodes are alike under any reference.
+_MAX_SECONDS_JUDGED = 120
 
 
 @dataclass(frozen=True)
@@ -24,14 +24,14 @@ class Quality:
     bad: dict[str, str]
     """The channels that are of no use throughout, with the reason."""
     damaged: NDArray[np.bool_]
-    """(channel, sample): what holds no signal."""
+    """(channel, sample): missing, flat or clipped samples."""
     lost: NDArray[np.bool_]
-    """(sample,): where any of the other channels is damaged."""
+    """(sample,): where any good channel is damaged."""
     flags: tuple[str, ...]
 
 
 def assess(recording: Recording) -> Quality:
-    """Judges every sample, so the recording's stretches must tile its signal."""
+    """Return the quality of a recording whose stretches cover all its samples."""
     signal_uv, channels = recording.signal_uv, np.array(recording.channels)
     second = min(max(2, round(recording.rate_hz)), signal_uv.shape[1])
     damage = find_damage(signal_uv, recording.rate_hz)
@@ -46,7 +46,7 @@ def assess(recording: Recording) -> Quality:
     good = np.flatnonzero(~np.isin(channels, list(bad)))
     intact = np.flatnonzero(~hit[good].any(axis=0))
     if len(good) > 1 and len(intact):
-        judged = intact[:: -(-len(intact) // _MOST_SECONDS_JUDGED)]
+        judged = intact[:: -(-len(intact) // _MAX_SECONDS_JUDGED)]
         spectra = _spectra(blocks(signal_uv, second)[np.ix_(good, judged)])
         frequencies = fft.rfftfreq(second, 1 / recording.rate_hz)
         noisy = _noisy(spectra, frequencies)
@@ -60,22 +60,22 @@ def assess(recording: Recording) -> Quality:
 
 
 def _mostly_damaged(hit: NDArray[np.bool_]) -> NDArray[np.bool_]:
-    """The channels that cost more than they are worth, from (channel, second): whether it is damaged."""
+    """Return a mask of the channels that are damaged most of the time, from a (channel, second) mask of damage."""
     # What all channels lost, such as a flat ending, says nothing against any one of them.
     seconds = hit[:, ~hit.all(axis=0)]
     if not seconds.size:
         return np.ones(len(hit), bool)
-    bad = seconds.mean(axis=1) > _MOST_DAMAGED_SHARE
+    bad = seconds.mean(axis=1) > _MAX_DAMAGED_SHARE
     # Brief damage that keeps coming back spoils few seconds, but most windows.
     passages = blocks(seconds, _PASSAGE_S).max(axis=-1)
     passages = passages[:, ~passages.all(axis=0)]
-    if passages.shape[1] >= _FEWEST_PASSAGES:
-        bad |= passages.mean(axis=1) > _MOST_DAMAGED_SHARE
+    if passages.shape[1] >= _MIN_PASSAGES:
+        bad |= passages.mean(axis=1) > _MAX_DAMAGED_SHARE
     return bad
 
 
 def _spectra(seconds_uv: NDArray[np.float64]) -> NDArray[np.complex128]:
-    """Scaled so that the squares over a band sum to its power in uV^2."""
+    """Return each second's Hann-tapered spectrum, scaled so that the squares over a band sum to its power in uV^2."""
     samples = seconds_uv.shape[-1]
     taper = np.hanning(samples + 2)[1:-1]
     taper *= np.sqrt(2 / (samples * np.sum(taper**2)))
@@ -83,7 +83,8 @@ def _spectra(seconds_uv: NDArray[np.float64]) -> NDArray[np.complex128]:
 
 
 def _noisy(spectra: NDArray[np.complex128], frequencies: NDArray[np.floating]) -> NDArray[np.bool_]:
-    # Leaves out what makes a sound channel large: eyes under 4 Hz, alpha, and mains, which is filtered out.
+    """Return a mask of the channels whose amplitude is far above the median channel's."""
+    # Leaves out what makes a good channel large: eyes under 4 Hz, alpha, and mains, which is filtered out.
     # The median over seconds leaves out whatever comes and goes.
     counted = ((frequencies >= 4) & (frequencies < 6.5)) | ((frequencies > 14.5) & (frequencies <= 30))
     amplitude_uv = np.sqrt(np.median(np.sum(np.abs(spectra[..., counted]) ** 2, axis=-1), axis=-1))
@@ -92,7 +93,8 @@ def _noisy(spectra: NDArray[np.complex128], frequencies: NDArray[np.floating]) -
 
 
 def _reference_flags(spectra: NDArray[np.complex128]) -> list[str]:
-    if len(spectra) < _FEWEST_TO_JUDGE_REFERENCE:
+    """Flag a bad reference, which shows as a high correlation between all channels."""
+    if len(spectra) < _MIN_TO_JUDGE_REFERENCE:
         return []
     # Each second counts alike, so that a few movements do not decide.
     unit = spectra / np.maximum(np.linalg.norm(spectra, axis=-1, keepdims=True), 1e-12)

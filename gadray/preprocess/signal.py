@@ -1,4 +1,4 @@
-"""What preprocessing hands on: a clean signal, and the windows cut from it."""
+"""The results of preprocessing: a clean signal, and the windows cut from it."""
 
 from dataclasses import dataclass
 
@@ -15,7 +15,7 @@ class CleanSignal:
     rate_hz: float
     channels: tuple[str, ...]
     stretches: tuple[Stretch, ...]
-    """They tile the samples. Each was filtered by itself."""
+    """The continuous parts, laid end to end. Each was filtered by itself."""
     unusable: tuple[tuple[int, int], ...] = ()
     """Ranges of samples (first, stop) that no window may touch, such as where a channel was flat."""
     repaired: tuple[str, ...] = ()
@@ -23,16 +23,34 @@ class CleanSignal:
     components: tuple[str, ...] = ()
     """Each removed ICA component's reason, such as 'eye (frontal, kurtosis 14)'."""
     flags: tuple[str, ...] = ()
-    """What was odd about the file or the signal, in a few words each."""
+    """Short warnings about the file or the signal."""
 
 
 @dataclass(frozen=True)
 class WindowSet:
-    """The windows of one length that were kept."""
+    """The kept windows of one length in one recording, as a feature's `compute` receives them.
+
+    Attributes
+    ----------
+    first : ndarray of int, shape (window,)
+        Each window's first sample in the clean signal.
+    samples : int
+        The length of a window, in samples.
+    start_s : ndarray of float, shape (window,)
+        Each window's start, in seconds from the start of the recording.
+    dropped : int
+        How many other windows were dropped for damage or for their amplitude.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> windows = WindowSet(first=np.array([0, 500]), samples=250, start_s=np.array([0.0, 4.0]), dropped=1)
+    >>> signal = np.zeros((16, 750))  # (channel, sample)
+    >>> np.stack([signal[:, first : first + windows.samples] for first in windows.first]).shape
+    (2, 16, 250)
+    """
 
     first: NDArray[np.int64]
-    """Each window's first sample in the clean signal."""
     samples: int
     start_s: NDArray[np.float64]
-    """Each window's start, in seconds from the start of the recording."""
     dropped: int

@@ -1,4 +1,4 @@
-"""Cuts a clean signal into windows, and drops those that cannot be used."""
+"""Cut a clean signal into windows, and drop those that cannot be used."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,7 +11,10 @@ def window_samples(seconds: float, rate_hz: float) -> int:
 
 
 def cut(signal: CleanSignal, seconds: float, overlap: float, reject_uv: float | None) -> WindowSet:
-    """Windows run from the start of each stretch. What is left over at its end is not counted as dropped."""
+    """Return the windows that touch no damage and stay within `reject_uv` peak to peak.
+
+    Windows run from the start of each stretch. What is left over at its end is not counted as dropped.
+    """
     samples = window_samples(seconds, signal.rate_hz)
     step = max(1, round(samples * (1 - overlap)))
     firsts, starts_s = [np.empty(0, np.int64)], [np.empty(0)]
@@ -33,11 +36,11 @@ def _touch_unusable(signal: CleanSignal, first: NDArray[np.int64], samples: int)
 
 
 def _peak_to_peak(signal: CleanSignal, first: NDArray[np.int64], samples: int) -> NDArray[np.float32]:
-    """The largest over the channels, for each window."""
+    """Return each window's largest peak-to-peak amplitude over the channels."""
     if not len(first):
         return np.empty(0, np.float32)
     # reduceat works between neighbouring bounds, so every second result is a window. A bound cannot be
-    # the signal's end, so each window's last sample is taken apart.
+    # the signal's end, so each window's last sample is compared separately.
     last = first + samples - 1
     bounds = np.column_stack([first, last]).ravel()
     highest, lowest = (

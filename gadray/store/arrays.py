@@ -1,4 +1,4 @@
-"""Zarr arrays that are written with checksums, and read with none of Zarr's silent fill values."""
+"""Zarr arrays with checksums. Reading a missing chunk is an error, where Zarr would return fill values."""
 
 import math
 from collections.abc import Sequence
@@ -31,7 +31,7 @@ def create_array(
     compress: bool = False,
     attributes: dict[str, Any] | None = None,
 ) -> Any:
-    """An array cut along its first axis into chunks, which share files of up to 64 MB.
+    """Create an array that is chunked along its first axis, in shards (files) of up to 64 MB.
 
     With `split_second_axis` a chunk holds one index of that axis, so that one band can be read by itself.
     """
@@ -66,7 +66,7 @@ def write_array(files: Files, path: str, values: NDArray[Any], dimensions: Seque
 
 
 class StoredArray:
-    """Opens on first use, and can be sent to another process before that."""
+    """A read-only array in the store. It opens on first use, and can be sent to another process before that."""
 
     def __init__(self, files: Files, path: str) -> None:
         self._files, self._path = files, path

@@ -1,7 +1,7 @@
-"""What the store keeps for one recording: its clean signal, and packs of features or epochs cut from it.
+"""What the store keeps for one recording: its clean signal, and arrays of features or epochs cut from it.
 
-A pack holds one kind of value for all the window lengths that one task computed, one after another along
-`epoch`. An array per length would cost ten times the files.
+A feature array holds one feature for all the window lengths that one task computed, one after another along the
+axis `epoch`. An array per length would cost ten times the files.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -23,7 +23,7 @@ EPOCHS = "epochs"
 
 @dataclass(frozen=True)
 class StoredWindows:
-    """Rows `first` to `stop` (excluded) of the pack at `path`: one recording's windows of one length."""
+    """One recording's windows of one length: rows `first` to `stop` (excluded) of the feature array at `path`."""
 
     path: str
     first: int
@@ -41,14 +41,17 @@ class StoredWindows:
 
 
 class StoredRecording:
+    """One recording's folder in the store, named by the cache key of its clean signal."""
+
     def __init__(self, files: Files, key: str) -> None:
         self._files, self.path = files, f"recordings/{key}"
 
     def record(self) -> Record | None:
-        """The facts about the clean signal, or None if it is not there yet."""
+        """Return the clean signal's metadata, or None if it has not been written yet."""
         return read_record(self._files, self.path)
 
     def facts(self) -> Record:
+        """Return the clean signal's metadata. Raises StoreError if it is missing."""
         record = self.record()
         if record is None:
             raise damaged(self._files, self.path, "is missing")
@@ -57,7 +60,7 @@ class StoredRecording:
     def write_signal(
         self, signal: CleanSignal, acquisition: Acquisition, signal_hash: str, fingerprint: NDArray[np.int64]
     ) -> bool:
-        """False if another worker's signal was published first, and is the one to use."""
+        """Write the clean signal. Return False if another worker published one first, which is then the one to use."""
         folders = []
 
         def write(folder: str) -> Record:
@@ -88,7 +91,7 @@ class StoredRecording:
         return StoredArray(self._files, f"{self.path}/{self.facts()['data']}/fingerprint")[:]
 
     def spans(self, kinds: Sequence[str]) -> dict[tuple[str, float], StoredWindows]:
-        """The finished windows of these kinds of pack, by kind and window length."""
+        """Return the finished windows of the feature arrays with these keys, by key and window length."""
         found: dict[tuple[str, float], StoredWindows] = {}
         for name in self._files.names(self.path):
             kind = name.partition("-")[0]
@@ -105,7 +108,10 @@ class StoredRecording:
         windows: Mapping[float, WindowSet],
         compute: Callable[[WindowSet], NDArray[np.float32]],
     ) -> None:
-        """`labels` names the positions on each axis after `epoch`. Epochs have a last axis `sample` too."""
+        """Compute and write one feature, or the epochs, for these window lengths. `kind` is the array's cache key.
+
+        `labels` names the positions on each axis after `epoch`. Epochs have a last axis `sample` too.
+        """
         counts = [len(cut.first) for cut in windows.values()]
         stops = np.cumsum(counts).tolist()
         is_epochs = name == EPOCHS
@@ -134,7 +140,7 @@ class StoredRecording:
 
 
 def _fill(array: Any, cuts: list[WindowSet], compute: Callable[[WindowSet], NDArray[np.float32]]) -> None:
-    """Computes and writes one file's rows at a time, so that long recordings need no more memory."""
+    """Compute and write one shard at a time, so that memory does not grow with the recording's length."""
     step = (array.shards or array.chunks)[0]
     for first in range(0, array.shape[0], step):
         parts, offset = [], 0

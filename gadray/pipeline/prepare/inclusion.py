@@ -1,4 +1,4 @@
-"""After the prepare stage: which recordings take part, and why the others do not."""
+"""After the prepare stage: decide which recordings are included, and record why the others are not."""
 
 import json
 import math
@@ -27,7 +27,9 @@ _OVERLAP_COLUMNS = ["first", "second", "seconds", "offset_s", "first_subject", "
 
 
 @dataclass
-class _Member:
+class _Candidate:
+    """A recording of the cohort, with what the store holds for it."""
+
     entry: Entry
     key: str = ""
     facts: dict[str, Any] | None = None
@@ -42,71 +44,72 @@ class _Member:
 class IncludedRecordings:
     entries: list[Entry]
     tables: dict[str, pd.DataFrame]
-    """recordings, packs and overlaps."""
+    """`recordings`, `overlaps`, and `packs`, which is the index of the feature arrays."""
 
 
 def include_recordings(plan: Plan, required: RequiredArrays, failures: Mapping[str, Failure]) -> IncludedRecordings:
+    """Leave out failed, duplicate and windowless recordings, and return the entries and the run's tables."""
     files, job = Files(plan.job.store), plan.job
-    members = [_Member(entry) for entry in plan.cohort.entries]
+    candidates = [_Candidate(entry) for entry in plan.cohort.entries]
 
-    def look_up(member: _Member) -> None:
-        member.key = plan.signal_key(member.entry)
-        if member.key in failures:
-            member.leave_out(failures[member.key].reason)
+    def look_up(candidate: _Candidate) -> None:
+        candidate.key = plan.signal_key(candidate.entry)
+        if candidate.key in failures:
+            candidate.leave_out(failures[candidate.key].reason)
             return
-        stored = StoredRecording(files, member.key)
-        member.facts = stored.facts()
-        spans = stored.spans([kind.key for kind in required])
-        member.spans = {(kind.key, s): spans[kind.key, s] for kind, lengths in required.items() for s in lengths}
+        stored = StoredRecording(files, candidate.key)
+        candidate.facts = stored.facts()
+        spans = stored.spans([spec.key for spec in required])
+        candidate.spans = {(spec.key, s): spans[spec.key, s] for spec, lengths in required.items() for s in lengths}
 
-    files.map(look_up, _usable(members))
-    _leave_out_duplicates(members)
-    _leave_out_windowless(job, members)
+    files.map(look_up, _usable(candidates))
+    _leave_out_duplicates(candidates)
+    _leave_out_windowless(job, candidates)
     if job.evaluation.shuffle_labels and job.target:
-        _shuffle_labels(job, _usable(members))
+        _shuffle_labels(job, _usable(candidates))
 
-    packs = [
-        (kind.name, kind.options, json.dumps(kind.bands), s, member.entry.recording, *asdict(span).values())
-        for kind, lengths in required.items()
+    arrays = [
+        (spec.name, spec.options, json.dumps(spec.bands), s, candidate.entry.recording, *asdict(span).values())
+        for spec, lengths in required.items()
         for s in lengths
-        for member in _usable(members)
-        if member.spans and len(span := member.spans[kind.key, s])
+        for candidate in _usable(candidates)
+        if candidate.spans and len(span := candidate.spans[spec.key, s])
     ]
     tables = {
-        "recordings": pd.DataFrame([_row(plan, member) for member in members]),
-        "packs": pd.DataFrame(packs, columns=_ARRAY_COLUMNS),
-        "overlaps": _overlaps(files, _usable(members)),
+        "recordings": pd.DataFrame([_row(plan, candidate) for candidate in candidates]),
+        "packs": pd.DataFrame(arrays, columns=_ARRAY_COLUMNS),
+        "overlaps": _overlaps(files, _usable(candidates)),
     }
-    return IncludedRecordings([member.entry for member in members], tables)
+    return IncludedRecordings([candidate.entry for candidate in candidates], tables)
 
 
-def _usable(members: list[_Member]) -> list[_Member]:
-    return [member for member in members if member.entry.reason is None]
+def _usable(candidates: list[_Candidate]) -> list[_Candidate]:
+    return [candidate for candidate in candidates if candidate.entry.reason is None]
 
 
-def _windows(member: _Member) -> dict[float, StoredWindows]:
-    """Every kind of pack has the same windows, so any one stands for a length."""
-    return {seconds: span for (_, seconds), span in (member.spans or {}).items()}
+def _windows(candidate: _Candidate) -> dict[float, StoredWindows]:
+    """Return the windows by length. All feature arrays have the same windows, so any one of them will do."""
+    return {seconds: span for (_, seconds), span in (candidate.spans or {}).items()}
 
 
-def _leave_out_duplicates(members: list[_Member]) -> None:
-    by_name = {member.entry.recording: member for member in members}
-    signals = {name: member.facts["signal_hash"] for name, member in by_name.items() if member.facts}
+def _leave_out_duplicates(candidates: list[_Candidate]) -> None:
+    by_name = {candidate.entry.recording: candidate for candidate in candidates}
+    signals = {name: candidate.facts["signal_hash"] for name, candidate in by_name.items() if candidate.facts}
     for copy in find_duplicates([by_name[name].entry for name in signals], lambda entry: signals[entry.recording]):
-        member = by_name[copy.recording]
-        member.duplicate = True
-        member.leave_out(f"the same signal as {', '.join(copy.of)}{copy.outcome}", expected=copy.conflict)
+        candidate = by_name[copy.recording]
+        candidate.duplicate = True
+        candidate.leave_out(f"the same signal as {', '.join(copy.of)}{copy.outcome}", expected=copy.conflict)
 
 
-def _leave_out_windowless(job: Job, members: list[_Member]) -> None:
-    """Lengths are compared on the same subjects, so a subject without a window at one is left out of all."""
+def _leave_out_windowless(job: Job, candidates: list[_Candidate]) -> None:
+    """Leave out each subject who has no window at some length, so that lengths are compared on the same subjects."""
     by_subject = defaultdict(list)
-    for member in _usable(members):
-        by_subject[member.entry.subject].append(member)
+    for candidate in _usable(candidates):
+        by_subject[candidate.entry.subject].append(candidate)
     for recordings in by_subject.values():
-        lacking = [s for s in job.windows.seconds if not any(len(_windows(member)[s]) for member in recordings)]
-        for member in recordings:
-            windows = _windows(member)
+        lacking = [s for s in job.windows.seconds if not any(len(_windows(candidate)[s]) for candidate in recordings)]
+        for candidate in recordings:
+            windows = _windows(candidate)
             if lacking or not any(map(len, windows.values())):
                 seconds = min(lacking or job.windows.seconds)
                 cause = (
@@ -114,29 +117,30 @@ def _leave_out_windowless(job: Job, members: list[_Member]) -> None:
                     if windows[seconds].dropped
                     else "it has no unbroken stretch that long"
                 )
-                member.leave_out(f"no usable window of {seconds:g} s: {cause}")
+                candidate.leave_out(f"no usable window of {seconds:g} s: {cause}")
 
 
-def _shuffle_labels(job: Job, members: list[_Member]) -> None:
-    subjects = {member.entry.subject: member.entry for member in members}
+def _shuffle_labels(job: Job, candidates: list[_Candidate]) -> None:
+    subjects = {candidate.entry.subject: candidate.entry for candidate in candidates}
     targets = np.array([entry.target for entry in subjects.values()], dtype=object)
     shuffled = dict(zip(subjects, permuted(targets, derive_seed(job.seed, "shuffle")), strict=True))
-    for member in members:
-        member.entry = replace(member.entry, target=shuffled[member.entry.subject])
+    for candidate in candidates:
+        candidate.entry = replace(candidate.entry, target=shuffled[candidate.entry.subject])
 
 
-def _row(plan: Plan, member: _Member) -> dict[str, Any]:
-    entry, job, facts = member.entry, plan.job, member.facts or {}
-    acquisition, windows = facts.get("acquisition", {}), _windows(member)
+def _row(plan: Plan, candidate: _Candidate) -> dict[str, Any]:
+    """Return the recording's row of the table `recordings`."""
+    entry, job, facts = candidate.entry, plan.job, candidate.facts or {}
+    acquisition, windows = facts.get("acquisition", {}), _windows(candidate)
     row = {
         "recording": entry.recording,
         "subject": entry.subject,
-        "status": "ok" if entry.reason is None else "duplicate" if member.duplicate else "skipped",
+        "status": "ok" if entry.reason is None else "duplicate" if candidate.duplicate else "skipped",
         "reason": entry.reason or "",
         "target": (entry.target or "") if job.classifies else _number(entry.target),
         "file": (entry.source and entry.source.path) or "",
         "input_hash": plan.input_hashes.get(entry.recording, ""),
-        "key": member.key,
+        "key": candidate.key,
         "seconds": _number(acquisition.get("seconds")),
         "minutes_kept": _minutes_kept(job, windows),
         "windows_kept": sum(map(len, windows.values())),
@@ -156,7 +160,7 @@ def _row(plan: Plan, member: _Member) -> dict[str, Any]:
 
 
 def _minutes_kept(job: Job, windows: Mapping[float, StoredWindows]) -> float:
-    """The time in the kept windows of the shortest length, with each window's overlap counted once."""
+    """Return the minutes in the kept windows of the shortest length, counting overlaps once."""
     seconds = min(job.windows.seconds)
     kept = len(windows[seconds]) if windows else 0
     return seconds * (1 + (kept - 1) * (1 - job.windows.overlap)) / 60 if kept else 0.0
@@ -166,9 +170,9 @@ def _number(value: Any) -> float:
     return math.nan if value is None else float(value)
 
 
-def _overlaps(files: Files, members: list[_Member]) -> pd.DataFrame:
-    subject = {member.entry.recording: member.entry.subject for member in members}
-    prints = files.map(lambda member: StoredRecording(files, member.key).read_fingerprint(), members)
+def _overlaps(files: Files, candidates: list[_Candidate]) -> pd.DataFrame:
+    subject = {candidate.entry.recording: candidate.entry.subject for candidate in candidates}
+    prints = files.map(lambda candidate: StoredRecording(files, candidate.key).read_fingerprint(), candidates)
     rows = [
         (found.first, found.second, found.seconds, found.offset_s, subject[found.first], subject[found.second])
         for found in find_overlaps(dict(zip(subject, prints, strict=True)))

@@ -1,4 +1,4 @@
-"""The prepare stage: one Ray Data task per recording reads, cleans, and writes its packs to the store."""
+"""The prepare stage: one Ray Data task per recording reads it, cleans it and stores its feature arrays."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -14,7 +14,7 @@ from gadray.pipeline.progress import Progress
 from gadray.store.files import Files
 from gadray.store.recordings import EPOCHS, StoredRecording
 
-_UNUSABLE, _TRANSIENT = "unusable:", "unlucky:"
+_UNUSABLE, _TRANSIENT = "unusable:", "transient:"
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class _Task:
 
 
 def prepare(plan: Plan, required: RequiredArrays, progress: Progress) -> dict[str, Failure]:
-    """Computes what the store lacks. Returns the signals that could not be made, by key."""
+    """Compute what the store lacks, and return the failures by signal key."""
     files = Files(plan.job.store)
     tasks = {
         key: _Task(entry.source, plan.input_hashes[entry.recording], key)
@@ -46,7 +46,7 @@ def prepare(plan: Plan, required: RequiredArrays, progress: Progress) -> dict[st
         return {}
     from gadray.pipeline.ray_data import ATTEMPTS, run_tasks  # Loads Ray Data, which takes a second.
 
-    warm_up(kind.feature for kind in required if kind.name != EPOCHS)
+    warm_up(spec.feature for spec in required if spec.name != EPOCHS)
     statuses = run_tasks(partial(_prepare_one, plan.job, required), todo, stage.advance)
     failures = {}
     for index, task in enumerate(todo):
@@ -58,7 +58,7 @@ def prepare(plan: Plan, required: RequiredArrays, progress: Progress) -> dict[st
 
 
 def _prepare_one(job: Job, required: RequiredArrays, task: _Task) -> str:
-    """Empty when the recording is in the store, and otherwise why it is not."""
+    """Prepare one recording. Return an empty string on success, and otherwise the prefixed reason."""
     from gadray.pipeline.prepare.worker import prepare_recording  # Loads SciPy, which only the workers need.
 
     try:

@@ -1,4 +1,4 @@
-"""What a worker does for one recording: read it, clean it, and write its packs to the store."""
+"""What a worker does for one recording: read it, clean it, and write its feature arrays to the store."""
 
 from functools import partial
 
@@ -30,6 +30,7 @@ def prepare_recording(job: Job, required: RequiredArrays, source: Source, input_
 
 
 def _signal(job: Job, stored: StoredRecording, source: Source, input_hash: str) -> CleanSignal:
+    """Return the clean signal from the store, computing and storing it first if it is not there."""
     if stored.record() is None:
         recording = load_recording(source, job.data)
         if content_hash(source) != input_hash:
@@ -44,33 +45,33 @@ def _write_arrays(job: Job, stored: StoredRecording, signal: CleanSignal, missin
     lengths = {seconds for wanted in missing.values() for seconds in wanted}
     windows = {seconds: cut(signal, seconds, job.windows.overlap, job.preprocess.reject_uv) for seconds in lengths}
     filtered: dict[tuple[str, ...], BandSignals] = {}
-    for kind, wanted in missing.items():
+    for spec, wanted in missing.items():
         # Epochs take their bands one by one, so they share the filtering of the features.
-        bands = tuple(job.bands) if kind.name == EPOCHS else kind.bands
+        bands = tuple(job.bands) if spec.name == EPOCHS else spec.bands
         if bands not in filtered:
             filtered[bands] = band_signals(job, signal, bands)
-        labels = {"band": list(kind.bands)}
-        if kind.name == EPOCHS:
+        labels = {"band": list(spec.bands)}
+        if spec.name == EPOCHS:
             labels["channel"] = list(signal.channels)
             for seconds in wanted:
-                compute = partial(_epochs, filtered[bands], kind.bands)
-                stored.write_feature_array(kind.key, EPOCHS, labels, {seconds: windows[seconds]}, compute)
+                compute = partial(_epochs, filtered[bands], spec.bands)
+                stored.write_feature_array(spec.key, EPOCHS, labels, {seconds: windows[seconds]}, compute)
         else:
-            labels |= {axis: axis_labels(axis, signal.channels) for axis in make_feature(kind.feature).axes}
-            compute = partial(_features, filtered[bands], kind, tuple(map(len, labels.values())))
-            stored.write_feature_array(kind.key, kind.name, labels, {s: windows[s] for s in wanted}, compute)
+            labels |= {axis: axis_labels(axis, signal.channels) for axis in make_feature(spec.feature).axes}
+            compute = partial(_features, filtered[bands], spec, tuple(map(len, labels.values())))
+            stored.write_feature_array(spec.key, spec.name, labels, {s: windows[s] for s in wanted}, compute)
 
 
 def _epochs(signals: BandSignals, bands: tuple[str, ...], windows: WindowSet) -> NDArray[np.float32]:
     return np.stack([signals.epochs(windows, band) for band in bands], axis=1)
 
 
-def _features(signals: BandSignals, kind: ArraySpec, shape: tuple[int, ...], windows: WindowSet) -> NDArray[np.float32]:
-    values = np.asarray(make_feature(kind.feature).compute(signals, windows), dtype=np.float32)
+def _features(signals: BandSignals, spec: ArraySpec, shape: tuple[int, ...], windows: WindowSet) -> NDArray[np.float32]:
+    values = np.asarray(make_feature(spec.feature).compute(signals, windows), dtype=np.float32)
     if values.shape != (len(windows.first), *shape):
         raise RunError(
-            f"The feature {kind.name} returned the shape {values.shape}, not {(len(windows.first), *shape)}."
+            f"The feature {spec.name} returned the shape {values.shape}, not {(len(windows.first), *shape)}."
         )
     if not np.isfinite(values).all():
-        raise RecordingError(f"the feature {kind.name} is not finite in some of its windows")
+        raise RecordingError(f"the feature {spec.name} is not finite in some of its windows")
     return values
