@@ -33,9 +33,34 @@ def submit(
     cluster: Location | None = None,
     wait: bool = True,
 ) -> Store:
-    """Runs a job file, as `gadray submit` does, and returns its store.
+    """Run a job, as `gadray submit` does. Submitting it again resumes it.
 
-    `overrides` are texts such as "search.trials=10", as for --set.
+    Parameters
+    ----------
+    job : path
+        The job file.
+    data : path, optional
+        The cohort's folder, instead of the job's own.
+    store : path, optional
+        The store, instead of the job's own.
+    overrides : list of str
+        Changes to job keys, as for ``--set``, such as ``"search.trials=10"``.
+    quick : bool
+        Run a smoke test: every model, on little data and at its smallest size.
+    cluster : path or str, optional
+        A SLURM cluster file, a Ray Jobs API URL or a Ray address. Default: this machine.
+    wait : bool
+        Wait until a run on a cluster has finished.
+
+    Returns
+    -------
+    Store
+        The store that holds the run.
+
+    Examples
+    --------
+    >>> store = gadray.submit("diagnosis.yaml", data="my_cohort")
+    >>> store.results().query("model == 'auto'")
     """
     plan = plan_job(job, data=data, store=store, overrides=overrides, quick=quick)
     return Store(submit_plan(plan, job, cluster, wait).plan.job.store)
@@ -51,7 +76,7 @@ def plan_job(
 
 
 def check_plan(plan: Plan, path: Location) -> str:
-    """Refuses what cannot work, and returns the plan as text."""
+    """Raise InputError if the job cannot work, and otherwise return a summary of what it will do."""
     from gadray.pipeline.plan.checks import check_cohort, check_job
     from gadray.pipeline.plan.describe import describe
 

@@ -7,13 +7,34 @@ from contextlib import contextmanager
 
 
 class GadrayError(Exception):
-    """Base of every error that is shown as one message, without a traceback."""
+    """Base class of the errors that the command line shows as one message, without a traceback.
+
+    Attributes
+    ----------
+    exit_status : int
+        The status with which the command line ends: 2 for wrong input, and otherwise 1.
+
+    Examples
+    --------
+    >>> try:
+    ...     gadray.submit("diagnosis.yaml")
+    ... except gadray.GadrayError as error:
+    ...     print(error)
+    """
 
     exit_status = 1
 
 
 class InputError(GadrayError):
-    """The job or its input is wrong."""
+    """A job file, table, recording or argument is wrong. The message says which, and how to fix it.
+
+    Examples
+    --------
+    >>> try:
+    ...     gadray.submit("diagnosis.yaml", data="no_such_folder")
+    ... except gadray.InputError as error:
+    ...     print(error)
+    """
 
     exit_status = 2
 
@@ -23,16 +44,32 @@ class RecordingError(InputError):
 
 
 class RunError(GadrayError):
-    """The run failed."""
+    """A run failed or has not finished. Submitting its job again resumes it.
+
+    Examples
+    --------
+    >>> try:
+    ...     gadray.open_store("gadray.zarr").results()
+    ... except gadray.RunError as error:
+    ...     print(error)
+    """
 
 
 class StoreError(GadrayError):
-    """The store is damaged or cannot be written."""
+    """The store is damaged, full or cannot be written.
+
+    Examples
+    --------
+    >>> try:
+    ...     gadray.open_store("gadray.zarr").features("pli", window=10)
+    ... except gadray.StoreError as error:
+    ...     print(error)
+    """
 
 
 @contextmanager
 def in_file(name: object) -> Iterator[None]:
-    """Puts this name before an InputError that names no file of its own."""
+    """Prefix this file name to any InputError in the block that names no file of its own."""
     try:
         yield
     except InputError as error:
@@ -42,7 +79,7 @@ def in_file(name: object) -> Iterator[None]:
 
 
 def suggest(name: str, valid: Iterable[str]) -> str:
-    """The sentence that follows an unknown name: the nearest valid one, and all of them."""
+    """Return a "Did you mean" hint for an unknown name, followed by the valid names."""
     names = list(valid)
     folded = {known.casefold(): known for known in names}
     nearest = difflib.get_close_matches(name.casefold(), folded, n=1)

@@ -6,11 +6,11 @@ from typing import Any
 
 
 def digest(*parts: Any) -> str:
-    """A 96-bit hash of JSON values. The order of a mapping's keys does not count."""
+    """Return a 96-bit hash of JSON values. The order of a mapping's keys does not count."""
     text = json.dumps(parts, sort_keys=True, separators=(",", ":"))
     return hashlib.sha256(text.encode()).hexdigest()[:24]
 
 
 def derive_seed(*parts: Any) -> int:
-    """A seed that every library accepts, the same on every machine."""
+    """Return a 31-bit seed that depends on these values alone, and is the same on every machine."""
     return int(digest(*parts), 16) % (2**31 - 1)

@@ -8,12 +8,15 @@ import numba
 
 
 def array(dtype: Any, dimensions: int, *, written: bool = False) -> Any:
-    """A C-contiguous argument. One that is only read may be a read-only array, as those from Ray are."""
+    """Return the Numba type of a C-contiguous array. Unless `written`, it accepts Ray's read-only arrays too."""
     return numba.types.Array(dtype, dimensions, "C", readonly=not written)
 
 
 def kernel(*arguments: Any, **options: Any) -> Callable[[Callable[..., None]], Callable[..., None]]:
-    """Numba caches in NUMBA_CACHE_DIR, else beside the source, else in the user's cache folder."""
+    """Return a decorator that compiles a function for these argument types.
+
+    Numba caches it in NUMBA_CACHE_DIR, else beside the source, else in the user's cache folder.
+    """
 
     def build(function: Callable[..., None]) -> Callable[..., None]:
         signature = numba.void(*arguments)

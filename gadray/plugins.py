@@ -34,7 +34,7 @@ class Registry:
             ) from error
 
     def revision(self, name: str) -> str:
-        """What a plug-in adds to the keys of its results, so that editing it recomputes them."""
+        """Return a plug-in's version and source hash for its cache keys, or empty text for a built-in name."""
         if name in self.built_in:
             return ""
         point = self._entry_point(name)

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 
 
 def assign(variables: Mapping[str, str | None]) -> None:
-    """None removes a variable."""
+    """Set environment variables. None removes one."""
     for name, value in variables.items():
         if value is None:
             os.environ.pop(name, None)
@@ -27,6 +27,6 @@ def changed(variables: Mapping[str, str | None]) -> Iterator[None]:
 
 
 def tune_garbage_collector() -> None:
-    """Collecting among the libraries' million objects takes a quarter of their import time, and a second at exit."""
+    """Collect garbage less often, and not at exit. That saves a quarter of the libraries' import time."""
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)

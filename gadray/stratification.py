@@ -7,10 +7,10 @@ from numpy.typing import NDArray
 
 
 def stratified_folds(labels: NDArray[Any], folds: int, classifies: bool, seed: int) -> NDArray[np.intp]:
-    """A fold number for each unit. Folds differ by at most one unit, in all and in each class.
+    """Return a fold number for each subject or window. Folds differ in size by at most one, also within classes.
 
-    Scores are stratified by quantile: each run of `folds` neighbouring scores is spread over the folds.
-    scikit-learn's splitters refuse classes smaller than `folds` and cannot stratify a score.
+    A continuous target is stratified by quantile: every `folds` neighbouring values go to different folds.
+    scikit-learn's splitters refuse classes smaller than `folds` and cannot stratify a continuous target.
     """
     rng = np.random.default_rng(seed)
     order = _sorted_with_random_ties(labels, rng)
@@ -25,9 +25,9 @@ def stratified_folds(labels: NDArray[Any], folds: int, classifies: bool, seed: i
 
 
 def stratified_sample(labels: NDArray[Any], count: int, classifies: bool, seed: int) -> NDArray[np.bool_]:
-    """Marks `count` units, in proportion from each class or quantile.
+    """Return a mask of `count` subjects or windows, sampled in proportion from each class or quantile.
 
-    Where `count` allows, every class of two or more units is on both sides.
+    Where `count` allows, every class of two or more members is both in and out of the sample.
     """
     rng = np.random.default_rng(seed)
     chosen = np.zeros(len(labels), dtype=bool)

@@ -8,10 +8,9 @@ from typing import Any, TypeVar
 from pydantic import BaseModel, ValidationError
 
 from gadray.errors import InputError
-from gadray.job.lengths import follow_lengths
+from gadray.job.error_messages import describe_mistakes
 from gadray.job.locations import absolute
-from gadray.job.mistakes import describe_mistakes
-from gadray.job.overrides import assign, parse_override
+from gadray.job.overrides import assign, follow_lengths, parse_override
 from gadray.job.quick import shrink
 from gadray.job.schema import Job
 from gadray.job.text import dump_yaml, read_yaml
@@ -28,7 +27,10 @@ def load_job(
     overrides: Iterable[str] = (),
     quick: bool = False,
 ) -> Job:
-    """Paths in the file are relative to the file, and those in the arguments to the working directory."""
+    """Read and validate a job file, with the command line's changes applied.
+
+    Paths in the file are relative to the file, and those in the arguments to the working directory.
+    """
     content: dict[str, Any] = {}
     if path is not None:
         content = {"name": Path(path).stem} | read_yaml(path)
@@ -51,7 +53,7 @@ def load_job(
 
 
 def with_reading_overrides(job: Job, overrides: Iterable[str]) -> Job:
-    """Changes how files are read, for recordings from another device, and refuses any other change."""
+    """Return the job with changes to how files are read, as for another device. Refuse any other change."""
     content = job.model_dump(mode="json")
     for keys, value in map(parse_override, overrides):
         if keys[:2] not in (["data", "rename"], ["data", "scale"], ["data", "matrix"]):
@@ -64,7 +66,7 @@ def with_reading_overrides(job: Job, overrides: Iterable[str]) -> Job:
 
 
 def freeze(job: Job) -> str:
-    """The job with every default written out. It loads to the same job from anywhere."""
+    """Return the job as YAML with every default written out, which loads to the same job from any folder."""
     return dump_yaml(job.model_dump(mode="json"))
 
 

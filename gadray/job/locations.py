@@ -13,7 +13,7 @@ def is_url(location: str) -> bool:
 
 
 def absolute(location: str | os.PathLike[str], base: Path) -> str:
-    """A URL as it is, or a path made absolute from `base`."""
+    """Return a URL as it is, or a path made absolute from `base`."""
     text = os.fspath(location)
     if is_url(text):
         return text.rstrip("/")
@@ -21,7 +21,7 @@ def absolute(location: str | os.PathLike[str], base: Path) -> str:
 
 
 def remote_file_system(url: str) -> Any:
-    """The fsspec file system of an s3:// URL. It lists afresh each time, since other machines write too."""
+    """Return the fsspec file system of an s3:// URL, without a listing cache, since other machines write too."""
     if not url.startswith("s3://"):
         raise InputError(f"{url}: only paths and s3:// URLs are supported.")
     try:

@@ -35,3 +35,23 @@ def assign(content: Any, keys: list[str], value: Any) -> None:
             raise InputError(f"--set {'.'.join(keys)}: {name} is a single value. Set it as a whole.")
         # A copy, because a YAML alias may share the original with other entries.
         content[key] = content = child.copy()
+
+
+def follow_lengths(content: dict[str, Any]) -> None:
+    """Update the keys that name window lengths after windows.seconds has changed.
+
+    Each keeps those of its lengths that are still listed, or else takes the nearest one.
+    """
+    lengths = _lengths(content["windows"]["seconds"])
+    models = content.get("models")
+    entries = [entry for entry in (models if isinstance(models, list) else [models]) if isinstance(entry, dict)]
+    for section, key in [(content["windows"], "store_epochs"), *((entry, "windows") for entry in entries)]:
+        if lengths and (named := _lengths(section.get(key))):
+            nearest = min(lengths, key=lambda length: abs(length - named[0]))
+            section[key] = [length for length in named if length in lengths] or [nearest]
+
+
+def _lengths(value: Any) -> list[float]:
+    """Return the value as a list of numbers, or an empty list if it is anything else."""
+    values = value if isinstance(value, list) else [value]
+    return values if all(type(each) in (int, float) for each in values) else []

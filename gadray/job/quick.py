@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from gadray.job.lengths import follow_lengths
+from gadray.job.overrides import follow_lengths
 from gadray.job.schema import Job
 
 SUBJECTS_PER_CLASS = 8
@@ -11,7 +11,7 @@ _TRIALS = 2
 
 
 def shrink(job: Job) -> Job:
-    """Shrinking a quick job again changes nothing."""
+    """Return the job with fewer windows, folds and trials. A job that is already quick is left as it is."""
     content: dict[str, Any] = job.model_dump(mode="json") | {"quick": True}
     data, windows, evaluation = content["data"], content["windows"], content["evaluation"]
 

@@ -80,7 +80,7 @@ class Data(Section):
     matrix: Matrix | None = None
     """Describes bare matrices in .csv, .txt, .mat and .npy files."""
     max_seconds: Positive | None = None
-    """Uses only the start of each recording."""
+    """Uses only this many seconds from the start of each recording."""
     max_skipped: Annotated[Number, Field(ge=0, le=1)] = 0.2
     """The run stops before it trains when a larger share of the recordings cannot be used."""
 
@@ -146,11 +146,11 @@ class Target(Section):
     column: Label
     """The table's column to predict."""
     task: Literal["regression", "classification"]
-    """A score, or classes."""
+    """regression for a continuous target, or classification."""
     positive: Label | None = None
     """Of two classes, the one that precision, recall and F1 are about."""
     threshold: Number | None = None
-    """Makes two classes of a number: under it, and from it on."""
+    """Splits a continuous column into two classes: below this value, and at or above it."""
 
     @model_validator(mode="after")
     def _options_need_classes(self) -> Self:
@@ -203,7 +203,7 @@ class ModelEntry(Section):
     space: dict[str, Dimension] = {}
     """Ranges that replace or add to the model's search space."""
     resources: Resources = Resources()
-    """What each fit is given."""
+    """The cores and the share of a GPU for each fit."""
 
     @model_validator(mode="before")
     @classmethod
@@ -243,9 +243,9 @@ class Evaluation(Section):
     folds: Annotated[Count, Field(ge=2)] = 5
     """Outer folds of kfold."""
     repeats: Annotated[Count, Field(ge=1)] = 3
-    """Times the split is drawn anew. Leaving one subject or site out has one possible split, and runs once."""
+    """Repeats of the cross-validation with new folds. Leaving one subject or site out runs once."""
     test_size: Annotated[Number, Field(gt=0, lt=1)] = 0.2
-    """The share that holdout tests on."""
+    """The share of the data in the test set of holdout."""
     group_by: Label | None = None
     """A column such as site: the subject split leaves out each of its values in turn."""
     covariates: Annotated[list[Label], listed, distinct] = []
@@ -253,7 +253,7 @@ class Evaluation(Section):
     permutations: Annotated[Count, Field(ge=0)] = 0
     """Label permutations by subject, for a p-value."""
     shuffle_labels: bool = False
-    """A negative control: deals the labels out at random among the subjects."""
+    """A negative control: permutes the labels among the subjects."""
 
     @model_validator(mode="after")
     def _schemes_fit_splits(self) -> Self:

@@ -31,5 +31,5 @@ class Dimension(BaseModel):
 
     @property
     def extremes(self) -> list[Any]:
-        """Every choice, or both ends: if a model accepts these, it accepts the dimension."""
+        """All the choices, or both ends of the range: the values on which a model's limits are checked."""
         return list(self.choice or self.uniform or self.loguniform or self.int or ())

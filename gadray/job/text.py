@@ -1,4 +1,4 @@
-"""Reads YAML as people save and type it, within limits."""
+"""Reads YAML in any common encoding, with limits on its size and depth."""
 
 import json
 import os
@@ -18,7 +18,7 @@ _TAG = "tag:yaml.org,2002:"
 
 
 class _Loader(yaml.SafeLoader):
-    """Reads only what is plainly a number or a truth value as one.
+    """A YAML loader that converts only unambiguous numbers and booleans.
 
     PyYAML's own rules make text of 5e-3, 8 of the id 010, false of the class `no`, and a date of 2020-01-02.
     """
@@ -70,7 +70,7 @@ def parse_yaml(text: str, source: str) -> Any:
 
 
 def dump_yaml(value: dict[str, Any]) -> str:
-    """YAML that `parse_yaml` reads back to the same value: all text is quoted."""
+    """Return YAML that `parse_yaml` reads back to the same value. All text is quoted."""
 
     class Dumper(yaml.SafeDumper):
         pass
@@ -88,7 +88,7 @@ def _decode(content: bytes) -> str:
 
 
 def _check_size(text: str, source: str) -> None:
-    """Counts values as aliases would expand them, without building anything."""
+    """Refuse YAML that is too deep, or too large once its aliases are expanded."""
     count = 0
     open_collections: list[tuple[str | None, int]] = []
     anchor_sizes: dict[str | None, int] = {}

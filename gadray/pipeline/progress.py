@@ -18,7 +18,10 @@ class Stage:
         self._work_done = self._work_left = 0.0
 
     def advance(self, count: int = 1, work: tuple[float, float] | None = None) -> None:
-        """`work` is what these units took and what is left, in any one measure, where units are not equally slow."""
+        """Count `count` more units as done.
+
+        Where units differ in cost, `work` gives the cost of these and of all that remain, for the time estimate.
+        """
         if not count:
             return
         self.done += count

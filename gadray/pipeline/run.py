@@ -17,7 +17,7 @@ from gadray.store.tables import read_table
 
 
 def is_finished(plan: Plan) -> bool:
-    """Whether the store holds this very run, whole and with nothing to try again."""
+    """Return whether the store holds this run complete, with no transient failure to retry."""
     files = Files(plan.job.store)
     snapshot = runs.latest_snapshot(files, plan.run_id) if is_store(files) else None
     if snapshot is None or not snapshot.complete or snapshot.retry:
@@ -42,9 +42,9 @@ def register(plan: Plan) -> None:
 
 
 def execute(plan: Plan, progress: Progress, ray_lives_on: bool = True) -> None:
-    """Does what the store lacks for this run. Ray must be connected.
+    """Run every stage, computing only what the store lacks. Ray must be connected.
 
-    A Ray that ends with the run is not tidied after an interruption, whose cause may be the loss of that Ray.
+    With `ray_lives_on`, an interrupted search frees its actors, since that Ray will be used again.
     """
     # These load Ray, which a finished run never needs.
     from gadray.pipeline import capacity

@@ -22,7 +22,7 @@ from gadray.validation.splits import inner_splits
 class _Step:
     search: SearchTask
     part: int
-    """An inner fold, or their number for the refit."""
+    """The inner fold. The refit comes after the last."""
     kind: str
     number: int
     """The repeat of a rank step, or the size of a size step."""
@@ -62,7 +62,7 @@ def select_jointly(study: Study, searches: list[SearchTask], progress: Progress)
 def selected_columns(
     study: Study, resolved: ResolvedEntry, search: SearchTask
 ) -> tuple[list[Rows] | None, dict[int, float]]:
-    """The columns for each inner fold and the refit, and the refit's score at each size."""
+    """Return the selected columns for each inner fold and the refit, and the refit's score at each subset size."""
     select = _joint(resolved)
     if select is None:
         return None, {}

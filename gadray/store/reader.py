@@ -29,12 +29,46 @@ _PREPARED = ("recordings", "packs", "overlaps")
 
 
 def open_store(path: str | os.PathLike[str]) -> "Store":
-    """Opens a store for reading. `path` is a folder or an s3:// URL."""
+    """Open a store for reading.
+
+    Parameters
+    ----------
+    path : path
+        The store's folder, or its ``s3://`` URL.
+
+    Returns
+    -------
+    Store
+
+    Examples
+    --------
+    >>> store = gadray.open_store("gadray.zarr")
+    >>> store.runs()
+    """
     return Store(path)
 
 
 class Store:
-    """Each method's `run` is a run's id, or a job's name for its latest run. Default: the latest of all."""
+    """The features, predictions and results of every run in one store.
+
+    Tables are pandas DataFrames, and empty where a run has no such thing. In their descriptions, *fold* stands for
+    the columns model, window, split, repeat and fold.
+
+    Parameters
+    ----------
+    path : path
+        The store's folder, or its ``s3://`` URL.
+
+    Attributes
+    ----------
+    path : str
+        The same, made absolute.
+
+    Examples
+    --------
+    >>> store = gadray.Store("gadray.zarr")
+    >>> store.results(run="diagnosis")
+    """
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self._files = open_root(absolute(path, Path.cwd()))
@@ -44,7 +78,17 @@ class Store:
         return f"Store({self.path!r})"
 
     def runs(self) -> pd.DataFrame:
-        """Every run, with the latest last."""
+        """List the runs, from the earliest submitted to the latest.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns: run, name, submitted, complete, quick, simulated.
+
+        Examples
+        --------
+        >>> store.runs()["run"].iloc[-1]
+        """
         rows = [
             (run, r["name"], r["submitted"], is_complete(self._files, run), r["job"]["quick"], r["simulated"])
             for run, r in list_runs(self._files).items()
@@ -52,11 +96,42 @@ class Store:
         return pd.DataFrame(rows, columns=["run", "name", "submitted", "complete", "quick", "simulated"])
 
     def info(self, run: str | None = None) -> RunInfo:
-        """The resolved job, the classes and the package versions."""
+        """Return what a run was: its resolved job, classes, channels and library versions.
+
+        Parameters
+        ----------
+        run : str, optional
+            A run's id, or a job's name for its latest run. Default: the run submitted last.
+
+        Returns
+        -------
+        RunInfo
+            The record of the run.
+
+        Examples
+        --------
+        >>> store.info().job.windows.seconds
+        """
         return read_info(self._files, resolve_run(self._files, run))
 
     def recordings(self, run: str | None = None) -> pd.DataFrame:
-        """Each recording's status, with its reason, quality and input hash."""
+        """Return each recording's status and signal quality.
+
+        Parameters
+        ----------
+        run : str, optional
+            A run's id, or a job's name for its latest run. Default: the run submitted last.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row per recording: its subject, target, status (ok, skipped or duplicate) and the reason, the windows
+            kept and dropped, what cleaning did, and how it was acquired.
+
+        Examples
+        --------
+        >>> store.recordings().query("status != 'ok'")[["recording", "reason"]]
+        """
         return self._table("recordings", run)
 
     def features(
@@ -68,74 +143,336 @@ class Store:
         run: str | None = None,
         **options: Any,
     ) -> "xr.DataArray":
-        """One feature of every usable window, in memory. `options` tell two variants of a feature apart."""
+        """Load one feature of every usable window into memory.
+
+        Parameters
+        ----------
+        name : str
+            The feature, such as ``"pli"``.
+        window : float, optional
+            The window length in seconds. Needed if the run has several.
+        band : str, optional
+            One band. Default: all the job's bands.
+        run : str, optional
+            A run's id, or a job's name for its latest run. Default: the run submitted last.
+        **options
+            The feature's options, if the run has several variants of it.
+
+        Returns
+        -------
+        xarray.DataArray
+            Dimensions: epoch, band, and the channels or pairs. The coordinates subject, recording and start (in
+            seconds) run along epoch.
+
+        Examples
+        --------
+        >>> store.features("pli", window=10).sel(band="beta").groupby("subject").mean()
+        """
         from gadray.store.xarray_views import labelled_features
 
         return labelled_features(open_study(self, run), name, window, band, options)
 
     def epochs(self, window: float | None = None, *, band: str | None = None, run: str | None = None) -> "xr.DataArray":
-        """Band epochs in microvolts, on dask: the job's bands, or the one named, such as "broadband"."""
+        """Return the band-passed signal of every usable window, read lazily through dask.
+
+        Parameters
+        ----------
+        window : float, optional
+            The window length in seconds. Needed if the run has several.
+        band : str, optional
+            One band, which may be ``"broadband"``. Default: all the job's bands.
+        run : str, optional
+            A run's id, or a job's name for its latest run. Default: the run submitted last.
+
+        Returns
+        -------
+        xarray.DataArray
+            Microvolts, with the dimensions epoch, band, channel and sample.
+
+        Examples
+        --------
+        >>> store.epochs(window=10, band="broadband")[0].compute()
+        """
         from gadray.store.xarray_views import labelled_epochs
 
         return labelled_epochs(open_study(self, run), window, band)
 
     def results(self, run: str | None = None) -> pd.DataFrame:
-        """Each metric's mean and standard deviation over repeats, with its 95% interval over subjects."""
+        """Return every metric of every model, with its 95% bootstrap interval over subjects.
+
+        Parameters
+        ----------
+        run : str, optional
+            A run's id, or a job's name for its latest run. Default: the run submitted last.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns: run, model, window, split, level, metric, mean and std over repeats, ci_low, ci_high, quick,
+            simulated, caveat.
+
+        Examples
+        --------
+        >>> store.results().query("model == 'auto' and level == 'subject'")
+        """
         return self._table("results", run)
 
     def scores(self, run: str | None = None) -> pd.DataFrame:
-        """A value per repeat and fold, where the metric exists for one fold."""
+        """Return each metric in each outer fold that is large enough to define it.
+
+        Parameters
+        ----------
+        run : str, optional
+            A run's id, or a job's name for its latest run. Default: the run submitted last.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns: *fold*, level, metric, value.
+
+        Examples
+        --------
+        >>> store.scores().groupby(["model", "split", "level", "metric"])["value"].std()
+        """
         return self._table("scores", run)
 
     def predictions(self, run: str | None = None) -> pd.DataFrame:
-        """The out-of-fold prediction for each window."""
+        """Return the out-of-fold prediction for each window.
+
+        Parameters
+        ----------
+        run : str, optional
+            A run's id, or a job's name for its latest run. Default: the run submitted last.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns: *fold*, subject, recording, start, true, predicted, and ``proba_<class>`` for each class.
+
+        Examples
+        --------
+        >>> store.predictions().query("model == 'auto' and split == 'subject'")
+        """
         return self._table("predictions", run)
 
     def inner_predictions(self, run: str | None = None) -> pd.DataFrame:
-        """For each outer fold, the winning trial's inner prediction for each training subject."""
+        """Return the best trial's inner cross-validation predictions for the training subjects of each outer fold.
+
+        Parameters
+        ----------
+        run : str, optional
+            A run's id, or a job's name for its latest run. Default: the run submitted last.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns: *fold*, subject, true, predicted, and ``proba_<class>`` for each class.
+
+        Examples
+        --------
+        >>> store.inner_predictions().query("repeat == 0 and fold == 0")
+        """
         return self._table("inner_predictions", run)
 
     def trials(self, run: str | None = None) -> pd.DataFrame:
-        """Every trial's parameters (as JSON), score, time and node."""
+        """Return every trial of every hyperparameter search.
+
+        Parameters
+        ----------
+        run : str, optional
+            A run's id, or a job's name for its latest run. Default: the run submitted last.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns: *fold*, trial, params (JSON), score, status, error, seconds, node.
+
+        Examples
+        --------
+        >>> store.trials().query("status == 'failed'")
+        """
         return self._table("trials", run)
 
     def fits(self, run: str | None = None) -> pd.DataFrame:
-        """Each outer fold's winning parameters and inner score, and what `auto` chose in it."""
+        """Return each outer fold's best hyperparameters, and the model that `auto` chose in it.
+
+        Parameters
+        ----------
+        run : str, optional
+            A run's id, or a job's name for its latest run. Default: the run submitted last.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns: *fold*, inner_score, params (JSON), rounds, n_train, n_test, node, seconds, chosen_model,
+            chosen_window.
+
+        Examples
+        --------
+        >>> store.fits().query("model == 'auto'")["chosen_model"].value_counts()
+        """
         return self._table("fits", run)
 
     def checks(self, run: str | None = None) -> pd.DataFrame:
-        """The answer and its warnings, in plain sentences."""
+        """Return the run's conclusion and warnings as sentences.
+
+        Parameters
+        ----------
+        run : str, optional
+            A run's id, or a job's name for its latest run. Default: the run submitted last.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns: check, severity (answer, warning or info), message.
+
+        Examples
+        --------
+        >>> print(*store.checks()["message"], sep="\\n")
+        """
         return self._table("checks", run)
 
     def comparisons(self, run: str | None = None) -> pd.DataFrame:
-        """Models against the baseline and against each other, with corrected p-values."""
+        """Return the tests of each model against the baseline, and of the models against each other.
+
+        Parameters
+        ----------
+        run : str, optional
+            A run's id, or a job's name for its latest run. Default: the run submitted last.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns: split, level, metric, model, window, other, other_window, difference, ci_low, ci_high, p, p_holm
+            (Holm's correction), better.
+
+        Examples
+        --------
+        >>> store.comparisons().query("other == 'baseline'")
+        """
         return self._table("comparisons", run)
 
     def permutations(self, run: str | None = None) -> pd.DataFrame:
-        """The permutation test's p-values."""
+        """Return the label permutation test of each model.
+
+        Parameters
+        ----------
+        run : str, optional
+            A run's id, or a job's name for its latest run. Default: the run submitted last.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns: model, window, split, metric, observed, null_mean, permutations, p.
+
+        Examples
+        --------
+        >>> store.permutations()
+        """
         return self._table("permutations", run)
 
     def confounds(self, run: str | None = None) -> pd.DataFrame:
-        """How well covariates alone, and acquisition facts alone, predict the target."""
+        """Return how well the covariates, and the facts of acquisition, predict the target without any EEG.
+
+        Parameters
+        ----------
+        run : str, optional
+            A run's id, or a job's name for its latest run. Default: the run submitted last.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns: source, predictors, metric, mean, ci_low, ci_high, p, better, alone.
+
+        Examples
+        --------
+        >>> store.confounds()
+        """
         return self._table("confounds", run)
 
     def overlaps(self, run: str | None = None) -> pd.DataFrame:
-        """Pairs of recordings that share a stretch of signal."""
+        """Return the pairs of recordings that share a stretch of signal.
+
+        Parameters
+        ----------
+        run : str, optional
+            A run's id, or a job's name for its latest run. Default: the run submitted last.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns: first, second, seconds, offset_s, first_subject, second_subject.
+
+        Examples
+        --------
+        >>> store.overlaps()
+        """
         return self._table("overlaps", run)
 
     def importance(self, by: str | None = None, *, top: int = 20, run: str | None = None) -> pd.DataFrame:
-        """Each feature's weight, or its sums by "band" or "region", or the "edges" among the `top` weights."""
+        """Return the feature importance of each model that has one, averaged over outer folds.
+
+        Parameters
+        ----------
+        by : {"band", "region", "edges"}, optional
+            Sum the weights by band or by region, or count the strongest channel pairs that touch each region.
+        top : int
+            How many of the strongest pairs ``by="edges"`` counts.
+        run : str, optional
+            A run's id, or a job's name for its latest run. Default: the run submitted last.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns: model, window, split, method, feature, band, item, weight. With `by`, the sums or counts beside
+            their chance levels.
+
+        Examples
+        --------
+        >>> store.importance(by="band")
+        """
         from gadray.stats.importance import summarise
 
         table = self._table("importance", run)
         return table if by is None or table.empty else summarise(table, by, top=top)
 
     def group_differences(self, run: str | None = None) -> pd.DataFrame:
-        """Each feature's test on subject means, with its effect size and q-value."""
+        """Return each feature's test against the target, on subject means.
+
+        Parameters
+        ----------
+        run : str, optional
+            A run's id, or a job's name for its latest run. Default: the run submitted last.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns: window, feature, band, item, statistic, effect, p, q (Benjamini and Hochberg's false discovery
+            rate).
+
+        Examples
+        --------
+        >>> store.group_differences().nsmallest(10, "q")
+        """
         return self._table("group_differences", run)
 
     def selection_curve(self, run: str | None = None) -> pd.DataFrame:
-        """Joint selection's inner score at each subset size."""
+        """Return the inner score of joint feature selection at each subset size.
+
+        Parameters
+        ----------
+        run : str, optional
+            A run's id, or a job's name for its latest run. Default: the run submitted last.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns: *fold*, size, score, chosen.
+
+        Examples
+        --------
+        >>> store.selection_curve()
+        """
         return self._table("selection_curve", run)
 
     def _snapshot(self, run: str | None, complete: bool) -> Snapshot:
@@ -151,7 +488,7 @@ class Store:
         return snapshot
 
     def _table(self, name: str, run: str | None) -> pd.DataFrame:
-        """A table that the run does not have is empty."""
+        """Return a table of the run by name, or an empty one if the run has none."""
         tables = self._snapshot(run, complete=name not in _PREPARED).tables
         return read_table(self._files, tables[name]) if name in tables else pd.DataFrame()
 

@@ -17,7 +17,7 @@ def open_root(url: str) -> Files:
 
 
 def create_root(url: str) -> Files:
-    """Opens the store, making it first if the place is free."""
+    """Open the store, making it first if the place is free."""
     files = Files(url)
     if not is_store(files):
         publish(files, "", {"gadray_format": FORMAT_VERSION})
@@ -28,7 +28,7 @@ def create_root(url: str) -> Files:
 
 
 def is_store(files: Files) -> bool:
-    """False for a free place. A place that holds something else, or a newer store, is an error."""
+    """Return True for a store and False for an empty place. Raise InputError for anything else, or a newer format."""
     # Listed before the record is read, so that a store that is being made this instant is seen as one.
     occupied = files.is_file() or bool(set(files.names("")) - _LITTER)
     version = (read_record(files, "") or {}).get("gadray_format")

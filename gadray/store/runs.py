@@ -21,18 +21,46 @@ PACKAGES = (
     "gadray", "ray", "numpy", "scipy", "pandas", "mne", "numba", "zarr", "scikit-learn", "pyriemann",
     "hyperopt", "lightgbm", "xgboost", "catboost", "torch",
 )  # fmt: skip
-"""Those whose version can change a stored number."""
+"""The libraries whose versions a run records."""
 
 
 @dataclass(frozen=True)
 class RunInfo:
-    """What a run was, as recorded when it was first submitted."""
+    """The record of one run.
+
+    Attributes
+    ----------
+    id : str
+        The job's name, and a hash of the resolved job and its input files.
+    name : str
+        The job's name.
+    job
+        The job with every default filled in. Its attributes are the job file's keys.
+    classes : tuple of str
+        Empty for a continuous target. Of two classes, the second is the positive one.
+    channels : tuple of str
+        The electrodes, in the order of every array.
+    simulated, quick, complete : bool
+        Whether the cohort is simulated, whether the run is a smoke test, and whether it has finished.
+    created : str
+        When it was first submitted, in ISO 8601.
+    packages : dict
+        The versions of Python and of the libraries.
+    notes : tuple of str
+        What gadray assumed about the cohort.
+    algorithms : dict
+        The versions of gadray's reading, preprocessing and feature steps.
+
+    Examples
+    --------
+    >>> info = gadray.open_store("gadray.zarr").info()
+    >>> info.classes, info.job.preprocess.band
+    """
 
     id: str
     name: str
     job: Job
     classes: tuple[str, ...]
-    """Empty for a score. Of two classes, the second is the positive one."""
     channels: tuple[str, ...]
     simulated: bool
     quick: bool
@@ -41,7 +69,6 @@ class RunInfo:
     packages: dict[str, str]
     notes: tuple[str, ...]
     algorithms: dict[str, int | str] = field(default_factory=dict)
-    """The versions of the steps that made its features."""
 
 
 @dataclass(frozen=True)
@@ -51,9 +78,9 @@ class Snapshot:
     """Each table's path in the store."""
     complete: bool
     retry: bool
-    """A lost worker or lack of memory shaped it, so submitting again tries that work again."""
+    """Some work failed for a transient cause, such as lack of memory. The next submission retries it."""
     content: str
-    """A hash of the recordings and packs that it rests on."""
+    """A hash of the recordings and feature arrays that it was computed from."""
 
 
 def run_id(name: str, job_hash: str) -> str:
@@ -61,13 +88,13 @@ def run_id(name: str, job_hash: str) -> str:
 
 
 def package_versions() -> dict[str, str]:
-    """Of those that are installed under their usual names."""
+    """Return the versions of Python and of those PACKAGES that are installed."""
     found = {name: package.version for name in PACKAGES for package in metadata.distributions(name=name)}
     return {"python": platform.python_version(), **found}
 
 
 def register(url: str, run: str, record: Record) -> Files:
-    """Records the run if it is new, and makes it the store's latest."""
+    """Record the run if it is new, and make it the store's latest."""
     files = create_root(url)
     now = datetime.now(UTC).isoformat(timespec="microseconds")
     overwrite(files, f"runs/{run}/submitted", {"time": now})
@@ -77,7 +104,7 @@ def register(url: str, run: str, record: Record) -> Files:
 
 
 def list_runs(files: Files) -> dict[str, Record]:
-    """Each run's record, from the earliest submitted to the latest."""
+    """Return each run's record, from the earliest submitted to the latest."""
     runs = {}
     for run in files.names("runs"):
         if record := read_record(files, f"runs/{run}"):
@@ -87,7 +114,7 @@ def list_runs(files: Files) -> dict[str, Record]:
 
 
 def resolve_run(files: Files, run: str | None) -> str:
-    """A run's id, from itself, from its name (the latest of that name) or from None (the latest)."""
+    """Return the id of a run given by its id, by its job's name (the latest such run), or as None (the latest)."""
     if run is not None and re.fullmatch(r"[\w-]+", run) and read_record(files, f"runs/{run}"):
         return run
     runs = list_runs(files)
@@ -142,7 +169,7 @@ def publish_snapshot(
     inherited: Mapping[str, str] | None = None,
     folds: Mapping[str, bytes] | None = None,
 ) -> Snapshot:
-    """Adds the run's next snapshot: these tables, and those of an earlier snapshot that it inherits."""
+    """Add the run's next snapshot: these tables, and those of an earlier snapshot that it inherits."""
     from gadray.store.fold_archive import ARCHIVE, write_archive  # These load Zarr, which `status` has no use for.
     from gadray.store.tables import write_table
 

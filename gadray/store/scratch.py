@@ -19,7 +19,7 @@ from gadray.store.runs import latest_snapshot, list_runs
 
 
 def encode(values: Mapping[str, Any]) -> bytes:
-    """Arrays and JSON values in one .npz file, whose checksums show damage."""
+    """Return arrays and JSON values as one .npz file, whose checksums show damage."""
     arrays: dict[str, Any] = {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
     rest = json.dumps({name: value for name, value in values.items() if name not in arrays})
     buffer = io.BytesIO()
@@ -42,7 +42,7 @@ class Scratch:
         return None if content is None else decode(content)
 
     def read(self, name: str) -> bytes | None:
-        """None if the work is still to do. A damaged file is removed, and its work done again."""
+        """Return the file's content, or None if it is missing. A damaged file is removed, so that its work is redone."""
         content = self._files.read(self._path(name))
         if content is not None and not _is_whole(content):
             self.remove(name)
@@ -62,7 +62,7 @@ class Scratch:
         self._files.remove(self._path(name))
 
     def finished_folds(self, wanted: Collection[str]) -> dict[str, bytes]:
-        """The wanted folds that this run or any other in the store has finished."""
+        """Return the encoded result of each wanted fold that any run in the store has finished."""
         found: dict[str, bytes] = {}
         for run in dict.fromkeys([self._run, *reversed(list_runs(self._files))]):
             missing = {key for key in wanted if key not in found}

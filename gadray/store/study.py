@@ -23,7 +23,7 @@ class Study:
         self.subjects: list[str] = subjects.tolist()
         first = self.recordings.drop_duplicates("subject")
         self.labels: NDArray[Any] = np.empty(0)
-        """For each subject, its score or class number."""
+        """For each subject, its continuous target or class number."""
         if info.classes:
             self.labels = np.array([info.classes.index(name) for name in first["target"]], dtype=np.int64)
         elif self.job.target:

@@ -11,7 +11,7 @@ from gadray.store.files import Files
 
 
 def write_table(files: Files, path: str, table: pd.DataFrame) -> None:
-    """Categorical columns are kept as codes. Missing text is kept as empty text."""
+    """Write a DataFrame. Categorical columns are stored as codes, and missing text as empty text."""
     arrays = {}
     for position, name in enumerate(table.columns):
         # A user's class or column name is never used as a path unless it is a plain word.

@@ -1,4 +1,4 @@
-"""A job's model entry, joined with its family's defaults."""
+"""A model spec: a job's model entry, merged with its estimator class's defaults and search space."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +11,7 @@ from gadray.models.registry import MODELS
 
 @dataclass(frozen=True)
 class ModelSpec:
-    """All that a search needs besides its data."""
+    """The estimator class, hyperparameters and search settings of one model."""
 
     estimator_class: type[Model]
     fixed: dict[str, Any]
@@ -25,12 +25,12 @@ class ModelSpec:
 
     @property
     def fits(self) -> int:
-        """Every trial in every inner fold, and the refit."""
+        """The number of fits in one search: every trial in every inner fold, and the refit."""
         return max(self.trials, 1) * self.inner_folds + 1
 
 
 def model_entries(job: Job) -> list[ModelEntry]:
-    """The job's models, and the baseline that every run with a target includes."""
+    """Return the job's models, and the baseline that every run with a target includes."""
     if job.target is None or any(entry.label == BASELINE for entry in job.models):
         return list(job.models)
     return [*job.models, ModelEntry(model=BASELINE)]

@@ -18,11 +18,11 @@ class Fold:
     repeat: int
     fold: int
     test: NDArray[np.bool_]
-    """Marks the subjects that are held out."""
+    """A mask of the subjects in the test set."""
 
 
 def fold_grid(settings: Evaluation, split: str, subjects: int, groups: int) -> tuple[int, int]:
-    """How many repeats there are, and how many folds in each."""
+    """Return the number of repeats, and of folds in each."""
     if split == "subject" and settings.group_by:
         return 1, groups
     if settings.scheme == "leave_one_out":
@@ -39,7 +39,7 @@ def held_out(
     fold: int,
     groups: NDArray[Any] | None = None,
 ) -> NDArray[np.bool_]:
-    """Marks one fold's test units, which are subjects or windows as `labels` are."""
+    """Return the mask of one outer fold's test set. `labels` has an entry per subject, or per window."""
     if groups is not None:
         return groups == np.unique(groups)[fold]
     if settings.scheme == "leave_one_out":
@@ -58,7 +58,7 @@ def subject_folds(
     seed: int,
     groups: NDArray[Any] | None = None,
 ) -> list[Fold]:
-    """Every outer fold of the subject split. `groups` holds each subject's `group_by` value."""
+    """Return every outer fold of the subject split. `groups` holds each subject's `group_by` value."""
     repeats, folds = fold_grid(settings, "subject", len(labels), 0 if groups is None else len(np.unique(groups)))
     return [
         Fold(repeat, fold, held_out(labels, settings, classifies, seed, repeat, fold, groups))
@@ -70,7 +70,7 @@ def subject_folds(
 def inner_splits(
     train: Samples, folds: int, context: Context, groups: NDArray[Any] | None = None
 ) -> list[tuple[Rows, Rows]]:
-    """(rows to fit on, rows to score) for each inner fold. `groups` is indexed by subject."""
+    """Return (rows to fit on, rows to score) for each inner fold. `groups` is indexed by subject."""
     if groups is not None:
         names, group = np.unique(groups[train.subject], return_inverse=True)
         parts = min(folds if folds > 1 else 4, len(names))
@@ -83,7 +83,7 @@ def inner_splits(
 
 
 def permuted(labels: NDArray[Any], seed: int, groups: NDArray[Any] | None = None) -> NDArray[Any]:
-    """The subjects' labels dealt out at random, within each group if there are groups."""
+    """Return the subjects' labels permuted, within each group if there are groups."""
     rng = np.random.default_rng(seed)
     groups = np.zeros(len(labels)) if groups is None else groups
     result = labels.copy()

@@ -74,7 +74,7 @@ def test_without_an_effect_only_the_segment_split_scores(tmp_path):
     assert not store.comparisons().query("other == 'baseline'")["better"].any()
 
 
-def test_shuffled_labels_are_dealt_by_subject_and_hide_the_effect(tmp_path):
+def test_shuffled_labels_are_permuted_by_subject_and_hide_the_effect(tmp_path):
     data = {"simulate": {"groups": {"HC": 15, "GAD": 15}, "seconds": 20, "effect": 2}}
     verdicts, targets = {}, {}
     for shuffle in (False, True):

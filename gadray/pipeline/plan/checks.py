@@ -16,7 +16,7 @@ from gadray.validation.model_spec import make_model_spec
 
 
 def check_job(job: Job) -> None:
-    """Refuses models and features that cannot work with the job's settings."""
+    """Refuse models and features that cannot work with the job's settings."""
     packs = required_arrays(job)
     if not packs:
         raise InputError("features: there is nothing to compute. List a feature, or set windows.store_epochs.")
@@ -44,7 +44,7 @@ def check_job(job: Job) -> None:
 
 
 def check_cohort(plan: Plan) -> tuple[list[Entry], float | None]:
-    """Refuses a cohort whose table and headers already show that it is not enough.
+    """Refuse a cohort whose table and file headers already show that it is too small for the job.
 
     Returns the entries with what their headers show, and their total seconds. Headers on S3 are not fetched.
     """

@@ -18,7 +18,7 @@ _LONG_RUN_FITS = 1500
 
 
 def describe(plan: Plan, entries: Sequence[Entry], seconds: float | None) -> str:
-    """`entries` are the cohort's after a look at their headers, and `seconds` their total length if known."""
+    """Return the plan's summary, from the entries whose headers were checked and their total length if known."""
     job = plan.job
     usable = [entry for entry in entries if entry.reason is None]
     subjects = {entry.subject: entry for entry in usable}

@@ -29,7 +29,7 @@ class Plan:
     run_id: str
 
     def signal_key(self, entry: Entry) -> str:
-        """Names a clean signal by what it depends on, and by nothing else."""
+        """Return the cache key of a recording's clean signal."""
         job = self.job
         return digest(
             [reader.VERSION, preprocess.VERSION],

@@ -1,4 +1,4 @@
-"""A search's finished trials and half-done fits, kept in the store so that they outlive its worker."""
+"""Keeps a search's finished trials and its nets' checkpoints in the store, so that another worker can resume it."""
 
 import os
 from dataclasses import asdict, dataclass

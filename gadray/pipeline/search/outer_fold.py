@@ -22,7 +22,7 @@ from gadray.validation.nested_search import Fitted, NestedSearch, Trial, narrow
 def run_fold(
     study: Study, resolved: ResolvedEntry, search: SearchTask, device: str, after_crash: bool
 ) -> Iterator[None]:
-    """Yields after each trial. What an earlier attempt finished is read back, not computed."""
+    """Run one search, yielding after each trial. Trials that an earlier attempt finished are read from the store."""
     scratch = Scratch(study.files, study.info.id)
     if scratch.read(f"folds/{search.key}"):
         return
@@ -79,7 +79,7 @@ def _summary(trial: Trial) -> dict[str, Any]:
 
 
 def _importance(fitted: Fitted, test: Samples) -> NDArray[np.float64] | None:
-    """Weights that sum to 1 over all the features, with 0 for those that selection dropped."""
+    """Return weights that sum to 1 over all the features, with 0 for those that selection dropped."""
     weights = fitted.model.explain(narrow(test, fitted.columns)) if fitted.model.input == "features" else None
     if weights is None or not weights.sum() > 0:
         return None

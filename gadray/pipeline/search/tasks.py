@@ -31,17 +31,17 @@ class OuterFold:
 @dataclass(frozen=True, slots=True)
 class SearchTask:
     entry: int
-    """A position in `model_entries`."""
+    """The model's position in `model_entries`."""
     window: float
     outer: OuterFold
     key: str
     selection_key: str
-    """Shared by the models that select alike from the same data."""
+    """The cache key of its feature selection, which models with the same input and settings share."""
 
 
 @dataclass(frozen=True)
 class ResolvedEntry:
-    """A model entry, ready to fit."""
+    """A job's model entry, with its model spec and its input."""
 
     entry: ModelEntry
     spec: ModelSpec
@@ -91,7 +91,7 @@ def list_searches(study: Study) -> list[SearchTask]:
     folds = outer_folds(job, len(study.subjects), len(set(groups)))
     searches = []
     for position, entry in enumerate(model_entries(job)):
-        data, model = _identities(job, resolve_entry(job, entry))
+        data, model = _cache_keys(job, resolve_entry(job, entry))
         for window in job.windows_of(entry):
             for outer in folds:
                 where = digest(shared, data, window, outer.split, outer.repeat, outer.fold, outer.permutation)
@@ -127,8 +127,8 @@ def fold_data(study: Study, resolved: ResolvedEntry, search: SearchTask) -> Fold
     return FoldData(samples, np.flatnonzero(~test), np.flatnonzero(test), context, groups)
 
 
-def _identities(job: Job, resolved: ResolvedEntry) -> tuple[str, str]:
-    """Hashes of what a model entry is fed after selection, and of what it does with that."""
+def _cache_keys(job: Job, resolved: ResolvedEntry) -> tuple[str, str]:
+    """Return two cache keys: one for the model's input after selection, and one for its settings."""
     entry, spec, inputs = resolved.entry, resolved.spec, resolved.inputs
     data = digest(
         inputs.kind,

@@ -1,4 +1,4 @@
-"""Words pydantic's errors for the person who wrote the file."""
+"""Turns pydantic's validation errors into messages that name the key, the cause and the fix."""
 
 import typing
 from collections.abc import Iterator
@@ -10,14 +10,14 @@ from gadray.errors import suggest
 
 
 def describe_mistakes(model: type[BaseModel], error: ValidationError) -> str:
-    """A line for each of the first ten keys that are wrong."""
+    """Return a line for each of the first ten keys that are wrong."""
     problems = dict(_explain(model, problem) for problem in error.errors())
     lines = [f"{key}: {text}" if key else text for key, text in problems.items()]
     return "\n  ".join(lines[:10])
 
 
 def _explain(model: type[BaseModel], problem: Any) -> tuple[str, str]:
-    """The key that a pydantic error is about, and the cause with its fix."""
+    """Return the key that a pydantic error is about, and the cause with its fix."""
     location = [part for part in problem["loc"] if not _is_union_branch(part)]
     key = ".".join(map(str, location))
     if problem["type"] == "extra_forbidden":
