@@ -42,7 +42,7 @@ class Scratch:
         return None if content is None else decode(content)
 
     def read(self, name: str) -> bytes | None:
-        """Return the file's content, or None if it is missing. A damaged file is removed, so that its work is redone."""
+        """Return the file's content, or None if it is missing. A damaged file is removed, and its work redone."""
         content = self._files.read(self._path(name))
         if content is not None and not _is_whole(content):
             self.remove(name)
