@@ -1,4 +1,4 @@
-"""A BIDS channels.tsv: bad channels, units and types."""
+"""The bad channels, units and channel types that a BIDS channels.tsv gives."""
 
 import csv
 import io
@@ -8,12 +8,12 @@ from pathlib import Path
 
 from gadray.errors import RecordingError
 from gadray.io.electrodes import standard_name
-from gadray.io.formats.headers import header_text
-from gadray.io.formats.opened import Channel, OpenFile, shown
+from gadray.io.formats.contents import Channel, OpenFile, printable
+from gadray.io.formats.file_access import header_text
 
 
-def with_sidecar(opened: OpenFile, companions: Sequence[str]) -> OpenFile:
-    """The file's channels, with what the channels.tsv among its companions says about them."""
+def apply_channels_tsv(opened: OpenFile, companions: Sequence[str]) -> OpenFile:
+    """Return the open file with the types, units and bad marks of the channels.tsv among its companions."""
     tables = [path for path in companions if Path(path).name.lower().endswith("channels.tsv")]
     if not tables:
         return opened
@@ -27,7 +27,7 @@ def with_sidecar(opened: OpenFile, companions: Sequence[str]) -> OpenFile:
         _described(channel, row) if row else channel for channel, row in zip(opened.channels, matched, strict=True)
     )
     flags = tuple(
-        f"channels.tsv marks '{shown(row['name'])}' as bad, which the file lacks"
+        f"channels.tsv marks '{printable(row['name'])}' as bad, which the file lacks"
         for row in rows
         if _is_bad(row) and row not in matched
     )

@@ -1,4 +1,4 @@
-"""Which of a file's channels are the electrodes that a job asks for, and which are EOG and ECG."""
+"""Matching a file's channels to the job's electrodes, and finding its EOG and ECG channels."""
 
 import re
 from collections import Counter
@@ -7,36 +7,40 @@ from dataclasses import dataclass
 
 from gadray.errors import InputError, RecordingError
 from gadray.io.electrodes import electrode, is_off_scalp, split_label, standard_name
-from gadray.io.formats.opened import Channel, shown
+from gadray.io.formats.contents import Channel, printable
 
 _EOG = re.compile(r"eog|^(?:eeg )?(?:loc|roc|luc|rlc)\b", re.IGNORECASE)
 _ECG = re.compile(r"e[ck]g", re.IGNORECASE)
 _SOCKET = re.compile(r"[A-H](?:[1-9]|[12]\d|3[0-2])")
 _SLOWEST_AUXILIARY_HZ = 32  # Anything slower is a trend, such as the heart rate.
-_MOST_LISTED = 70
+_MAX_LISTED = 70
 
 # Of several channels that could be one electrode, the lowest rank is taken.
 _RENAMED, _NAMED, _SHARED_REFERENCE = range(3)
 
 
 @dataclass(frozen=True)
-class Picks:
+class ChannelMatch:
+    """Indices of the channels to read from a file."""
+
     copies: tuple[tuple[int, ...], ...]
-    """For each electrode, the channels with an equal claim to be it: nearly always one."""
+    """For each electrode, the channels that match it equally well: nearly always one."""
     eog: tuple[int, ...]
     ecg: tuple[int, ...]
     flags: tuple[str, ...]
 
 
 @dataclass(frozen=True)
-class _Claim:
+class _Candidate:
+    """An electrode that a channel's label may stand for."""
+
     name: str
     rank: int
     reference: str = ""
 
 
 def wanted_names(channels: Sequence[str]) -> tuple[str, ...]:
-    """data.channels in their standard spelling."""
+    """Return data.channels in their standard spelling. Two names for one electrode are an InputError."""
     names = tuple(standard_name(channel) for channel in channels)
     seen: dict[str, str] = {}
     for channel, name in zip(channels, names, strict=True):
@@ -48,34 +52,34 @@ def wanted_names(channels: Sequence[str]) -> tuple[str, ...]:
     return names
 
 
-def pick(channels: Sequence[Channel], wanted: Sequence[str], rename: Mapping[str, str]) -> Picks:
-    """Finds each wanted electrode, or raises a RecordingError that says what the file has instead."""
+def pick(channels: Sequence[Channel], wanted: Sequence[str], rename: Mapping[str, str]) -> ChannelMatch:
+    """Return the channel of each wanted electrode, or raise a RecordingError that lists what the file has."""
     renamed = _renamed(channels, rename)
     parts = [_name_and_reference(channel) for channel in channels]
     shared = _shared_reference(parts)
     bipolar = {index for index, part in enumerate(parts) if _is_bipolar(*part, shared)} - set(renamed)
     sockets = _sockets(channels, wanted) - set(renamed)
 
-    claims: dict[str, list[tuple[_Claim, int]]] = {}
+    candidates: dict[str, list[tuple[_Candidate, int]]] = {}
     for index, channel in enumerate(channels):
         if index in renamed:
-            found = [_Claim(standard_name(renamed[index]), _RENAMED)]
+            found = [_Candidate(standard_name(renamed[index]), _RENAMED)]
         else:
-            found = [] if index in bipolar | sockets else _claims(channel.label, *parts[index], shared)
-        for claim in found:
-            claims.setdefault(claim.name.casefold(), []).append((claim, index))
+            found = [] if index in bipolar | sockets else _candidates(channel.label, *parts[index], shared)
+        for candidate in found:
+            candidates.setdefault(candidate.name.casefold(), []).append((candidate, index))
 
-    if missing := [name for name in wanted if name.casefold() not in claims]:
-        raise _absent(missing, channels, bipolar, sockets)
-    best = [_best(claims[name.casefold()], channels) for name in wanted]
-    copies = tuple(tuple(dict.fromkeys(index for _, index in rivals)) for rivals in best)
+    if missing := [name for name in wanted if name.casefold() not in candidates]:
+        raise _missing_channels_error(missing, channels, bipolar, sockets)
+    best = [_best_matches(candidates[name.casefold()], channels) for name in wanted]
+    copies = tuple(tuple(dict.fromkeys(index for _, index in matches)) for matches in best)
     taken = Counter(index for indices in copies for index in indices)
     if twice := [index for index, count in taken.items() if count > 1]:
         raise RecordingError(
-            f"data.channels names the channel '{shown(channels[twice[0]].label)}' twice. Remove one name."
+            f"data.channels names the channel '{printable(channels[twice[0]].label)}' twice. Remove one name."
         )
-    references = sorted({rivals[0][0].reference.upper() for rivals in best} - {""})
-    flags = [f"mixed references ({shown(', '.join(references))})"] if len(references) > 1 else []
+    references = sorted({matches[0][0].reference.upper() for matches in best} - {""})
+    flags = [f"mixed references ({printable(', '.join(references))})"] if len(references) > 1 else []
     kinds = (channels[indices[0]].kind for indices in copies)
     if mistyped := [name for name, kind in zip(wanted, kinds, strict=True) if kind not in ("", "eeg")]:
         flags.append(f"not typed as EEG: {', '.join(mistyped)}")
@@ -85,11 +89,14 @@ def pick(channels: Sequence[Channel], wanted: Sequence[str], rename: Mapping[str
         if index not in taken
     }
     eog, ecg = (tuple(index for index in spare if spare[index] == kind) for kind in ("eog", "ecg"))
-    return Picks(copies, eog, ecg, tuple(flags))
+    return ChannelMatch(copies, eog, ecg, tuple(flags))
 
 
 def _renamed(channels: Sequence[Channel], rename: Mapping[str, str]) -> dict[int, str]:
-    """A key is a whole label, a label without prefix and reference, or 'label#2' for its second copy."""
+    """Return the new name of each channel that data.rename maps, by index.
+
+    A key is a whole label, a label without prefix and reference, or 'label#2' for its second copy.
+    """
     targets = {key.strip().casefold(): target for key, target in rename.items()}
     seen: Counter[str] = Counter()
     renamed = {}
@@ -109,9 +116,9 @@ def _name_and_reference(channel: Channel) -> tuple[str, str]:
 
 
 def _shared_reference(parts: Sequence[tuple[str, str]]) -> str | None:
-    """What most electrodes are measured against, if they are: Fp1-Cz, Fp2-Cz... is no bipolar montage."""
+    """Return the scalp reference that most labels share, if any: Fp1-Cz, Fp2-Cz... is not a bipolar montage."""
     references = Counter(
-        _spelled(reference) for name, reference in parts if electrode(name) and not is_off_scalp(reference)
+        _canonical(reference) for name, reference in parts if electrode(name) and not is_off_scalp(reference)
     )
     for reference, count in references.most_common(1):
         if count >= 2 and count > references.total() / 2:
@@ -119,18 +126,18 @@ def _shared_reference(parts: Sequence[tuple[str, str]]) -> str | None:
     return None
 
 
-def _spelled(reference: str) -> str:
+def _canonical(reference: str) -> str:
     return electrode(reference) or reference.casefold()
 
 
 def _is_bipolar(name: str, reference: str, shared: str | None) -> bool:
     return bool(electrode(name) and electrode(reference)) and not (
-        is_off_scalp(reference) or _spelled(reference) == shared
+        is_off_scalp(reference) or _canonical(reference) == shared
     )
 
 
 def _sockets(channels: Sequence[Channel], wanted: Sequence[str]) -> set[int]:
-    """Large BioSemi caps number their sockets A1 to H32, and their C3 and F4 are not those electrodes."""
+    """Return the channels labelled by BioSemi socket (A1 to H32), whose C3 and F4 are not those electrodes."""
     labels = [channel.label.strip().upper() for channel in channels]
     asks_for_sockets = any(_SOCKET.fullmatch(name.upper()) and not electrode(name) for name in wanted)
     if asks_for_sockets or not {"A32", "B32"} <= set(labels):
@@ -138,21 +145,25 @@ def _sockets(channels: Sequence[Channel], wanted: Sequence[str]) -> set[int]:
     return {index for index, label in enumerate(labels) if _SOCKET.fullmatch(label)}
 
 
-def _claims(label: str, name: str, reference: str, shared: str | None) -> list[_Claim]:
-    claims = []
+def _candidates(label: str, name: str, reference: str, shared: str | None) -> list[_Candidate]:
+    candidates = []
     if is_off_scalp(reference):
-        claims.append(_Claim(electrode(name) or name, _NAMED, reference))
-    elif _spelled(reference) == shared:
-        claims.append(_Claim(electrode(name) or name, _SHARED_REFERENCE, reference))
-    return [*claims, _Claim(label.strip(), _NAMED)]
+        candidates.append(_Candidate(electrode(name) or name, _NAMED, reference))
+    elif _canonical(reference) == shared:
+        candidates.append(_Candidate(electrode(name) or name, _SHARED_REFERENCE, reference))
+    return [*candidates, _Candidate(label.strip(), _NAMED)]
 
 
-def _best(rivals: Sequence[tuple[_Claim, int]], channels: Sequence[Channel]) -> list[tuple[_Claim, int]]:
-    order = [(claim.rank, channels[index].kind not in ("", "eeg")) for claim, index in rivals]
-    return [rival for rival, place in zip(rivals, order, strict=True) if place == min(order)]
+def _best_matches(
+    matches: Sequence[tuple[_Candidate, int]], channels: Sequence[Channel]
+) -> list[tuple[_Candidate, int]]:
+    """Return the candidates of the lowest rank, preferring channels that are typed as EEG."""
+    order = [(candidate.rank, channels[index].kind not in ("", "eeg")) for candidate, index in matches]
+    return [match for match, place in zip(matches, order, strict=True) if place == min(order)]
 
 
 def _auxiliary_kind(channel: Channel, new_name: str | None) -> str:
+    """Return 'eog' or 'ecg' for a usable channel of that type, and '' for any other."""
     if channel.bad or channel.defect or channel.rate_hz < _SLOWEST_AUXILIARY_HZ:
         return ""
     if new_name is None and channel.kind in ("eog", "ecg"):
@@ -161,14 +172,14 @@ def _auxiliary_kind(channel: Channel, new_name: str | None) -> str:
     return "eog" if _EOG.search(label) else "ecg" if _ECG.search(label) else ""
 
 
-def _absent(
+def _missing_channels_error(
     missing: Sequence[str], channels: Sequence[Channel], bipolar: set[int], sockets: set[int]
 ) -> RecordingError:
     lost = {electrode(split_label(name)[0]) for name in missing}
     if any(electrode(half) in lost for index in bipolar for half in _name_and_reference(channels[index])):
         pairs = ["-".join(_name_and_reference(channels[index])) for index in sorted(bipolar)[:3]]
         return RecordingError(
-            f"it is a bipolar montage ({shown(', '.join(pairs))}), and gadray needs one channel per "
+            f"it is a bipolar montage ({printable(', '.join(pairs))}), and gadray needs one channel per "
             "electrode against a common reference. Export the recording in a referential montage."
         )
     if sockets:
@@ -176,8 +187,8 @@ def _absent(
             "its labels A1, A2... B32 number the cap's sockets and are not electrode names. "
             f"Map them with data.rename to {', '.join(missing)}."
         )
-    present = [shown(standard_name(channel.label)) for channel in channels[:_MOST_LISTED]]
-    more = f" and {len(channels) - _MOST_LISTED} more" if len(channels) > _MOST_LISTED else ""
+    present = [printable(standard_name(channel.label)) for channel in channels[:_MAX_LISTED]]
+    more = f" and {len(channels) - _MAX_LISTED} more" if len(channels) > _MAX_LISTED else ""
     return RecordingError(
         f"missing channels {', '.join(missing)}. It has {', '.join(present)}{more}. "
         "Choose among them with data.channels, or map labels with data.rename."

@@ -34,7 +34,7 @@ _REFERENCE = re.compile(
 
 
 def electrode(text: str) -> str | None:
-    """The standard spelling of a bare electrode name. None for any other text."""
+    """Return the standard spelling of a bare electrode name, or None for any other text."""
     name = text.lower()
     if name in _OLD_NAMES:
         return _OLD_NAMES[name]
@@ -44,7 +44,7 @@ def electrode(text: str) -> str | None:
 
 
 def split_label(label: str) -> tuple[str, str]:
-    """The name and the reference in a label: 'EEG T3-LE' gives ('T3', 'LE'). The reference may be ''."""
+    """Return the name and the reference in a label: 'EEG T3-LE' gives ('T3', 'LE'). The reference may be ''."""
     text = _without_prefix(label.strip("\0 \t\r\n'\"").rstrip(". "))
     match = _PARTS.fullmatch(text)
     if match is None:
@@ -53,18 +53,18 @@ def split_label(label: str) -> tuple[str, str]:
 
 
 def is_off_scalp(reference: str) -> bool:
-    """Whether a label's reference is absent, an ear or an average, and so leaves the channel referential."""
+    """Return whether a label's reference is absent, an ear or an average, so that the channel is referential."""
     return not reference or _REFERENCE.fullmatch(reference) is not None
 
 
 def standard_name(label: str) -> str:
-    """'T7' for 't3', 'T7..' or 'EEG T3-LE'. A label that names no one electrode is only trimmed."""
+    """Return the 10-5 name: 'T7' for 't3', 'T7..' or 'EEG T3-LE'. Any other label is only trimmed."""
     name, reference = split_label(label)
     return (electrode(name) if is_off_scalp(reference) else None) or label.strip()
 
 
 def region(name: str) -> str:
-    """frontal, central, parietal, occipital, temporal or other."""
+    """Return an electrode's scalp region: frontal, central, parietal, occipital, temporal or other."""
     match = _SCALP.fullmatch(standard_name(name).lower())
     if match is None:
         return "other"
@@ -76,13 +76,13 @@ def region(name: str) -> str:
 
 
 def positions(names: Iterable[str]) -> "dict[str, NDArray[np.float64]]":
-    """Head coordinates in metres (x right, y front, z up) of those names that are 10-5 electrodes."""
+    """Return the head coordinates in metres (x right, y front, z up) of the names that are 10-5 electrodes."""
     known = _head_positions()
     return {name: known[standard_name(name)].copy() for name in names if standard_name(name) in known}
 
 
 def _run_together(text: str) -> tuple[str, str]:
-    """C3M2 and Fp1F7 are written without anything between the two names."""
+    """Split a label such as C3M2 or Fp1F7, which has no separator, into name and reference."""
     for cut in range(2, min(len(text), 8)):
         name, reference = text[:cut], text[cut:]
         if electrode(name) and (electrode(reference) or is_off_scalp(reference)):

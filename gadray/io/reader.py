@@ -1,4 +1,4 @@
-"""Reads one recording, whatever its format, as the job's electrodes in microvolts."""
+"""Reading one recording, whatever its format, as the job's electrodes in microvolts."""
 
 import contextlib
 import errno
@@ -13,11 +13,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gadray.errors import GadrayError, RecordingError
-from gadray.io.bids_sidecars import with_sidecar
+from gadray.io.bids_sidecars import apply_channels_tsv
 from gadray.io.channel_matching import pick, wanted_names
-from gadray.io.formats.limits import check_rate, check_values
-from gadray.io.formats.opened import Channel, OpenFile, shown
-from gadray.io.formats.opening import open_file
+from gadray.io.formats.contents import Channel, OpenFile, check_rate, check_sample_count, printable
+from gadray.io.formats.detection import open_file
 from gadray.io.recording import Acquisition, Recording, Stretch
 from gadray.io.sources import Source, local_copy
 from gadray.io.stretches import continuous_parts, without_bad
@@ -41,7 +40,7 @@ class Header:
 
 
 @dataclass(frozen=True)
-class _Selection:
+class _ChosenSignal:
     """The channels and samples of a file that a job uses."""
 
     eeg: tuple[int, ...]
@@ -59,7 +58,7 @@ class _Selection:
 
 
 def read_recording(source: Source, data: Data) -> Recording:
-    """The signal of data.channels. A RecordingError gives cause and fix; the caller names the file."""
+    """Return the signal of data.channels. A RecordingError gives cause and fix; the caller names the file."""
     names = wanted_names(data.channels)
     with _opened(source, data) as opened:
         selection = _select(opened, names, data)
@@ -82,7 +81,7 @@ def read_recording(source: Source, data: Data) -> Recording:
 
 
 def inspect_recording(source: Source, data: Data) -> Header:
-    """As far as read_recording gets from the headers, with the same errors."""
+    """Return a recording's rate and length from its headers, which are checked as in read_recording."""
     names = wanted_names(data.channels)
     with _opened(source, data) as opened:
         selection = _select(opened, names, data)
@@ -93,11 +92,11 @@ def inspect_recording(source: Source, data: Data) -> Header:
 
 @contextlib.contextmanager
 def _opened(source: Source, data: Data) -> Iterator[OpenFile]:
-    """Opens the file, and turns all that goes wrong with it into a RecordingError."""
+    """Open the file, and turn every fault of the file into a RecordingError."""
     with local_copy(source) as local, warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
         try:
             with open_file(str(local.path), data.matrix) as opened:
-                yield with_sidecar(opened, local.companions)
+                yield apply_channels_tsv(opened, local.companions)
         except (GadrayError, MemoryError):
             raise  # Lack of memory is the machine's fault, and must not be kept as a fact about the file.
         except (FileNotFoundError, PermissionError, IsADirectoryError) as error:
@@ -116,11 +115,11 @@ def _opened(source: Source, data: Data) -> Iterator[OpenFile]:
             ) from None
 
 
-def _select(opened: OpenFile, names: Sequence[str], data: Data) -> _Selection:
+def _select(opened: OpenFile, names: Sequence[str], data: Data) -> _ChosenSignal:
     if not opened.channels:
         raise RecordingError("it has no signals, only annotations. Leave it out of the cohort.")
-    picks = pick(opened.channels, names, data.rename)
-    eeg = tuple(copies[0] for copies in picks.copies)
+    match = pick(opened.channels, names, data.rename)
+    eeg = tuple(copies[0] for copies in match.copies)
     channels = [opened.channels[index] for index in eeg]
     for name, channel in zip(names, channels, strict=True):
         if channel.defect:
@@ -130,25 +129,26 @@ def _select(opened: OpenFile, names: Sequence[str], data: Data) -> _Selection:
     if slowest.samples < 1:
         raise RecordingError("it has a header but no samples. Copy or export it again.")
     samples = samples_kept(slowest.samples, slowest.rate_hz, data.max_seconds)
-    used = (*eeg, *picks.eog, *picks.ecg)
-    check_values(sum(opened.channels[index].samples for index in used) * samples // slowest.samples)
+    used = (*eeg, *match.eog, *match.ecg)
+    check_sample_count(sum(opened.channels[index].samples for index in used) * samples // slowest.samples)
 
     parts = continuous_parts(opened.breaks, samples, slowest.rate_hz)
     stretches = without_bad(parts, opened.bad, slowest.rate_hz)
     if not stretches:
         raise RecordingError("all of it is annotated as BAD. Correct the annotations, or leave it out.")
-    flags = [*opened.flags, *picks.flags, *unit_flags(channels)]
+    flags = [*opened.flags, *match.flags, *unit_flags(channels)]
     flags += _timing_flags(parts, stretches, slowest.rate_hz)
     if any(channel.rate_hz != slowest.rate_hz for channel in channels):
         flags.append(f"electrodes differ in rate: all brought to {slowest.rate_hz:g} Hz")
-    selection = _Selection(eeg, picks.eog, picks.ecg, slowest, parts, stretches, tuple(flags))
-    for name, copies in zip(names, picks.copies, strict=True):
+    selection = _ChosenSignal(eeg, match.eog, match.ecg, slowest, parts, stretches, tuple(flags))
+    for name, copies in zip(names, match.copies, strict=True):
         if len(copies) > 1:
             _check_identical(name, copies, opened, selection)
     return selection
 
 
 def samples_kept(samples: int, rate_hz: float, max_seconds: float | None) -> int:
+    """Return how many of a recording's samples data.max_seconds keeps."""
     return samples if max_seconds is None else max(1, round(min(samples, max_seconds * rate_hz)))
 
 
@@ -162,14 +162,15 @@ def _timing_flags(parts: Sequence[Stretch], stretches: Sequence[Stretch], rate_h
     return flags
 
 
-def _check_identical(name: str, copies: Sequence[int], opened: OpenFile, selection: _Selection) -> None:
+def _check_identical(name: str, copies: Sequence[int], opened: OpenFile, selection: _ChosenSignal) -> None:
+    """Refuse an electrode that several channels name, unless their signals are identical."""
     channels = [opened.channels[index] for index in copies]
     if len({(channel.rate_hz, channel.unit, channel.defect) for channel in channels}) == 1:
         first = _read(opened, copies[:1], selection)
         others = (_read(opened, [index], selection) for index in copies[1:])
         if all(np.array_equal(first, other, equal_nan=True) for other in others):
             return
-    labels = [shown(channel.label) for channel in channels]
+    labels = [printable(channel.label) for channel in channels]
     key = f"{labels[0]}#1" if labels[0].casefold() == labels[1].casefold() else labels[0]
     raise RecordingError(
         f"{name} is ambiguous: the channels '{labels[0]}' and '{labels[1]}' both name it, and their "
@@ -177,8 +178,8 @@ def _check_identical(name: str, copies: Sequence[int], opened: OpenFile, selecti
     )
 
 
-def _read(opened: OpenFile, indices: Sequence[int], selection: _Selection) -> NDArray[np.float64]:
-    """(channel, sample) at the selection's rate, in the file's units."""
+def _read(opened: OpenFile, indices: Sequence[int], selection: _ChosenSignal) -> NDArray[np.float64]:
+    """Return a (channel, sample) array at the chosen rate, in the file's units."""
     if all(opened.channels[index].samples == selection.slowest.samples for index in indices):
         return opened.read(indices, selection.samples)
     signal = np.empty((len(indices), selection.samples))
@@ -191,7 +192,7 @@ def _read(opened: OpenFile, indices: Sequence[int], selection: _Selection) -> ND
 
 
 def _resampled(own: NDArray[np.float64], ratio: Fraction, parts: Sequence[Stretch]) -> NDArray[np.float64]:
-    """Each part by itself, so that nothing is smeared across a gap."""
+    """Resample each continuous part by itself (polyphase), so that nothing is smeared across a gap."""
     from scipy.signal import resample_poly
 
     pieces = []

@@ -1,4 +1,4 @@
-"""A recording as it leaves its file."""
+"""A recording as read from its file, before any preprocessing."""
 
 from dataclasses import dataclass
 
@@ -30,6 +30,8 @@ class Acquisition:
 
 @dataclass(frozen=True)
 class Recording:
+    """The job's electrodes in microvolts, with the timing and the auxiliary channels that cleaning needs."""
+
     signal_uv: NDArray[np.float64]
     """(channel, sample), in the order of `channels`. May hold NaN."""
     rate_hz: float

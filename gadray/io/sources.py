@@ -1,4 +1,4 @@
-"""The bytes behind a recording, on a disk or on S3."""
+"""Where a recording's files are, on disk or on S3: their hash, and a local copy."""
 
 import hashlib
 import tempfile
@@ -26,7 +26,7 @@ class Source:
 
 
 def content_hash(source: Source) -> str:
-    """Changes when the recording or a companion does, and not when they are moved, renamed or touched."""
+    """Return a hash of the recording's files. Moving, renaming or touching them does not change it."""
     if source.path is None:
         return digest(source.simulated)
     return digest(_file_hash(source.path), sorted(_file_hash(path) for path in source.companions))
@@ -34,7 +34,7 @@ def content_hash(source: Source) -> str:
 
 @contextmanager
 def local_copy(source: Source) -> Iterator[Source]:
-    """The source with local paths. Files on S3 are downloaded under their own names, for the while."""
+    """Yield the source with local paths. Files on S3 are downloaded to a temporary folder."""
     if source.path is None or not is_url(source.path):
         yield source
         return
@@ -61,7 +61,7 @@ def _download(url: str, folder: Path) -> str:
 
 @contextmanager
 def _reading(path: str) -> Iterator[None]:
-    """Tells a fault of the file, which skips it, from a fault of the network or disk, which may pass."""
+    """Raise a RecordingError for a missing or forbidden file, and a RunError for a network or disk failure."""
     name = path.rpartition("/")[2]
     try:
         yield

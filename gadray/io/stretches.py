@@ -1,15 +1,15 @@
-"""From a file's breaks and BAD annotations to the stretches of samples that can be used."""
+"""Cutting a recording into usable stretches, at its breaks and BAD annotations."""
 
 import bisect
 import itertools
 from collections.abc import Sequence
 
-from gadray.io.formats.opened import Break, TimeSpan
+from gadray.io.formats.contents import Break, TimeSpan
 from gadray.io.recording import Stretch
 
 
 def continuous_parts(breaks: Sequence[Break], samples: int, rate_hz: float) -> list[Stretch]:
-    """All the samples, cut at the breaks."""
+    """Return the continuous parts that the breaks divide the samples into."""
     gaps = {0: 0.0}
     for each in breaks:
         if 0 < (first := _sample(each.at_s, samples, rate_hz)) < samples:
@@ -24,7 +24,7 @@ def continuous_parts(breaks: Sequence[Break], samples: int, rate_hz: float) -> l
 
 
 def without_bad(parts: Sequence[Stretch], bad: Sequence[TimeSpan], rate_hz: float) -> tuple[Stretch, ...]:
-    """What the BAD spans leave of the parts. A span without a duration only cuts."""
+    """Return the parts without the BAD spans. A span without a duration acts as a boundary."""
     samples = parts[-1].stop
     cuts = sorted((_sample(start, samples, rate_hz), _sample(stop, samples, rate_hz)) for start, stop in bad)
     firsts = [part.first for part in parts]

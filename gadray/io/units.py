@@ -1,4 +1,4 @@
-"""From a file's unit to microvolts, and whether the result can be EEG."""
+"""Conversion to microvolts, with a check that the amplitude is plausible for EEG."""
 
 import math
 import re
@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gadray.errors import RecordingError
-from gadray.io.formats.opened import Channel, shown
+from gadray.io.formats.contents import Channel, printable
 from gadray.io.recording import Stretch
 
 # Scalp EEG is some 3 to 100 uV, so a factor of 1,000 either way lands outside.
@@ -28,15 +28,16 @@ _SPELLINGS = (
 
 
 def _microvolts_in(unit: str) -> float | None:
-    """How many microvolts one `unit` is. None if it is no voltage that we know."""
+    """Return the microvolts in one `unit`, or None if it is not a known unit of voltage."""
     text = re.sub(r"[\s\0\[\]()._-]", "", unit).casefold()
     return next((factor for spelling, factor in _SPELLINGS if spelling.fullmatch(text)), None)
 
 
 def unit_flags(channels: Sequence[Channel]) -> list[str]:
+    """Return a flag for each missing or unknown unit among the channels."""
     return list(
         dict.fromkeys(
-            f"unknown unit '{shown(channel.unit)}' taken as uV" if channel.unit else "no unit: taken as uV"
+            f"unknown unit '{printable(channel.unit)}' taken as uV" if channel.unit else "no unit: taken as uV"
             for channel in channels
             if _microvolts_in(channel.unit) is None and _microvolts_in(channel.sidecar_unit) is None
         )
@@ -50,7 +51,7 @@ def to_microvolts(
     rate_hz: float,
     scale: float,
 ) -> list[str]:
-    """Converts `signal` in place, once, and returns flags. Refuses amplitudes that cannot be EEG."""
+    """Convert `signal` in place, and return flags. Raise a RecordingError if its amplitude cannot be EEG."""
     amplitudes = _amplitudes(signal, stretches, rate_hz) * scale
     in_header = [_microvolts_in(channel.unit) for channel in channels]
     in_sidecar = [_microvolts_in(channel.sidecar_unit) for channel in channels]
@@ -76,9 +77,9 @@ def to_microvolts(
 
 
 def _amplitudes(signal: NDArray[np.float64], stretches: Sequence[Stretch], rate_hz: float) -> NDArray[np.float64]:
-    """Each channel's median standard deviation within a second, which leaves out offset and drift.
+    """Return each channel's median standard deviation within a second, which ignores offset and drift.
 
-    Flat and NaN seconds are passed over, and a channel with no others gives NaN: that is a matter of signal
+    Flat and NaN seconds are skipped, and a channel with no others gives NaN: that is a matter of signal
     quality and not of the unit.
     """
     length = min(max(round(rate_hz), 8), max(stretch.stop - stretch.first for stretch in stretches))
@@ -91,6 +92,7 @@ def _amplitudes(signal: NDArray[np.float64], stretches: Sequence[Stretch], rate_
 
 
 def _typical(amplitudes: NDArray[np.float64]) -> float:
+    """Return the median of the amplitudes above zero, or NaN if there are none."""
     alive = amplitudes[amplitudes > 0]
     return float(np.median(alive)) if alive.size else math.nan
 

@@ -4,7 +4,7 @@ from hypothesis import strategies as st
 
 from gadray.errors import InputError, RecordingError
 from gadray.io.channel_matching import pick, wanted_names
-from gadray.io.formats.opened import Channel
+from gadray.io.formats.contents import Channel
 
 
 def picks(labels, wanted=("F3", "T7"), rename=None):

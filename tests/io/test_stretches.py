@@ -2,7 +2,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gadray.io.formats.opened import Break
+from gadray.io.formats.contents import Break
 from gadray.io.stretches import continuous_parts, without_bad
 
 PLACES = st.integers(-5, 45)

@@ -1,7 +1,7 @@
-"""BrainVision: a header, a file of samples and a file of markers.
+"""BrainVision: checks of the header, and the markers. MNE decodes binary samples.
 
-MNE's reader opens the samples that the header names, which after renaming may be another subject's. It also
-lacks unsigned and big-endian samples.
+MNE's own reading of the header would misread big-endian samples and unusual spellings of a unit without an
+error, and it drops each channel's reference and the clock times that give the length of a pause.
 """
 
 import datetime
@@ -15,21 +15,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gadray.errors import RecordingError
-from gadray.io.formats.binary import SampleFile
-from gadray.io.formats.headers import header_text, setting
-from gadray.io.formats.limits import check_channel_count, check_claim, check_rate
-from gadray.io.formats.naming import brainvision_files, suffix_of
-from gadray.io.formats.opened import (
+from gadray.io.formats.contents import (
     Break,
     Channel,
     OpenFile,
     Reader,
     TimeSpan,
     breaks_and_bad,
+    check_channel_count,
+    check_claimed_size,
+    check_rate,
     damaged_header,
     truncation_flags,
 )
-from gadray.io.formats.siblings import base_name
+from gadray.io.formats.file_access import Siblings, base_name, header_text, setting, suffix_of
+from gadray.io.formats.sample_file import SampleFile
 from gadray.io.formats.text import open_text
 
 _DTYPES = {"INT_16": "i2", "UINT_16": "u2", "INT_32": "i4", "IEEE_FLOAT_32": "f4"}
@@ -46,7 +46,7 @@ def open_brainvision(path: str) -> OpenFile:
     promised = _number(setting(header, "DataPoints") or "0")
     if not promised.is_integer():
         raise damaged_header("DataPoints")
-    check_claim(promised * len(entries) * 2, promised / rate_hz)
+    check_claimed_size(promised * len(entries) * 2, promised / rate_hz)
 
     samples_path, markers_path = brainvision_files(path, header)
     if samples_path is None:
@@ -79,6 +79,15 @@ def open_brainvision(path: str) -> OpenFile:
     return OpenFile(channels, read, breaks, bad, year, flags)
 
 
+def brainvision_files(path: str, header: str) -> tuple[str | None, str | None]:
+    """Return the paths of the sample file and the marker file, each None if it is missing."""
+    folder = Siblings(path)
+    return (
+        folder.linked(setting(header, "DataFile"), ".eeg"),
+        folder.linked(setting(header, "MarkerFile"), ".amrk" if suffix_of(path) == ".ahdr" else ".vmrk"),
+    )
+
+
 def _number(text: str) -> float:
     try:
         return float(text.replace(",", "."))
@@ -87,7 +96,7 @@ def _number(text: str) -> float:
 
 
 def _numbered_lines(text: str, section: str, key: str, fields: int) -> list[tuple[int, list[str]]]:
-    """The lines '<key><number>=a,b,c' of a section, each with exactly so many fields."""
+    """Return the lines '<key><number>=a,b,c' of a section as (number, cells), padded or cut to `fields` cells."""
     match = re.search(rf"^\[{section}\](.*?)(?=^\[|\Z)", text, re.IGNORECASE | re.MULTILINE | re.DOTALL)
     lines = re.findall(rf"^{key}(\d+) *=([^\r\n]*)", match[1] if match else "", re.IGNORECASE | re.MULTILINE)
     return [
@@ -100,7 +109,7 @@ def _numbered_lines(text: str, section: str, key: str, fields: int) -> list[tupl
 
 
 def _channel_entries(header: str) -> list[list[str]]:
-    """Label, reference, resolution and unit of each channel."""
+    """Return the label, reference, resolution and unit of each channel."""
     count = setting(header, "NumberOfChannels")
     if not count.isdecimal():
         raise damaged_header("NumberOfChannels")
@@ -111,7 +120,7 @@ def _channel_entries(header: str) -> list[list[str]]:
     return [entry for _, entry in lines]
 
 
-def _by_channel(header: str) -> bool:
+def _is_vectorized(header: str) -> bool:
     orientation = setting(header, "DataOrientation").upper()
     if orientation not in ("MULTIPLEXED", "VECTORIZED"):
         raise damaged_header("DataOrientation")
@@ -125,8 +134,8 @@ def _binary(path: str, header: str, gains: tuple[float, ...], promised: int) -> 
     if any(setting(header, key) not in ("", "0") for key in ("DataOffset", "SegmentHeaderSize", "ChannelOffset")):
         raise RecordingError("its samples are mixed with other data. Export it as plain BrainVision or EDF.")
     swapped = setting(header, "UseBigEndianOrder").upper() == "YES" and code != "f4"
-    file = SampleFile(path, np.dtype((">" if swapped else "<") + code), gains, _by_channel(header))
-    if file.by_channel and (file.ends_within_a_sample or promised not in (0, file.samples)):
+    file = SampleFile(path, np.dtype((">" if swapped else "<") + code), gains, _is_vectorized(header))
+    if file.vectorized and (file.ends_within_a_sample or promised not in (0, file.samples)):
         raise RecordingError(
             "its file of samples is truncated or of another length than the header says, and it stores one "
             "channel after the other, so they cannot be told apart. Copy or export it again."
@@ -137,15 +146,15 @@ def _binary(path: str, header: str, gains: tuple[float, ...], promised: int) -> 
 def _ascii(path: str, header: str, gains: tuple[float, ...]) -> tuple[Reader, int, tuple[str, ...]]:
     skipped_lines, skipped = (int(setting(header, key) or 0) for key in ("SkipLines", "SkipColumns"))
     table = open_text(path, skip_lines=skipped_lines, label_columns=skipped)
-    by_channel = _by_channel(header)
-    channels, samples = table.shape if by_channel else table.shape[::-1]
+    vectorized = _is_vectorized(header)
+    channels, samples = table.shape if vectorized else table.shape[::-1]
     if channels != len(gains):
         raise RecordingError(
             f"its header lists {len(gains)} channels, but its file of samples holds {channels}. Export it again."
         )
 
     def read(indices: Sequence[int], count: int) -> NDArray[np.float64]:
-        values = table.rows(indices, count) if by_channel else table.columns(indices, count)
+        values = table.rows(indices, count) if vectorized else table.columns(indices, count)
         values *= np.array(gains)[list(indices), None]
         return values
 
@@ -153,6 +162,7 @@ def _ascii(path: str, header: str, gains: tuple[float, ...]) -> tuple[Reader, in
 
 
 def _markers(text: str, rate_hz: float) -> tuple[tuple[Break, ...], tuple[TimeSpan, ...], int | None]:
+    """Return the breaks, the BAD spans and the year of recording from the text of a marker file."""
     annotations: list[tuple[float, float, str]] = []
     segments = []
     for _, (kind, description, position, size, _, date) in _numbered_lines(text, "Marker Infos", "Mk", 6):

@@ -1,4 +1,4 @@
-"""EDF, EDF+ and BDF.
+"""EDF, EDF+ and BDF, with their annotation channels.
 
 MNE's reader joins gaps, brings all channels to one rate and misreads units. edfio's loads the whole of a BDF
 file, and fails on a decimal comma in a header.
@@ -7,7 +7,7 @@ file, and fails on a decimal comma in a header.
 import functools
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO
@@ -16,16 +16,29 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gadray.errors import RecordingError
-from gadray.io.formats.edf_annotations import timing
-from gadray.io.formats.headers import decoded
-from gadray.io.formats.limits import check_channel_count, check_claim
-from gadray.io.formats.opened import Channel, OpenFile, damaged_header, truncation_flags
+from gadray.io.formats.contents import (
+    Break,
+    Channel,
+    OpenFile,
+    TimeSpan,
+    breaks_and_bad,
+    check_channel_count,
+    check_claimed_size,
+    damaged_header,
+    truncation_flags,
+)
+from gadray.io.formats.file_access import decoded
 
 _FIELD_BYTES = {
     "label": 16, "transducer": 80, "unit": 8, "physical_min": 8, "physical_max": 8,
     "digital_min": 8, "digital_max": 8, "filters": 80, "samples": 8, "reserved": 32,
 }  # fmt: skip
 _BLOCK_BYTES = 2**20  # Small enough to stay in the processor's cache while each channel is taken from it.
+
+_STAMP = re.compile(rb"([+-]\d{1,12}(?:\.\d*)?)(?:\x15[\d.]*)?\x14")
+_TIME = re.compile(rb"([+-]\d{1,12}(?:\.\d*)?)(?:\x15(\d{1,12}(?:\.\d*)?)?)?")
+_HAS_TEXT = re.compile(rb"[A-Za-z]")
+_STAMP_ROUNDING_S = 0.001
 
 
 @dataclass(frozen=True)
@@ -65,7 +78,7 @@ def open_edf(path: str) -> OpenFile:
         return OpenFile((), lambda indices, samples: np.empty((0, 0)))
     if not record_s > 0:
         raise damaged_header("record duration")
-    check_claim(max(promised, 1) * record_bytes, max(promised, 1) * record_s)
+    check_claimed_size(max(promised, 1) * record_bytes, max(promised, 1) * record_s)
 
     size = Path(path).stat().st_size
     first_byte = _first_byte(head, len(signals), size - promised * record_bytes)
@@ -73,7 +86,7 @@ def open_edf(path: str) -> OpenFile:
     if promised > 1 and stored % promised == 0 and stored % record_bytes and stored // record_bytes > promised:
         raise damaged_header("size of a record")  # The promised records are there, but each is longer.
     records = _Records(path, first_byte, record_bytes, stored // record_bytes, sample_bytes)
-    breaks, bad = timing(
+    breaks, bad = _timing(
         [_annotation_bytes(records, signal) for signal in signals if signal.holds_annotations],
         record_s,
         sample_s=record_s / max(signal.samples for signal in waves),
@@ -96,7 +109,7 @@ def open_edf(path: str) -> OpenFile:
 
 
 def _sample_bytes(head: bytes) -> int:
-    """The content decides between EDF and BDF, since files get the other's extension."""
+    """Return 2 for EDF and 3 for BDF. The content decides, since files get the other's extension."""
     if len(head) == 256 and (head.startswith(b"\xff") or head[1:8] == b"BIOSEMI"):
         return 3
     if len(head) == 256 and head[:8].strip(b" \0") in (b"0", b""):
@@ -142,7 +155,7 @@ def _whole(field: bytes, meaning: str) -> int:
 
 
 def _first_byte(head: bytes, signals: int, by_file_size: int) -> int:
-    """Where the records start. The header says so twice, and the file's size settles a disagreement."""
+    """Return where the records start. The header gives it twice, and the file's size settles a disagreement."""
     stated, implied = _number(head[184:192]), 256 * (signals + 1)
     if implied in (stated, by_file_size):
         return implied
@@ -169,7 +182,7 @@ def _year(head: bytes) -> int | None:
 
 
 def _annotation_bytes(records: _Records, signal: _Signal) -> list[bytes]:
-    """Those of every record, whatever data.max_seconds is: any record may annotate any time."""
+    """Return an annotation channel's bytes in every record, since any record may annotate any time."""
     pieces = []
     with Path(records.path).open("rb", buffering=0) as file:
         for record in range(records.count):
@@ -205,3 +218,75 @@ def _digital(block: NDArray[np.uint8], signal: _Signal, sample_bytes: int) -> ND
     widened = np.zeros((len(own) // 3, 4), np.uint8)
     widened[:, 1:] = own.reshape(-1, 3)
     return widened.view("<i4")[:, 0] >> 8
+
+
+def _timing(
+    channels: Sequence[Sequence[bytes]],
+    record_s: float,
+    *,
+    sample_s: float,
+    discontinuous: bool,
+    size_agrees: bool,
+) -> tuple[tuple[Break, ...], tuple[TimeSpan, ...]]:
+    """Return the breaks and BAD spans, from the bytes of each annotation channel in each record."""
+    if not channels and discontinuous:
+        raise _untimed()
+    if not channels or not channels[0]:
+        return (), ()
+    stamps = np.array([float(m[1]) if (m := _STAMP.match(record)) else math.nan for record in channels[0]])
+    if discontinuous and np.isnan(stamps).any():
+        raise _untimed()
+    garbled = sum(any(channels[0][record]) for record in np.flatnonzero(np.isnan(stamps)).tolist())
+    if not size_agrees and garbled >= len(stamps) / 2:
+        raise RecordingError("its header is damaged: the records are not laid out as it says. Copy or export it again.")
+
+    gaps = np.diff(stamps) - record_s
+    jumps = np.flatnonzero(np.abs(gaps) > max(sample_s / 2, _STAMP_ROUNDING_S))
+    # A file that calls itself continuous is believed if its stamps are nonsense, but not against a few gaps.
+    if not discontinuous and (not (gaps > -record_s).all() or len(jumps) > len(gaps) / 2):
+        jumps = jumps[:0]
+    breaks = [Break(float((jump + 1) * record_s), max(float(gaps[jump]), 0.0)) for jump in jumps]
+
+    firsts = np.concatenate([[0], jumps + 1])
+    clock_s, stored_s = np.nan_to_num(stamps[firsts]), firsts * record_s
+    lengths_s = np.diff(firsts, append=len(stamps)) * record_s
+    marks, bad = breaks_and_bad(
+        annotation for channel in channels for record in channel for annotation in _annotations(record)
+    )
+    for mark in marks:
+        breaks += [Break(at_s) for at_s, _ in _stored((mark.at_s, mark.at_s), clock_s, stored_s, lengths_s)]
+    return tuple(breaks), tuple(piece for span in bad for piece in _stored(span, clock_s, stored_s, lengths_s))
+
+
+def _untimed() -> RecordingError:
+    return RecordingError(
+        "it is flagged as discontinuous, but not every record says when it starts, so its gaps cannot be "
+        "found. Export it again."
+    )
+
+
+def _annotations(record: bytes) -> Iterator[tuple[float, float, str]]:
+    """Yield (onset, duration, text) from the time-stamped annotation lists (TALs) of one record."""
+    if not _HAS_TEXT.search(record):
+        return
+    for annotation_list in record.rstrip(b"\0").split(b"\0"):
+        onset_s, duration_s, previous = math.nan, 0.0, b""
+        for item in annotation_list.split(b"\x14"):
+            # Nihon Kohden leaves out the zero after a record's stamp, so a time may follow an empty text.
+            if not previous and (time := _TIME.fullmatch(item)):
+                onset_s, duration_s = float(time[1]), float(time[2] or 0)
+            else:
+                # The words that matter are ASCII, and Latin-1 decodes whatever else is there.
+                yield onset_s, duration_s, item.decode("latin-1")
+            previous = item
+
+
+def _stored(
+    span: TimeSpan, clock_s: NDArray[np.float64], stored_s: NDArray[np.float64], lengths_s: NDArray[np.float64]
+) -> list[TimeSpan]:
+    """Convert a span from clock time, which runs on through gaps, to spans along the stored samples."""
+    starts, stops = np.maximum(span[0] - clock_s, 0), np.minimum(span[1] - clock_s, lengths_s)
+    return [
+        (float(stored_s[part] + starts[part]), float(stored_s[part] + stops[part]))
+        for part in np.flatnonzero(starts <= stops)
+    ]

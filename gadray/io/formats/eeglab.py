@@ -1,9 +1,12 @@
-"""EEGLAB .set: continuous or in epochs, with the samples inside or in an .fdt.
+"""EEGLAB .set, continuous or in epochs: checks of the structure, and the events. MNE decodes the .fdt.
 
-MNE's reader prefers the .fdt that the .set names, which after renaming may be another subject's.
+MNE's own reading of the .set would prefer the .fdt that it names, which after renaming may be another
+subject's. It also fails on an event without a latency, and shortens a long pause to the recording's end.
 """
 
 import math
+import shutil
+import tempfile
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,23 +14,24 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gadray.errors import RecordingError
-from gadray.io.formats.binary import SampleFile
-from gadray.io.formats.limits import check_channel_count, check_claim, check_rate
-from gadray.io.formats.matlab import read_variables
-from gadray.io.formats.naming import eeglab_samples
-from gadray.io.formats.opened import (
+from gadray.io.formats.contents import (
     Break,
     Channel,
     OpenFile,
     Reader,
     TimeSpan,
     breaks_and_bad,
+    check_channel_count,
+    check_claimed_size,
+    check_rate,
     damaged_header,
     epoch_breaks,
     is_boundary,
     truncation_flags,
 )
-from gadray.io.formats.siblings import Siblings
+from gadray.io.formats.file_access import Siblings, open_bytes, suffix_of
+from gadray.io.formats.sample_file import SampleFile
+from gadray.job.locations import is_url
 
 _NUMERIC_BOUNDARY = -99
 
@@ -39,27 +43,46 @@ def open_eeglab(path: str) -> OpenFile:
     check_channel_count(count)
     check_rate(rate_hz)
     promised = epochs * epoch_samples
-    check_claim(count * promised * 4, promised / rate_hz)
+    check_claimed_size(count * promised * 4, promised / rate_hz)
     if isinstance(eeg["data"], str):
-        read, samples = _beside(path, eeg["data"], count, promised)
+        read, samples = _fdt_reader(path, eeg["data"], count, promised)
     else:
-        read, samples = _inside(eeg["data"], count, promised), promised
+        read, samples = _embedded_reader(eeg["data"], count, promised), promised
 
-    places = _rows(eeg.get("chanlocs"), "labels") or [{"labels": str(row + 1)} for row in range(count)]
-    if len(places) != count:
+    chanlocs = _rows(eeg.get("chanlocs"), "labels") or [{"labels": str(row + 1)} for row in range(count)]
+    if len(chanlocs) != count:
         raise damaged_header("list of channels")
     # EEGLAB has no unit field: microvolts are its convention.
     channels = tuple(
-        Channel(_text(place["labels"]), "uV", rate_hz, samples, kind=_text(place.get("type")).lower())
-        for place in places
+        Channel(_text(chanloc["labels"]), "uV", rate_hz, samples, kind=_text(chanloc.get("type")).lower())
+        for chanloc in chanlocs
     )
     breaks, bad = _events(_rows(eeg.get("event"), "type"), rate_hz)
     breaks += epoch_breaks(math.ceil(samples / epoch_samples), epoch_samples, rate_hz)
     return OpenFile(channels, read, breaks, bad, flags=truncation_flags(samples, promised))
 
 
-def samples_link(path: str) -> str:
-    """The file in which a .set says that its samples are. Empty if they are inside."""
+def find_fdt(path: str) -> str | None:
+    """Return the .fdt file that belongs to a .set on disk or on S3, or None if it has none."""
+    folder = Siblings(path)
+    # Parsing a .set is slow, so it is the last resort.
+    if folder.sibling(".fdt") or not any(suffix_of(name) == ".fdt" for name in folder.names):
+        return folder.sibling(".fdt")
+    if not is_url(path):
+        return _linked_fdt(folder, _fdt_link(path))
+    with open_bytes(path) as remote, tempfile.NamedTemporaryFile(suffix=".set") as local:
+        shutil.copyfileobj(remote, local)
+        local.flush()
+        return _linked_fdt(folder, _fdt_link(local.name))
+
+
+def _linked_fdt(folder: Siblings, link: str) -> str | None:
+    """Return the .fdt of the .set's own name, or else the one that it names. EEGLAB's old .dat is not read."""
+    return folder.sibling(".fdt") or (folder.linked(link, ".fdt") if suffix_of(link) == ".fdt" else None)
+
+
+def _fdt_link(path: str) -> str:
+    """Return the file name in a .set's field `data`, or '' if the samples are inside."""
     try:
         return _text(_structure(path)["data"])
     except MemoryError:
@@ -69,6 +92,9 @@ def samples_link(path: str) -> str:
 
 
 def _structure(path: str) -> dict[str, Any]:
+    """Return the fields of the EEG structure, whether they are saved inside it or as variables."""
+    from gadray.io.formats.matlab import read_variables
+
     eeg = read_variables(path)
     while isinstance(eeg.get("EEG"), dict):
         eeg = eeg["EEG"]
@@ -96,7 +122,7 @@ def _text(value: Any) -> str:
 
 
 def _rows(structures: Any, key: str) -> list[dict[str, Any]]:
-    """An array of structures, which arrives as a list of them, as one, or as a list for each field."""
+    """Return a MATLAB struct array as a list of dictionaries. It may arrive as such a list, one, or one of lists."""
     if isinstance(structures, dict) and key in structures:
         column = structures[key]
         if not isinstance(column, list | np.ndarray) or np.shape(np.asarray(column, object)) == ():
@@ -110,8 +136,8 @@ def _rows(structures: Any, key: str) -> list[dict[str, Any]]:
     return []
 
 
-def _beside(path: str, link: str, count: int, promised: int) -> tuple[Reader, int]:
-    samples_path = eeglab_samples(Siblings(path), link)
+def _fdt_reader(path: str, link: str, count: int, promised: int) -> tuple[Reader, int]:
+    samples_path = _linked_fdt(Siblings(path), link)
     if samples_path is None:
         raise RecordingError("its file of samples is missing. Put the .fdt file beside it, with the same name.")
     file = SampleFile(samples_path, np.dtype("<f4"), (1.0,) * count)
@@ -122,7 +148,7 @@ def _beside(path: str, link: str, count: int, promised: int) -> tuple[Reader, in
     return file.read, file.samples
 
 
-def _inside(values: Any, count: int, samples: int) -> Reader:
+def _embedded_reader(values: Any, count: int, samples: int) -> Reader:
     shape = np.shape(values)
     if math.prod(shape) != count * samples or (count > 1 and shape[0] != count):
         raise damaged_header("size of the data")

@@ -10,9 +10,8 @@ from numpy.typing import NDArray
 
 from gadray.errors import RecordingError
 from gadray.io.electrodes import standard_name
-from gadray.io.formats.limits import check_loadable, check_rate
-from gadray.io.formats.naming import suffix_of
-from gadray.io.formats.opened import Channel, OpenFile, Reader, shown
+from gadray.io.formats.contents import Channel, OpenFile, Reader, check_loadable, check_rate, printable
+from gadray.io.formats.file_access import suffix_of
 from gadray.io.formats.text import TextTable, open_text
 from gadray.job.schema import Matrix
 
@@ -50,7 +49,7 @@ def _variable(path: str, matrix: Matrix) -> Any:
     from gadray.io.formats.matlab import read_variables
 
     arrays = dict(_arrays(read_variables(path)))
-    listing = ", ".join(f"{shown(name)} ({_size(array.shape)})" for name, array in list(arrays.items())[:20])
+    listing = ", ".join(f"{printable(name)} ({_size(array.shape)})" for name, array in list(arrays.items())[:20])
     if matrix.variable is not None:
         if matrix.variable not in arrays:
             raise RecordingError(
@@ -69,7 +68,7 @@ def _variable(path: str, matrix: Matrix) -> Any:
 
 
 def _arrays(variables: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """Those inside structures are called as in MATLAB, such as EEG.data."""
+    """Yield every array with its name. Those inside structures are named as in MATLAB, such as EEG.data."""
     for name, value in variables.items():
         if isinstance(value, dict):
             yield from _arrays(value, f"{prefix}{name}.")
@@ -82,7 +81,7 @@ def _size(shape: _Shape) -> str:
 
 
 def _samples(shape: _Shape, layout: str, matrix: Matrix) -> int:
-    """How many samples an array of this shape has in this layout. 0 if it does not fit."""
+    """Return the samples per channel of an array of this shape in this layout, or 0 if it does not fit."""
     count = len(matrix.channels)
     match layout, [length for length in shape if length != 1]:
         case "samples_by_channels", [samples, columns] if columns == count:
@@ -133,7 +132,7 @@ def _text_reader(table: TextTable, matrix: Matrix) -> Reader:
 
 
 def _check_order(names: Sequence[str], matrix: Matrix) -> None:
-    """Names in the file may be anything, such as ch1, but must not put an electrode in another place."""
+    """Refuse a header that puts an electrode elsewhere than data.matrix.channels. Names such as ch1 are ignored."""
     if not any(names[len(matrix.channels) :]):  # Some programs end every line with the delimiter.
         names = names[: len(matrix.channels)]
     if len(names) != len(matrix.channels):
@@ -142,6 +141,6 @@ def _check_order(names: Sequence[str], matrix: Matrix) -> None:
     for place, name in enumerate(map(standard_name, names)):
         if name.casefold() != listed[place] and name.casefold() in listed and not name.isdecimal():
             raise RecordingError(
-                f"it names channel {place + 1} {shown(name)}, where data.matrix.channels has "
+                f"it names channel {place + 1} {printable(name)}, where data.matrix.channels has "
                 f"{matrix.channels[place]}. List the channels in the file's order."
             )

@@ -1,4 +1,7 @@
-"""Nicolet .data with its .head. MNE's reader fails on Windows line ends and on a truncated file."""
+"""Nicolet .data: checks of its .head. MNE decodes the samples.
+
+MNE's own reading of the .head would take 32-bit samples for 16-bit ones without an error.
+"""
 
 import math
 import re
@@ -6,11 +9,17 @@ import re
 import numpy as np
 
 from gadray.errors import RecordingError
-from gadray.io.formats.binary import SampleFile
-from gadray.io.formats.headers import header_text, setting
-from gadray.io.formats.limits import check_channel_count, check_claim, check_rate
-from gadray.io.formats.opened import Channel, OpenFile, damaged_header, truncation_flags
-from gadray.io.formats.siblings import Siblings
+from gadray.io.formats.contents import (
+    Channel,
+    OpenFile,
+    check_channel_count,
+    check_claimed_size,
+    check_rate,
+    damaged_header,
+    truncation_flags,
+)
+from gadray.io.formats.file_access import Siblings, header_text, setting
+from gadray.io.formats.sample_file import SampleFile
 
 
 def open_nicolet(path: str) -> OpenFile:
@@ -27,7 +36,7 @@ def open_nicolet(path: str) -> OpenFile:
     sample_bytes = setting(header, "sample_bytes") or "2"
     if sample_bytes not in ("2", "4"):
         raise damaged_header("sample_bytes")
-    check_claim(promised * len(labels) * int(sample_bytes), promised / rate_hz)
+    check_claimed_size(promised * len(labels) * int(sample_bytes), promised / rate_hz)
 
     gains = (_number(header, "conversion_factor"),) * len(labels)
     file = SampleFile(path, np.dtype(f"<i{sample_bytes}"), gains)

@@ -13,13 +13,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gadray.errors import RecordingError
-from gadray.io.formats.headers import UTF16_MARKS
-from gadray.io.formats.limits import check_loadable
+from gadray.io.formats.contents import check_loadable
+from gadray.io.formats.file_access import UTF16_MARKS
 
 _NUMBER = re.compile(r"[+-]?(?:(?:\d+(?:[.,]\d+|\.)?|[.,]\d+)(?:e[+-]?\d+)?|nan|inf)", re.IGNORECASE)
 _MISSING = ("", "na", "n/a")
 _DELIMITERS = (";", "\t", "|", None, ",")  # None is any white space. A comma may be the decimal mark.
-_MOST_HEADING_LINES = 200
+_MAX_HEADING_LINES = 200
 _CELLS_JUDGED = 50
 _BLOCK_CELLS = 2**18
 _BLOCK_CHARACTERS = 2**20
@@ -28,6 +28,8 @@ _BLANK = " \n\x1a"  # Not the tab: a line of tabs is a row of missing values, an
 
 @dataclass(frozen=True)
 class TextTable:
+    """Where the numbers of a text file are and how they are written. They are parsed on demand."""
+
     path: str
     first_line: int
     """Of the numbers, counted from 1."""
@@ -40,7 +42,7 @@ class TextTable:
     flags: tuple[str, ...] = ()
 
     def columns(self, indices: Sequence[int], length: int) -> NDArray[np.float64]:
-        """(column, row) for the first `length` rows."""
+        """Return the first `length` rows of some columns, as a (column, row) array."""
         values = np.empty((len(indices), length))
         step = max(1, _BLOCK_CELLS // self.shape[1])
         with contextlib.closing(_lines(self.path, self.first_line)) as lines:
@@ -50,7 +52,7 @@ class TextTable:
         return values
 
     def rows(self, indices: Sequence[int], length: int) -> NDArray[np.float64]:
-        """(row, column) for the first `length` columns."""
+        """Return the first `length` columns of some rows, as a (row, column) array."""
         values = np.empty((len(indices), length))
         for row, line in enumerate(_lines(self.path, self.first_line)):
             if row in indices:
@@ -89,13 +91,13 @@ class TextTable:
 
 
 def open_text(path: str, *, one_column: bool = False, skip_lines: int = 0, label_columns: int | None = 0) -> TextTable:
-    """Finds where the numbers start and how they are written, and counts their lines.
+    """Find where the numbers start and how they are written, and count their lines.
 
     With `label_columns` None, the first column holds labels if it starts with a word.
     """
     check_loadable(Path(path).stat().st_size)
     above: list[str] = []
-    for number, line in itertools.islice(_lines(path, skip_lines + 1), _MOST_HEADING_LINES):
+    for number, line in itertools.islice(_lines(path, skip_lines + 1), _MAX_HEADING_LINES):
         for delimiter in _delimiters(line, one_column):
             cells = _cells(line, delimiter)
             if not above and _only_counts(cells):
@@ -110,7 +112,7 @@ def open_text(path: str, *, one_column: bool = False, skip_lines: int = 0, label
     if not one_column:  # The caller can then say that the layout is wrong.
         return open_text(path, one_column=True, skip_lines=skip_lines, label_columns=label_columns)
     raise RecordingError(
-        f"no line of numbers is among its first {_MOST_HEADING_LINES}. If it is no recording, move it out of "
+        f"no line of numbers is among its first {_MAX_HEADING_LINES}. If it is no recording, move it out of "
         "the cohort's folder."
     )
 
@@ -128,7 +130,7 @@ def _open(path: str) -> TextIO:
 
 
 def _lines(path: str, first: int) -> Generator[tuple[int, str], None, None]:
-    """The lines that are not blank, with their numbers."""
+    """Yield the lines that are not blank, with their line numbers."""
     with _open(path) as file:
         for number, line in enumerate(file, 1):
             if number >= first and line.strip(_BLANK):
@@ -147,7 +149,7 @@ def _is_value(cell: str) -> bool:
 
 
 def _delimiters(line: str, one_column: bool) -> Iterator[str | None]:
-    """Those that make a line of numbers of it. A few of its cells may be text, such as a time or a marker."""
+    """Yield the delimiters that split a line into mostly numbers. A few cells may be a time or a marker."""
     if line.lstrip().startswith(("#", "%")):
         return
     if one_column and _NUMBER.fullmatch(line.strip().strip('"')):
@@ -161,7 +163,7 @@ def _delimiters(line: str, one_column: bool) -> Iterator[str | None]:
 
 
 def _only_counts(cells: Sequence[str]) -> bool:
-    """A heading such as 0, 1, 2..., which pandas gives to a matrix without names."""
+    """Return whether the cells are 0, 1, 2..., the header that pandas gives to a matrix without names."""
     counts = cells if cells[0].isdecimal() else cells[1:]
     return len(counts) > 1 and any(
         all(cell == str(count) for count, cell in enumerate(counts, start)) for start in (0, 1)
@@ -169,6 +171,7 @@ def _only_counts(cells: Sequence[str]) -> bool:
 
 
 def _counted(table: TextTable) -> TextTable:
+    """Return the table with its rows counted and its row labels read."""
     rows, last = 0, ""
     labels: list[str] = []
     with _open(table.path) as file:

@@ -123,3 +123,14 @@ def test_samples_as_text(tmp_path, orientation):
 def test_a_header_that_cannot_be_followed_is_refused(tmp_path, old, new, message):
     with pytest.raises(RecordingError, match=message):
         read(replace_in(brainvision(tmp_path / "a.vhdr"), old, new))
+
+
+@pytest.mark.parametrize(
+    ("header", "dtype", "offset"),
+    [("UINT_16", "<u2", 40_000), ("UINT_16\nUseBigEndianOrder=YES", ">u2", 40_000), ("INT_32", "<i4", 10**9)],
+)
+def test_every_integer_format_is_decoded_exactly(tmp_path, header, dtype, offset):
+    path = replace_in(brainvision(tmp_path / "a.vhdr"), b"IEEE_FLOAT_32", header.encode())
+    digital = (SIGNAL * 10).round() + offset
+    digital.T.astype(dtype).tofile(path.with_suffix(".eeg"))
+    np.testing.assert_array_equal(read(path).signal_uv, digital * 0.1)

@@ -1,4 +1,4 @@
-"""FIF, Nihon Kohden and the rarer formats, which MNE reads."""
+"""Reading through MNE: the whole of FIF, Nihon Kohden and the rarer formats, and any binary file of samples."""
 
 import bisect
 import contextlib
@@ -21,19 +21,27 @@ from mne.io.constants import FIFF
 from numpy.typing import NDArray
 
 from gadray.errors import RecordingError
-from gadray.io.formats.headers import header_text, setting
-from gadray.io.formats.limits import check_channel_count, check_claim, check_rate, check_values
-from gadray.io.formats.naming import companions, suffix_of
-from gadray.io.formats.opened import Channel, OpenFile, breaks_and_bad, epoch_breaks, truncation_flags
-from gadray.io.formats.siblings import base_name
+from gadray.io.formats.contents import (
+    Channel,
+    OpenFile,
+    breaks_and_bad,
+    check_channel_count,
+    check_claimed_size,
+    check_rate,
+    check_sample_count,
+    epoch_breaks,
+    truncation_flags,
+)
+from gadray.io.formats.file_access import base_name, header_text, setting, suffix_of
 
 _BLOCK_VALUES = 2**22
 _SIGNS_OF_TRUNCATION = ("Invalid tag", "Split raw file", "truncated")
 
 
 @contextlib.contextmanager
-def open_through_mne(path: str) -> Iterator[OpenFile]:
-    with _silenced() as heard, _staged(path) as staged:
+def open_with_mne(path: str, companions: Sequence[str]) -> Iterator[OpenFile]:
+    """Open a recording with MNE's reader for its format, which can reach no file but its companions."""
+    with _silenced() as caught, _staged(path, companions) as staged:
         try:
             opened = _open(staged)
         except (ImportError, RuntimeError) as error:
@@ -45,14 +53,14 @@ def open_through_mne(path: str) -> Iterator[OpenFile]:
             raise RecordingError(
                 f"MNE needs another package for this format. Run pip install {package}, or export EDF."
             ) from None
-        if any(sign in str(warning.message) for warning in heard for sign in _SIGNS_OF_TRUNCATION):
+        if any(sign in str(warning.message) for warning in caught for sign in _SIGNS_OF_TRUNCATION):
             opened = replace(opened, flags=opened.flags or ("truncated: its end is missing",))
         yield opened
 
 
 @contextlib.contextmanager
 def _silenced() -> Iterator[list[warnings.WarningMessage]]:
-    """Collects MNE's warnings and drops its log, which quotes file headers."""
+    """Collect MNE's warnings and drop its log, which quotes file headers."""
 
     def drop(record: logging.LogRecord) -> bool:
         return False
@@ -62,22 +70,22 @@ def _silenced() -> Iterator[list[warnings.WarningMessage]]:
     try:
         with (
             mne.use_log_level("warning"),
-            warnings.catch_warnings(record=True, action="always") as heard,
+            warnings.catch_warnings(record=True, action="always") as caught,
             contextlib.redirect_stdout(io.StringIO()),
         ):
-            yield heard
+            yield caught
     finally:
         logger.removeFilter(drop)
 
 
 @contextlib.contextmanager
-def _staged(path: str) -> Iterator[Path]:
-    """Links to the recording and its companions alone, in the letter case that MNE looks for."""
+def _staged(path: str, companions: Sequence[str]) -> Iterator[Path]:
+    """Link the recording and its companions into an empty folder, in the letter case that MNE looks for."""
     suffix = suffix_of(path)
     stem = "recording" if suffix == ".mff" else Path(path).name[: -len(suffix)]
     with tempfile.TemporaryDirectory(prefix="gadray-") as folder:
         staged = Path(folder, stem + suffix)
-        links = {_staged_name(path, Path(other).name, stem): other for other in companions(path)}
+        links = {_staged_name(path, Path(other).name, stem): other for other in companions}
         if suffix == ".mff":
             staged.mkdir()
         links[f"{staged.name}/signal1.bin" if suffix == ".mff" else staged.name] = path
@@ -135,7 +143,7 @@ def _from_raw(raw: Any) -> OpenFile:
     samples = promised
     if not _is_readable(raw, promised - 1):
         samples = bisect.bisect_left(range(promised), True, key=lambda sample: not _is_readable(raw, sample))
-    read = functools.partial(_read, raw, [round(each.at_s * rate_hz) for each in breaks])
+    read = functools.partial(_read_microvolts, raw, [round(each.at_s * rate_hz) for each in breaks])
     flags = truncation_flags(samples, promised)
     return OpenFile(_channels(raw.info, samples), read, breaks, bad, _year(raw.info), flags)
 
@@ -144,7 +152,7 @@ def _from_epochs(epochs: Any) -> OpenFile:
     length = len(epochs.times)
     samples = len(epochs.events) * length
     rate_hz = _checked_rate(epochs.info, samples)
-    check_values(length * epochs.info["nchan"])
+    check_sample_count(length * epochs.info["nchan"])
 
     def read(indices: Sequence[int], kept: int) -> NDArray[np.float64]:
         values = epochs.get_data(picks=list(indices), item=slice(math.ceil(kept / length)))
@@ -157,7 +165,7 @@ def _from_epochs(epochs: Any) -> OpenFile:
 def _checked_rate(info: Any, samples: int) -> float:
     check_channel_count(info["nchan"])
     check_rate(info["sfreq"])
-    check_claim(samples * info["nchan"] * 2, samples / info["sfreq"])
+    check_claimed_size(samples * info["nchan"] * 2, samples / info["sfreq"])
     return float(info["sfreq"])
 
 
@@ -188,12 +196,40 @@ def _is_readable(raw: Any, sample: int) -> bool:
     return True
 
 
-def _read(raw: Any, boundaries: Sequence[int], indices: Sequence[int], samples: int) -> NDArray[np.float64]:
-    """In blocks, since some readers hold every channel, and Nihon Kohden's fails across a boundary."""
+def _read_microvolts(raw: Any, boundaries: Sequence[int], indices: Sequence[int], samples: int) -> NDArray[np.float64]:
+    values = _read_blocks(raw, boundaries, indices, samples)
+    values *= 1e6
+    return values
+
+
+def _read_blocks(raw: Any, boundaries: Sequence[int], indices: Sequence[int], samples: int) -> NDArray[np.float64]:
+    """Read in blocks, since some readers hold every channel, and Nihon Kohden's fails across a boundary."""
     step = max(1, _BLOCK_VALUES // raw.info["nchan"])
     edges = sorted({*range(0, samples, step), *(edge for edge in boundaries if 0 < edge < samples), samples})
     values = np.empty((len(indices), samples))
     for first, stop in itertools.pairwise(edges):
         values[:, first:stop] = raw.get_data(picks=list(indices), start=first, stop=stop)
-    values *= 1e6
     return values
+
+
+def read_headerless(
+    path: str, channels: int, binary_format: str, orientation: str, indices: Sequence[int], samples: int
+) -> NDArray[np.float64]:
+    """Return the first `samples` stored values of some channels of a file that holds only samples, unscaled.
+
+    MNE's BrainVision reader is given an empty header and the whole layout as `overrides`. It never sees the
+    real header, whose links may lead to another subject's samples, and whose comments can make it fail.
+    """
+    overrides = {
+        "data_fname": Path(path).absolute(),
+        "marker_fname": False,
+        "n_channels": channels,
+        "sfreq": 1,
+        "units_fallback": "V",  # MNE returns volts, so it leaves these values as they are.
+        "data_format": "BINARY",
+        "binary_format": binary_format,
+        "data_orientation": orientation,
+    }
+    with _silenced(), tempfile.NamedTemporaryFile(suffix=".vhdr", prefix="gadray-", buffering=0) as header:
+        header.write(b"BrainVision Data Exchange Header File Version 1.0\n[Common Infos]\n[Channel Infos]\n")
+        return _read_blocks(mne.io.read_raw_brainvision(header.name, overrides=overrides), (), indices, samples)

@@ -7,7 +7,7 @@ import pytest
 import scipy.io
 
 from gadray.errors import RecordingError
-from gadray.io.formats.isolation import isolated
+from gadray.io.formats.matlab import isolated
 from tests.io.recording_files import MATRIX, SIGNAL, patch, read, replace_in
 
 

@@ -1,18 +1,26 @@
-"""Which files are recordings, and which other files belong to each. No signal is read here."""
+"""Which files are recordings, which other files belong to each, and which reader opens it.
 
+The readers that need MNE or SciPy are imported on first use.
+"""
+
+import contextlib
 import itertools
 import os
 import posixpath
 import re
-import shutil
-import tempfile
+from contextlib import AbstractContextManager
 from pathlib import Path
 
 from gadray.errors import GadrayError, RecordingError, RunError
-from gadray.io.formats.headers import header_text, open_bytes, setting
-from gadray.io.formats.siblings import Siblings
-from gadray.job.locations import is_url
-from gadray.job.schema import Data
+from gadray.io.formats.brainvision import brainvision_files, open_brainvision
+from gadray.io.formats.contents import OpenFile, printable
+from gadray.io.formats.edf import open_edf
+from gadray.io.formats.eeglab import find_fdt, open_eeglab
+from gadray.io.formats.file_access import Siblings, header_text, open_bytes, setting, suffix_of
+from gadray.io.formats.matrix import open_matrix
+from gadray.io.formats.nicolet import open_nicolet
+from gadray.io.formats.text import is_text
+from gadray.job.schema import Data, Matrix
 
 RECORDING_SUFFIXES = (
     ".edf", ".bdf", ".vhdr", ".ahdr", ".set", ".fif", ".fif.gz", ".data", ".eeg", ".e",
@@ -42,17 +50,24 @@ _SAME_STEM = {
     ".cnt": (".evt", ".seg", ".sen", ".trg"),
 }
 
-
-def suffix_of(name: str) -> str:
-    """In lower case. EGI's .mff is a folder, for which the file of its samples stands."""
-    lower = posixpath.basename(name).lower()
-    if lower == "signal1.bin":
-        return ".mff"
-    return ".fif.gz" if lower.endswith(".fif.gz") else posixpath.splitext(lower)[1]
+_READERS = {
+    ".edf": open_edf,
+    ".bdf": open_edf,
+    ".rec": open_edf,
+    ".vhdr": open_brainvision,
+    ".ahdr": open_brainvision,
+    ".set": open_eeglab,
+    ".data": open_nicolet,
+}
+# Other files end so too, so they are recordings only when a table's file column says so.
+_NAMED_ONLY = (".dat", ".raw", ".ns3")
+_MAY_BE_TEXT = (".eeg", ".data", ".cnt", ".e")
+_POINTERS = (b"version https://git-lfs", b"/annex/objects/")
+_NIHON_KOHDEN = (b"EEG-", b"QI-403", b"DAE-")
 
 
 def is_recording(name: str, data: Data) -> bool:
-    """Whether a file of this name may be a recording.
+    """Return whether a file of this name may be a recording.
 
     Nihon Kohden's recordings and BrainVision's samples both end in .eeg: the caller drops a file that is
     among the companions of another.
@@ -70,13 +85,13 @@ def is_recording(name: str, data: Data) -> bool:
 
 
 def companions(path: str) -> tuple[str, ...]:
-    """The other files that reading `path` opens. They are all in its folder, and all exist."""
+    """Return the other files that reading `path` opens. They are all in its folder, and all exist."""
     suffix = suffix_of(path)
     try:
         if suffix in (".vhdr", ".ahdr"):
             found = list(brainvision_files(path, header_text(path)))
         elif suffix == ".set":
-            found = [_eeglab_samples(path)]
+            found = [find_fdt(path)]
         elif suffix in (".fif", ".fif.gz"):
             found = list(_fif_parts(path))
         elif suffix == ".lay":
@@ -98,36 +113,8 @@ def companions(path: str) -> tuple[str, ...]:
     return tuple(dict.fromkeys(other for other in found if other and other != path))
 
 
-def brainvision_files(path: str, header: str) -> tuple[str | None, str | None]:
-    """The files of the samples and of the markers."""
-    folder = Siblings(path)
-    return (
-        folder.linked(setting(header, "DataFile"), ".eeg"),
-        folder.linked(setting(header, "MarkerFile"), ".amrk" if suffix_of(path) == ".ahdr" else ".vmrk"),
-    )
-
-
-def eeglab_samples(folder: Siblings, link: str) -> str | None:
-    """The file of samples that a .set names. EEGLAB's old .dat is in another order, and is not read."""
-    return folder.sibling(".fdt") or (folder.linked(link, ".fdt") if suffix_of(link) == ".fdt" else None)
-
-
-def _eeglab_samples(path: str) -> str | None:
-    folder = Siblings(path)
-    # Parsing a .set is slow, so it is the last resort.
-    if folder.sibling(".fdt") or not any(suffix_of(name) == ".fdt" for name in folder.names):
-        return folder.sibling(".fdt")
-    from gadray.io.formats.eeglab import samples_link
-
-    if not is_url(path):
-        return eeglab_samples(folder, samples_link(path))
-    with open_bytes(path) as remote, tempfile.NamedTemporaryFile(suffix=".set") as local:
-        shutil.copyfileobj(remote, local)
-        local.flush()
-        return eeglab_samples(folder, samples_link(local.name))
-
-
 def _fif_parts(path: str) -> tuple[str | None, ...]:
+    """Return the later parts of a split FIF file."""
     folder = Siblings(path)
     if "_split-01_" in folder.name:
         names = (folder.name.replace("_split-01_", f"_split-{part:02}_") for part in itertools.count(2))
@@ -139,7 +126,56 @@ def _fif_parts(path: str) -> tuple[str | None, ...]:
 
 
 def _continues_in(path: str, other: str) -> bool:
-    """S-1.fif may be the rest of S.fif or another subject. A split file ends with its next part's name."""
+    """Return whether a FIF file names `other` as its next part: S-1.fif could also be another subject."""
     with open_bytes(path) as file:
         file.seek(max(0, file.seek(0, os.SEEK_END) - 4096))
         return posixpath.basename(other).encode("latin-1", errors="replace") in file.read()
+
+
+def open_file(path: str, matrix: Matrix | None) -> AbstractContextManager[OpenFile]:
+    """Read a file's headers with the reader for its format. Its samples can be read until the context ends."""
+    suffix = suffix_of(path)
+    start = _first_bytes(path)
+    if matrix is not None and _is_matrix(path, suffix):
+        return contextlib.nullcontext(open_matrix(path, matrix))
+    if suffix in _READERS:
+        return contextlib.nullcontext(_READERS[suffix](path))
+    if refusal := _refusal(path, suffix, start):
+        raise RecordingError(refusal)
+    from gadray.io.formats.mne_readers import open_with_mne
+
+    return open_with_mne(path, companions(path))
+
+
+def _first_bytes(path: str) -> bytes:
+    if Path(path).is_dir():
+        raise RecordingError("it is a folder. For EGI's .mff, name the signal1.bin inside it.")
+    with Path(path).open("rb") as file:
+        start = file.read(32)
+    if not start:
+        raise RecordingError("the file is empty. Copy or export it again.")
+    if start.startswith(_POINTERS):
+        raise RecordingError("it is only a pointer to the recording. Fetch it with datalad get or git lfs pull.")
+    return start
+
+
+def _is_matrix(path: str, suffix: str) -> bool:
+    if suffix in (".mat", ".npy"):
+        return True
+    return (suffix not in RECORDING_SUFFIXES or suffix in _MAY_BE_TEXT) and is_text(path)
+
+
+def _refusal(path: str, suffix: str, start: bytes) -> str | None:
+    """Return why a file cannot be handed to MNE, or None if it can."""
+    if suffix == ".e":
+        return "Nicolet's .e format cannot be read. Export the recording as EDF from the Nicolet software."
+    if suffix == ".eeg" and not start.startswith(_NIHON_KOHDEN):
+        return (
+            "it is no Nihon Kohden file. If it holds BrainVision samples, put its .vhdr beside it with the "
+            "same name, and name that file. Otherwise export it as EDF."
+        )
+    if suffix in RECORDING_SUFFIXES or (suffix in _NAMED_ONLY and not is_text(path)):
+        return None
+    if suffix in (".mat", ".npy") or is_text(path):
+        return "a bare matrix has no rate or channel names. Give them in data.matrix."
+    return f"the format '{printable(suffix)}' is not known. Export the recording as EDF."
