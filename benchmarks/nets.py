@@ -9,7 +9,7 @@ from torch.nn import functional
 from benchmarks.timing import Row, best_times
 from gadray.models.nets.conv_gmlp import ConvGMLP
 from gadray.models.nets.mstcnn import MSTCNN
-from gadray.models.nets.runtime import session
+from gadray.models.nets.runtime import torch_session
 from gadray.models.protocol import Context
 from tests.models.nets.plain import PlainConvGMLP, PlainMSTCNN, assert_same_step, copy_weights
 
@@ -49,7 +49,7 @@ def _conv_gmlp(name, batch_size, repeats, **sizes):
 
 
 def measure():
-    with session(Context(threads=1)), warnings.catch_warnings():
+    with torch_session(Context(threads=1)), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Using padding='same'")
         torch.manual_seed(0)
         return [

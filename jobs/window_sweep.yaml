@@ -3,7 +3,7 @@
 # As it is, it runs on a simulated cohort. For your own recordings:
 #
 #   gadray check my_cohort
-#   gadray submit window_sweep.yaml --data my_cohort --set target.column=my_score
+#   gadray submit window_sweep.yaml --data my_cohort --set target.column=my_scale
 #
 # For a diagnosis, add:  --set target.column=group --set target.task=classification
 #

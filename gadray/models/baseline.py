@@ -1,4 +1,4 @@
-"""The score to beat: what can be predicted without looking at the EEG."""
+"""The baseline that every model is compared with: a prediction that ignores the EEG."""
 
 import json
 from collections.abc import Mapping
@@ -11,7 +11,7 @@ from gadray.models.protocol import Context, Model, Samples
 
 
 class Baseline(Model):
-    """The training median, or the class prior. Under the subject split each subject counts once."""
+    """Predicts the training median, or the class proportions. Under the subject split each subject counts once."""
 
     cost = 0.001
 

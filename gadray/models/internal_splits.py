@@ -10,28 +10,31 @@ from gadray.stratification import stratified_folds, stratified_sample
 
 
 def k_fold(samples: Samples, folds: int, context: Context) -> list[tuple[Rows, Rows]]:
-    """(training rows, held-out rows) for each fold. With fewer units than folds there are fewer folds."""
-    labels, unit = _units(samples, context)
+    """Return (training rows, held-out rows) for each stratified fold. There are never more folds than units."""
+    labels, unit = _split_units(samples, context)
     folds = min(folds, len(labels))
     fold = stratified_folds(labels, folds, context.classes > 0, context.seed)[unit]
     return [(np.flatnonzero(fold != number), np.flatnonzero(fold == number)) for number in range(folds)]
 
 
 def hold_out(samples: Samples, share: float, context: Context, at_least: int = 1) -> tuple[Rows, Rows]:
-    """(training rows, held-out rows). `at_least` counts units, and never takes more than half of them."""
-    labels, unit = _units(samples, context)
+    """Return (training rows, held-out rows), with a stratified `share` of the units held out.
+
+    At least `at_least` units are held out, as far as that is no more than half of them.
+    """
+    labels, unit = _split_units(samples, context)
     count = max(round(share * len(labels)), min(at_least, len(labels) // 2), 1)
     held = stratified_sample(labels, min(count, len(labels) - 1), context.classes > 0, context.seed)[unit]
     return np.flatnonzero(~held), np.flatnonzero(held)
 
 
 def early_stopping_split(samples: Samples, context: Context) -> tuple[Rows, Rows]:
-    """A tenth of the training data to stop on: at least four subjects, under the subject split."""
+    """Return (training rows, validation rows): a tenth is held out, and at least four units."""
     return hold_out(samples, 0.1, context, at_least=4)
 
 
-def _units(samples: Samples, context: Context) -> tuple[NDArray[Any], Rows]:
-    """The label of each unit that a split keeps whole, and each row's unit."""
+def _split_units(samples: Samples, context: Context) -> tuple[NDArray[Any], Rows]:
+    """Return the label of each unit, and the unit of each row. A unit is a subject, or by segment a window."""
     if context.by_subject:
         _, first, unit = np.unique(samples.subject, return_index=True, return_inverse=True)
     else:

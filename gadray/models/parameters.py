@@ -1,4 +1,4 @@
-"""Checks the types and ranges of a model's parameters, so that a mistake is refused before any fit."""
+"""Rules for the types and ranges of hyperparameters, so that a mistake is reported before any fit."""
 
 import math
 import sys
@@ -18,8 +18,8 @@ class Rule:
         return Rule(f"{self.wanted}, or {other.wanted}", lambda value: self.accepts(value) or other.accepts(value))
 
 
-def whole(low: int, high: int | None = None) -> Rule:
-    """An integer, both ends included. The libraries underneath hold them in 32 bits."""
+def integer(low: int, high: int | None = None) -> Rule:
+    """Return the rule for an integer from `low` to `high` inclusive, by default up to the largest in 32 bits."""
     top = 2**31 - 1 if high is None else high
     return Rule(
         f"a whole number from {low}" + ("" if high is None else f" to {high}"),
@@ -28,7 +28,7 @@ def whole(low: int, high: int | None = None) -> Rule:
 
 
 def number(low: float, high: float = math.inf) -> Rule:
-    """A finite number, both ends included."""
+    """Return the rule for a finite number from `low` to `high` inclusive."""
     return Rule(
         f"a number from {low:g}" + ("" if high == math.inf else f" to {high:g}"),
         lambda value: _is_number(value) and low <= value <= high,
@@ -44,13 +44,13 @@ def one_of(*choices: Any) -> Rule:
 
 
 POSITIVE = Rule("a number above 0", lambda value: _is_number(value) and value > 0)
-SHARE = Rule("a number above 0 and at most 1", lambda value: _is_number(value) and 0 < value <= 1)
-UNDER_ONE = Rule("a number from 0 and under 1", lambda value: _is_number(value) and 0 <= value < 1)
+FRACTION = Rule("a number above 0 and at most 1", lambda value: _is_number(value) and 0 < value <= 1)
+BELOW_ONE = Rule("a number from 0 and under 1", lambda value: _is_number(value) and 0 <= value < 1)
 FLAG = Rule("true or false", lambda value: isinstance(value, bool))
 
 
 def check_parameters(params: Mapping[str, Any], rules: Mapping[str, Rule]) -> None:
-    """Raises ValueError for the first parameter that breaks its rule."""
+    """Raise ValueError for the first parameter that breaks its rule."""
     for name, rule in rules.items():
         if not rule.accepts(params[name]):
             raise ValueError(f"{name} must be {rule.wanted}, not {params[name]!r}")

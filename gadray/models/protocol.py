@@ -1,4 +1,4 @@
-"""What every model is given and what it must do."""
+"""The interface of every model: `Model`, the `Samples` that it is given, and the `Context` of a fit."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
@@ -11,10 +11,11 @@ from numpy.typing import NDArray
 from gadray.job.space import Dimension
 
 Rows = NDArray[np.intp]
+"""Indices along one axis of an array."""
 
 
 class EpochReader(Protocol):
-    """(window, channel, sample) in microvolts. Indexing reads those windows, so they need not fit in memory."""
+    """A lazy array (window, channel, sample) in microvolts. Indexing reads only the windows asked for."""
 
     @property
     def shape(self) -> tuple[int, ...]: ...
@@ -24,7 +25,7 @@ class EpochReader(Protocol):
 
 @dataclass(frozen=True)
 class EpochSubset:
-    """Some of a reader's windows, still unread."""
+    """A lazy view of some of an `EpochReader`'s windows."""
 
     reader: EpochReader
     rows: Rows
@@ -39,36 +40,58 @@ class EpochSubset:
 
 @dataclass(frozen=True)
 class Samples:
-    """One row per window."""
+    """The data that a model is fitted on or predicts for, with one row per window.
+
+    Attributes
+    ----------
+    x : ndarray or lazy array
+        Its form follows the model's `input`. For "features" it is (window, feature), and for "covariance"
+        (window, band, channel, channel). For "signal" it is a lazy array (window, channel, sample) in
+        microvolts: it has a `shape`, and `x[rows]` reads those windows.
+    subject : ndarray of int
+        The subject of each window. Windows with the same number come from the same person.
+    recording : ndarray of int
+        The recording of each window.
+    y : ndarray or None
+        The target of each window: a continuous value, or a class number from 0. None in `Model.predict`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from gadray import Samples
+    >>> subject = np.array([0, 0, 1, 1])
+    >>> samples = Samples(np.zeros((4, 3)), subject, recording=subject, y=np.array([0, 0, 1, 1]))
+    >>> len(samples.take(np.flatnonzero(samples.subject == 1)))
+    2
+    """
 
     x: Any
-    """By the model's `input`: an array (window, feature), an array (window, band, channel, channel), or an
-    `EpochReader`."""
     subject: NDArray[np.int64]
-    """Equal numbers are one person."""
     recording: NDArray[np.int64]
     y: NDArray[Any] | None = None
-    """Scores, or class numbers from 0. None in `predict`."""
 
     def __len__(self) -> int:
         return len(self.subject)
 
     @property
     def labels(self) -> NDArray[Any]:
+        """`y`, or a ValueError if there is none."""
         if self.y is None:
             raise ValueError("these samples carry no labels")
         return self.y
 
     def take(self, rows: Rows) -> "Samples":
+        """Return the windows with these indices. A lazy `x` stays lazy."""
         x = self.x[rows] if isinstance(self.x, np.ndarray) else EpochSubset(self.x, rows)
         return Samples(x, self.subject[rows], self.recording[rows], None if self.y is None else self.y[rows])
 
     def unlabelled(self) -> "Samples":
+        """Return the same windows without `y`."""
         return replace(self, y=None)
 
 
 class Checkpoint(Protocol):
-    """A place that outlives the worker, for the state of one long fit."""
+    """Storage for the state of one long fit, so that another worker can resume it."""
 
     interval_s: float
 
@@ -79,71 +102,161 @@ class Checkpoint(Protocol):
 
 @dataclass(frozen=True)
 class Context:
-    """The circumstances of one fit."""
+    """The settings of one fit that are not hyperparameters: the task, the seed and the hardware.
+
+    Attributes
+    ----------
+    classes : int
+        The number of classes in the cohort, or 0 for a continuous target. The training data may lack a class.
+    by_subject : bool
+        True under the subject split, where every split inside the fit (early stopping, bagging, calibration)
+        must keep each subject's windows together.
+    seed : int
+        The seed for everything random in the fit.
+    threads : int
+        The number of CPU threads that the fit may use.
+    device : str
+        "cpu" or "cuda".
+    rate_hz : float
+        The sampling rate of the signal.
+    rounds : int or None
+        If given, train on all the data for this many boosting rounds or epochs. If None, use early stopping.
+    checkpoint : object or None
+        Storage for resuming a long fit. Call `save(state)` with bytes every `interval_s` seconds; `load()`
+        returns the last state saved, or None.
+    cache : dict
+        Shared by all trials of a search that train on the same rows. Keep work here that does not depend on
+        the hyperparameters.
+
+    Examples
+    --------
+    >>> from gadray import Context
+    >>> Context(classes=2, seed=7).by_subject
+    True
+    """
 
     classes: int = 0
-    """The number of classes in the cohort, or 0 for a score. The training data may lack some."""
     by_subject: bool = True
-    """Whether splits inside the fit (early stopping, bagging, calibration) must keep subjects whole."""
     seed: int = 0
     threads: int = 1
     device: str = "cpu"
     rate_hz: float = 125.0
     rounds: int | None = None
-    """Train on all the data for this many rounds or epochs. With None, stop early."""
     checkpoint: Checkpoint | None = None
     cache: dict[str, Any] = field(default_factory=dict)
-    """Shared by all trials of one search on the same training rows, for work that no parameter changes."""
 
 
 class Model(ABC):
-    """A model family. An instance is one fit."""
+    """The base class of every model, built in or plug-in. A new instance is made for each fit.
+
+    A subclass defines `fit` and `predict`. With `explain` it reports feature importance, and with `save` and
+    `load` it can be exported.
+
+    Parameters
+    ----------
+    params : mapping
+        The hyperparameters of this fit. Those left out take their values from `defaults`.
+    context : Context
+        The task, the seed and the hardware.
+
+    Attributes
+    ----------
+    input : {"features", "covariance", "signal"}
+        What `Samples.x` holds.
+    defaults : mapping
+        Every hyperparameter that a job may set, with the value that `trials: 0` uses.
+    space : mapping
+        The default search space, written as in a job file: `{"alpha": {"loguniform": [0.001, 10]}}`.
+    smallest : mapping
+        The hyperparameters that `--quick` uses in place of the job's own.
+    gpu : {"never", "if_asked", "by_default"}
+        Whether a fit uses a GPU: never, if the job's `resources` ask for one, or wherever there is one.
+    gpu_share : float
+        The fraction of a GPU that a fit reserves by default.
+    cost : float
+        The rough time of a fit relative to LightGBM. The slowest searches are started first.
+    rounds : int or None
+        Set by `fit`: the number of boosting rounds or epochs that it kept. None if it does not train in rounds.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from gadray import Context, Model, Samples
+    >>> class Mean(Model):
+    ...     def fit(self, samples):
+    ...         self.mean = samples.labels.mean()
+    ...
+    ...     def predict(self, samples):
+    ...         return np.full(len(samples), self.mean)
+    >>> subject = np.arange(2)
+    >>> samples = Samples(np.zeros((2, 1)), subject, subject, np.array([10.0, 20.0]))
+    >>> model = Mean({}, Context())
+    >>> model.fit(samples)
+    >>> model.predict(samples.unlabelled())
+    array([15., 15.])
+    """
 
     input: ClassVar[Literal["features", "covariance", "signal"]] = "features"
     defaults: ClassVar[Mapping[str, Any]] = {}
-    """Every parameter that a job may set, with the value that `trials: 0` uses."""
     space: ClassVar[Mapping[str, Dimension]] = {}
     smallest: ClassVar[Mapping[str, Any]] = {}
-    """The values that --quick fixes, over the job's own."""
     gpu: ClassVar[Literal["never", "if_asked", "by_default"]] = "never"
     gpu_share: ClassVar[float] = 1.0
-    """The share of a GPU that a fit takes by default."""
     cost: ClassVar[float] = 1.0
-    """A rough time per fit, with LightGBM as 1. The slowest searches start first."""
 
     def __init__(self, params: Mapping[str, Any], context: Context) -> None:
         self.params = {**self.defaults, **params}
         self.context = context
         self.rounds: int | None = None
-        """After `fit`, the rounds or epochs at which it stopped. None if it has no such thing."""
 
     @classmethod  # noqa: B027
     def check(cls, params: Mapping[str, Any], shape: tuple[int, ...], rate_hz: float) -> None:
-        """Raises ValueError, with the cause and the fix, if these parameters cannot work.
+        """Raise ValueError, with the cause and the fix, if these hyperparameters cannot work.
 
-        `params` holds every key of `defaults`, and `shape` is that of one window's input.
+        Parameters
+        ----------
+        params : mapping
+            A value for every key of `defaults`.
+        shape : tuple of int
+            The shape of one window's input.
+        rate_hz : float
+            The sampling rate.
         """
 
     @abstractmethod
-    def fit(self, samples: Samples) -> None: ...
+    def fit(self, samples: Samples) -> None:
+        """Learn from labelled training windows."""
 
     @abstractmethod
     def predict(self, samples: Samples) -> NDArray[np.float64]:
-        """Scores (window,) or probabilities (window, class)."""
+        """Predict the target of unlabelled windows.
+
+        Returns
+        -------
+        ndarray
+            (window,) for a continuous target. For classes, probabilities (window, class) whose rows sum to 1.
+        """
 
     def explain(self, samples: Samples) -> NDArray[np.float64] | None:
-        """A weight from 0 up for each feature, on these labelled test windows. None if the model has none."""
+        """Measure feature importance on labelled test windows.
+
+        Returns
+        -------
+        ndarray or None
+            A non-negative importance for each feature, or None if the model has no such measure.
+        """
         return None
 
     @classmethod
     def explanation(cls, classifies: bool) -> str:
-        """The name of the method behind `explain`."""
+        """Return the name of the method that `explain` uses, such as "shap"."""
         return "importance"
 
     def save(self) -> dict[str, bytes]:
-        """The fit as named files that can be loaded without running code from them."""
+        """Return the fitted model as {file name: content}, in formats that load without running code."""
         raise ValueError(f"{type(self).__name__} defines no save and load")
 
     @classmethod
     def load(cls, params: Mapping[str, Any], context: Context, files: Mapping[str, bytes]) -> Self:
+        """Return the fitted model whose `save` gave these files."""
         raise ValueError(f"{cls.__name__} defines no save and load")

@@ -1,4 +1,4 @@
-"""The model families by name."""
+"""The built-in models by name."""
 
 from gadray.plugins import Registry
 

@@ -1,14 +1,17 @@
-"""What the boosters and the classic models share: labels made fit for a library, and weights for windows."""
+"""The base classes of the boosters and the classic models, with their label encoding and sample weights."""
 
 import json
 from abc import abstractmethod
 from collections.abc import Mapping
+from contextlib import AbstractContextManager
 from dataclasses import replace
+from functools import cache
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import safetensors.numpy
 from numpy.typing import NDArray
+from threadpoolctl import ThreadpoolController
 
 from gadray.models.baseline import Baseline
 from gadray.models.parameters import Rule, check_parameters, one_of
@@ -18,9 +21,9 @@ CLASS_WEIGHT = one_of("none", "balanced")
 
 
 class Tabular(Model):
-    """A family's `_fit` sees standardised scores, or `self._classes` classes numbered without gaps.
+    """A model on an array in memory. Subclasses see a standardised target, or classes numbered without gaps.
 
-    Training data with nothing to learn from, which most libraries refuse, gives the baseline's prediction.
+    If the labels or all the features are constant, which most libraries refuse, it predicts as the baseline does.
     """
 
     rules: ClassVar[Mapping[str, Rule]] = {}
@@ -44,9 +47,9 @@ class Tabular(Model):
             self._present = present.astype(int).tolist()
             self._fit(replace(samples, y=numbers))
         else:
-            scores = samples.labels.astype(np.float64)
-            self._centre, self._spread = float(scores.mean()), float(scores.std())
-            self._fit(replace(samples, y=(scores - self._centre) / self._spread))
+            values = samples.labels.astype(np.float64)
+            self._centre, self._spread = float(values.mean()), float(values.std())
+            self._fit(replace(samples, y=(values - self._centre) / self._spread))
 
     def predict(self, samples: Samples) -> NDArray[np.float64]:
         if self._fallback:
@@ -83,7 +86,7 @@ class Tabular(Model):
 
     @property
     def _classes(self) -> int:
-        """The number of classes in the training data, or 0 for a score."""
+        """The number of classes in the training data, or 0 for a continuous target."""
         return len(self._present)
 
     @abstractmethod
@@ -91,7 +94,7 @@ class Tabular(Model):
 
     @abstractmethod
     def _predict(self, samples: Samples) -> NDArray[Any]:
-        """Standardised scores or probabilities. Of two classes, the second's probability will do."""
+        """Return standardised values or probabilities. With two classes, the second's probability is enough."""
 
     def _explain(self, samples: Samples) -> NDArray[np.float64] | None:
         return None
@@ -103,20 +106,41 @@ class Tabular(Model):
     def _load(self, files: Mapping[str, bytes]) -> None: ...
 
 
+class ThreadLimited(Tabular):
+    """Limits BLAS and OpenMP to the context's threads. By default they would take every core of the node."""
+
+    def fit(self, samples: Samples) -> None:
+        with self._limit():
+            super().fit(samples)
+
+    def predict(self, samples: Samples) -> NDArray[np.float64]:
+        with self._limit():
+            return super().predict(samples)
+
+    def _limit(self) -> AbstractContextManager[Any]:
+        return _thread_pools().limit(limits=self.context.threads)
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    """Cached, because finding the thread pools takes longer than a small fit."""
+    return ThreadpoolController()
+
+
 def is_learnable(samples: Samples) -> bool:
-    """Whether the labels vary, and some feature does."""
+    """Return whether the labels vary and at least one feature does."""
     return bool(np.ptp(samples.labels) > 0 and (samples.x != samples.x[0]).any())
 
 
-def units(samples: Samples, context: Context) -> Rows:
-    """Numbers each window's independent unit from 0: its subject, or under the segment split itself."""
+def unit_index(samples: Samples, context: Context) -> Rows:
+    """Return each window's independent unit, numbered from 0: its subject, or under the segment split itself."""
     return np.unique(samples.subject, return_inverse=True)[1] if context.by_subject else np.arange(len(samples))
 
 
 def class_weights(
     samples: Samples, context: Context, class_weight: str, weights: NDArray[np.float64] | None = None
 ) -> NDArray[np.float64]:
-    """A weight for each window. `balanced` shares their sum out equally among the classes."""
+    """Return a weight for each window. With `balanced`, every class has the same total weight."""
     weights = np.ones(len(samples)) if weights is None else weights
     if not context.classes or class_weight == "none":
         return weights
@@ -124,10 +148,10 @@ def class_weights(
     return weights * weights.sum() / (np.count_nonzero(totals) * totals[samples.labels])
 
 
-def pack(arrays: Mapping[str, NDArray[Any]]) -> bytes:
-    # safetensors writes an array's memory as it lies, which would scramble a transposed one.
+def arrays_to_bytes(arrays: Mapping[str, NDArray[Any]]) -> bytes:
+    # safetensors writes the raw buffer, which would scramble a transposed array.
     return safetensors.numpy.save({name: np.ascontiguousarray(array) for name, array in arrays.items()})
 
 
-def unpack(content: bytes) -> dict[str, NDArray[Any]]:
+def arrays_from_bytes(content: bytes) -> dict[str, NDArray[Any]]:
     return safetensors.numpy.load(content)

@@ -1,4 +1,4 @@
-"""Stored epochs as arrays that read only the windows asked for."""
+"""Stored epochs as lazy arrays, which read only the windows asked for."""
 
 import math
 from collections.abc import Sequence
@@ -16,21 +16,21 @@ MEMORY_BYTES = 2**30
 
 
 class BandEpochs:
-    """One band of many recordings, as (window, channel, sample)."""
+    """The epochs of one band across many recordings, as a lazy array (window, channel, sample)."""
 
     def __init__(
         self,
         files: Files,
-        spans: Sequence[StoredWindows],
+        recordings: Sequence[StoredWindows],
         band: int,
         window_shape: tuple[int, int],
         memory_bytes: int = MEMORY_BYTES,
     ) -> None:
-        self._arrays = [StoredArray(files, f"{span.path}/values") for span in spans]
+        self._arrays = [StoredArray(files, f"{stored.path}/values") for stored in recordings]
         self._band = band
-        self._firsts = np.cumsum([0, *map(len, spans)])
-        self._offsets = [span.first for span in spans]
-        # Batches are drawn at random, so a fixed share in memory hits as often as any eviction rule would.
+        self._firsts = np.cumsum([0, *map(len, recordings)])
+        self._offsets = [stored.first for stored in recordings]
+        # Batches are random, so caching a fixed part has the same hit rate as any eviction rule.
         self._may_keep = self._firsts[1:] * math.prod(window_shape) * 4 <= memory_bytes
         self._kept: dict[int, NDArray[np.float32]] = {}
         self.shape = (int(self._firsts[-1]), *window_shape)
@@ -38,16 +38,16 @@ class BandEpochs:
     def __getitem__(self, rows: Any) -> NDArray[np.float32]:
         chosen = np.arange(self.shape[0])[rows]
         flat = chosen.ravel()
-        owners = np.searchsorted(self._firsts, flat, side="right") - 1
+        sources = np.searchsorted(self._firsts, flat, side="right") - 1
         epochs = np.empty((len(flat), *self.shape[1:]), dtype=np.float32)
-        for owner in np.unique(owners):
-            mine = owners == owner
-            epochs[mine] = self._read(owner, self._offsets[owner] + flat[mine] - self._firsts[owner])
+        for source in np.unique(sources):
+            mine = sources == source
+            epochs[mine] = self._read(source, self._offsets[source] + flat[mine] - self._firsts[source])
         return epochs.reshape(*chosen.shape, *self.shape[1:])
 
-    def _read(self, owner: int, rows: NDArray[np.intp]) -> NDArray[np.float32]:
-        if not self._may_keep[owner]:
-            return self._arrays[owner][rows, self._band]
-        if owner not in self._kept:
-            self._kept[owner] = self._arrays[owner][:, self._band]
-        return self._kept[owner][rows]
+    def _read(self, source: int, rows: NDArray[np.intp]) -> NDArray[np.float32]:
+        if not self._may_keep[source]:
+            return self._arrays[source][rows, self._band]
+        if source not in self._kept:
+            self._kept[source] = self._arrays[source][:, self._band]
+        return self._kept[source][rows]

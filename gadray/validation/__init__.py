@@ -1,4 +1,4 @@
-"""Splits, search, selection, metrics, statistics and attribution."""
+"""Nested cross-validation: splits, hyperparameter search and feature selection."""
 
 __all__: list[str] = []  # Private: the public names are those of `gadray` itself.
 

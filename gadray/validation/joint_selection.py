@@ -1,4 +1,4 @@
-"""Fang's joint selection as independent steps, which a run spreads over its workers."""
+"""Fang's joint feature selection, as independent steps that a run can spread over its workers."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -20,7 +20,7 @@ def subset_sizes(select: Select, features: int) -> list[int]:
 
 
 def best_size(objective: str, curve: Mapping[int, float]) -> int:
-    """The smallest of the sizes that score best."""
+    """Return the subset size with the best score, and the smallest such size in a tie."""
     return min(curve, key=lambda size: (as_loss(objective, curve[size]), size))
 
 
@@ -37,12 +37,12 @@ class JointSelection:
         return self.spec.select
 
     def rank(self, repeat: int) -> NDArray[Any]:
-        """One repeat's rankings: one for each booster in each fold."""
+        """Return one repeat's feature rankings: one for each booster in each fold."""
         context = replace(self.context, seed=derive_seed(self.context.seed, "rank", repeat), cache={})
         return selection.rank(self.samples, self._select.folds, context, self.spec.quick)
 
     def try_size(self, rankings: Sequence[NDArray[Any]], size: int) -> tuple[Rows, float]:
-        """The subset of this size, and the ensemble's score with it."""
+        """Return the feature subset of this size, and the ensemble's held-out score with it."""
         columns = selection.subset(np.concatenate(rankings), size)
         context = replace(self.context, seed=derive_seed(self.context.seed, "curve"), cache={})
         rows, predicted = selection.held_out_predictions(self.samples, columns, context, self.spec.quick)
@@ -50,7 +50,7 @@ class JointSelection:
         return columns, objective_score(self.spec.objective, *scored, self.context.by_subject)
 
     def run(self) -> Rows:
-        """All the steps, here and in turn."""
+        """Run every step in this process, and return the selected columns."""
         rankings = [self.rank(repeat) for repeat in range(self._select.repeats)]
         tried = {size: self.try_size(rankings, size) for size in subset_sizes(self._select, self.samples.x.shape[1])}
         return tried[best_size(self.spec.objective, {size: score for size, (_, score) in tried.items()})][0]

@@ -1,4 +1,4 @@
-"""One outer fold: a TPE search on inner folds, then a refit. Nothing here is ever given the test data."""
+"""The work of one outer fold: a TPE search on inner folds, then a refit. It is never given the test data."""
 
 import math
 import socket
@@ -26,26 +26,28 @@ from gadray.validation.tpe import TPE
 
 @dataclass(frozen=True)
 class Trial:
+    """One set of hyperparameters and its result on the inner folds."""
+
     params: dict[str, Any]
     score: float = math.nan
     tiebreak: float = math.inf
-    """The log loss. Counts of a few dozen subjects often tie, and probabilities tell such trials apart."""
+    """The log loss, which breaks ties: on a few dozen subjects, many trials have the same accuracy."""
     rounds: int | None = None
     error: str = ""
     transient: bool = False
-    """It failed for lack of memory or with its worker, so it may succeed another time."""
+    """Whether the failure may not recur, as with a lack of memory or a lost worker."""
     seconds: float = 0.0
     node: str = field(default_factory=socket.gethostname)
     subjects: NDArray[np.int64] = field(default_factory=lambda: np.empty(0, np.int64))
     predicted: NDArray[np.float64] = field(default_factory=lambda: np.empty(0))
-    """The inner prediction for each of `subjects`."""
+    """The inner out-of-fold prediction for each of `subjects`."""
 
 
 class Journal:
-    """Where a search keeps its work. This one keeps nothing."""
+    """Records finished trials and checkpoints, so that a search can resume. This base class records nothing."""
 
     def start(self, name: str, params: dict[str, Any]) -> Trial | None:
-        """The trial's outcome if it is already known."""
+        """Return the trial's result if it was recorded earlier, else None."""
         return None
 
     def finish(self, name: str, trial: Trial) -> None:
@@ -57,6 +59,8 @@ class Journal:
 
 @dataclass(frozen=True)
 class Fitted:
+    """A fitted model, with the feature selection that its input needs."""
+
     model: Model
     columns: Rows | None
     """The features that selection kept. None without selection."""
@@ -66,6 +70,8 @@ class Fitted:
 
 
 class NestedSearch:
+    """Tunes a model on inner folds of one outer fold's training data, and refits the best trial."""
+
     def __init__(
         self,
         spec: ModelSpec,
@@ -76,7 +82,7 @@ class NestedSearch:
         journal: Journal | None = None,
         selected: Sequence[Rows] | None = None,
     ) -> None:
-        """`selected` holds columns chosen elsewhere: for each inner fold, and last for the refit."""
+        """`selected` holds features already selected: the columns for each inner fold, and last for the refit."""
         self._spec, self._train, self._context = spec, train, context
         self._journal = journal or Journal()
         self._selected = selected
@@ -84,7 +90,7 @@ class NestedSearch:
         self.trials: list[Trial] = []
 
     def run(self) -> Iterator[Trial]:
-        """Runs the trials in turn. With nothing to search, the one set of parameters is still scored."""
+        """Yield each trial as it ends. With nothing to search, the one set of parameters is still scored."""
         spec = self._spec
         tpe = TPE(spec.space, spec.trials, self._context.seed) if spec.trials else None
         seen: dict[str, Trial] = {}
@@ -108,7 +114,7 @@ class NestedSearch:
         return min(succeeded, key=lambda trial: (as_loss(self._spec.objective, trial.score), trial.tiebreak))
 
     def refit(self) -> Fitted:
-        """The winner on all the training data, for the median of the rounds at which it stopped."""
+        """Fit the best trial on all the training data, for the median number of rounds that its inner fits kept."""
         winner = self.winner
         self.__dict__.pop("_inner_folds", None)  # Frees their copies of the data.
         columns = self._select(self._train, len(self._splits))
@@ -124,7 +130,7 @@ class NestedSearch:
 
     @cached_property
     def _inner_folds(self) -> list[tuple[Samples, Samples, dict[str, Any]]]:
-        """Each fold's data after its own selection, and the cache that its trials share."""
+        """For each inner fold: its training and validation data after feature selection, and its trials' cache."""
         folds: list[tuple[Samples, Samples, dict[str, Any]]] = []
         for part, (fit_rows, scored_rows) in enumerate(self._splits):
             fit = self._train.take(fit_rows)
@@ -173,6 +179,7 @@ class NestedSearch:
 
 
 def select_columns(spec: ModelSpec, samples: Samples, context: Context) -> Rows | None:
+    """Return the columns that the model's feature selection keeps, or None if it has none."""
     if spec.select is None:
         return None
     if spec.select.method == "anova":
@@ -181,10 +188,12 @@ def select_columns(spec: ModelSpec, samples: Samples, context: Context) -> Rows 
 
 
 def narrow(samples: Samples, columns: Rows | None) -> Samples:
+    """Return the samples with only these feature columns, or unchanged for None."""
     return samples if columns is None else replace(samples, x=np.ascontiguousarray(samples.x[:, columns]))
 
 
 def _predict(model: Model, samples: Samples) -> NDArray[np.float64]:
+    """Return the model's predictions, after checking their shape and range."""
     predicted = np.asarray(model.predict(samples.unlabelled()), dtype=np.float64)
     classes = model.context.classes
     expected = (len(samples), classes) if classes else (len(samples),)

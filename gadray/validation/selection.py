@@ -17,7 +17,7 @@ _HELD_OUT_SHARE = 0.25
 
 
 def anova(samples: Samples, context: Context) -> Rows:
-    """The columns whose F-test gives p < 0.05, or else the best one.
+    """Return the columns whose F-test gives p < 0.05, or the single best column if none does.
 
     Under the subject split it tests subject means: windows are not independent, and nearly all would pass.
     """
@@ -40,7 +40,7 @@ def anova(samples: Samples, context: Context) -> Rows:
 
 
 def rank(samples: Samples, folds: int, context: Context, smallest: bool) -> NDArray[np.intp]:
-    """(fold and booster, place): the columns by mean absolute SHAP value on the held-out part, best first."""
+    """Return the columns in order of held-out mean absolute SHAP value, with a row for each fold and booster."""
     features = samples.x.shape[1]
     rankings = []
     for fold, (fit_rows, held_rows) in enumerate(k_fold(samples, folds, context)):
@@ -55,7 +55,7 @@ def rank(samples: Samples, folds: int, context: Context, smallest: bool) -> NDAr
 
 
 def subset(rankings: NDArray[Any], size: int) -> Rows:
-    """The `size` columns most frequent in the rankings' first `size` places. The mean place breaks ties."""
+    """Return the `size` columns that most often rank in the top `size`. The mean rank breaks ties."""
     places = np.argsort(rankings, axis=1)
     order = np.lexsort((places.sum(axis=0), -(places < size).sum(axis=0)))
     return np.sort(order[:size])
@@ -64,7 +64,7 @@ def subset(rankings: NDArray[Any], size: int) -> Rows:
 def held_out_predictions(
     samples: Samples, columns: Rows, context: Context, smallest: bool
 ) -> tuple[Rows, NDArray[np.float64]]:
-    """A quarter of the rows, the same for any columns, and the ensemble's predictions from the rest."""
+    """Return a held-out quarter of the rows, the same for any columns, and the ensemble's predictions for it."""
     narrowed = replace(samples, x=samples.x[:, columns])
     fit_rows, held_rows = hold_out(narrowed, _HELD_OUT_SHARE, context, at_least=max(context.classes, 2))
     ensemble = _fitted("ensemble", narrowed.take(fit_rows), context, smallest)

@@ -1,4 +1,4 @@
-"""HyperOpt's tree-structured Parzen estimator, asked for one trial at a time."""
+"""HyperOpt's tree-structured Parzen estimator (TPE), with an ask-and-tell interface."""
 
 import math
 from collections.abc import Mapping
@@ -23,6 +23,7 @@ class TPE:
         self._history = hyperopt.Trials()
 
     def ask(self) -> dict[str, Any]:
+        """Return the next trial's hyperparameters."""
         ids = self._history.new_trial_ids(1)
         seed = derive_seed(self._seed, "tpe", ids[0])
         if ids[0] < self._random_trials:
@@ -35,7 +36,7 @@ class TPE:
         return {name: _value(dimension, drawn[name][0]) for name, dimension in self._space.items()}
 
     def tell(self, loss: float) -> None:
-        """A failed trial has an infinite loss. It stays in the history, so that TPE avoids its neighbours."""
+        """Record the last trial's loss. That of a failed trial is infinite, so that TPE avoids similar settings."""
         self._history.trials[-1].update(state=hyperopt.JOB_STATE_DONE, result={"loss": loss, "status": "ok"})
 
 

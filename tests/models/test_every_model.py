@@ -25,7 +25,7 @@ LEARNING_SIZES = {
     "bp_bagging": {"n_estimators": 5, "num_layers": 2, "width": 32, "max_epochs": 40},
 }
 KINDS = {"features": "pli", "covariance": "matrices", "signal": "signal"}
-TASKS = {"score": 0, "two_classes": 2, "three_classes": 3}
+TASKS = {"continuous": 0, "two_classes": 2, "three_classes": 3}
 
 every_model = pytest.mark.parametrize("name", MODELS.built_in)
 every_learner = pytest.mark.parametrize("name", [name for name in MODELS.built_in if name != "baseline"])
@@ -38,12 +38,12 @@ every_learner_cheaply = pytest.mark.parametrize(
     ],
 )
 every_task = pytest.mark.parametrize("task", TASKS)
-both_tasks = pytest.mark.parametrize("task", ["score", "two_classes"])
+both_tasks = pytest.mark.parametrize("task", ["continuous", "two_classes"])
 
 
 def cohort(name, task, bands=("beta",), **settings):
     groups = ("HC", "GAD", "DD") if task == "three_classes" else ("HC", "GAD")
-    target = "hama" if task == "score" else "group"
+    target = "hama" if task == "continuous" else "group"
     kind = KINDS[MODELS.load(name).input]
     return simulated(kind, target=target, groups=groups, bands=bands, **settings).samples
 
@@ -88,7 +88,7 @@ def test_defaults_smallest_and_the_ends_of_the_space_pass_the_check(name):
 @every_learner
 def test_every_parameter_is_checked(name):
     family = MODELS.load(name)
-    shape = few(name, "score").x.shape[1:]
+    shape = few(name, "continuous").x.shape[1:]
     for key in family.defaults:
         for wrong in ("nonsense", -2, float("nan"), [1]):
             with pytest.raises(ValueError, match=key):
@@ -177,18 +177,18 @@ def test_fits_under_the_segment_split(name):
 
 @every_model
 def test_a_refit_runs_the_given_rounds_on_all_the_data(name):
-    samples = few(name, "score")
-    if shared_fit(name, "score").rounds is None:
+    samples = few(name, "continuous")
+    if shared_fit(name, "continuous").rounds is None:
         np.testing.assert_array_equal(
-            predict(smallest(name, "score", rounds=2), samples), predict(shared_fit(name, "score"), samples)
+            predict(smallest(name, "continuous", rounds=2), samples), predict(shared_fit(name, "continuous"), samples)
         )
         return
-    short, long = (smallest(name, "score", rounds=rounds) for rounds in (1, 2))
+    short, long = (smallest(name, "continuous", rounds=rounds) for rounds in (1, 2))
     assert (short.rounds, long.rounds) == (1, 2)
     assert not np.array_equal(predict(short, samples), predict(long, samples))
     # One subject cannot be split, so this fit would fail if it held anyone out.
     alone = replace(samples, subject=np.zeros_like(samples.subject))
-    assert smallest(name, "score", alone, rounds=1).rounds == 1
+    assert smallest(name, "continuous", alone, rounds=1).rounds == 1
 
 
 def on_new_subjects(name, task, metric, **settings):
@@ -208,8 +208,8 @@ def test_learns_a_planted_diagnosis(name):
 
 
 @every_learner
-def test_learns_a_planted_score(name):
-    error, baseline = on_new_subjects(name, "score", "mae")
+def test_learns_a_planted_continuous_target(name):
+    error, baseline = on_new_subjects(name, "continuous", "mae")
     assert error < 0.8 * baseline
 
 

@@ -17,7 +17,7 @@ def shuffled_classes(sizes, seed):
 
 
 @given(class_sizes, st.integers(2, 7), seeds)
-def test_dealt_folds_are_even_in_all_and_in_each_class(sizes, folds, seed):
+def test_stratified_folds_are_even_in_all_and_in_each_class(sizes, folds, seed):
     labels = shuffled_classes(sizes, seed)
     fold = stratified_folds(labels, folds, True, seed)
     for part in [fold, *(fold[labels == label] for label in range(len(sizes)))]:
@@ -25,31 +25,31 @@ def test_dealt_folds_are_even_in_all_and_in_each_class(sizes, folds, seed):
 
 
 @given(st.integers(2, 60), st.integers(2, 7), seeds)
-def test_neighbouring_scores_are_dealt_to_different_folds(count, folds, seed):
-    scores = np.random.default_rng(seed).normal(size=count)
-    by_score = stratified_folds(scores, folds, False, seed)[np.argsort(scores)]
+def test_neighbouring_values_go_to_different_folds(count, folds, seed):
+    values = np.random.default_rng(seed).normal(size=count)
+    by_value = stratified_folds(values, folds, False, seed)[np.argsort(values)]
     for start in range(0, count, folds):
-        run = by_score[start : start + folds]
+        run = by_value[start : start + folds]
         assert len(set(run)) == len(run)
 
 
 @given(class_sizes, seeds, st.data())
-def test_a_draw_has_its_size_and_each_class_on_both_sides(sizes, seed, data):
+def test_a_sample_has_its_size_and_each_class_on_both_sides(sizes, seed, data):
     labels = shuffled_classes([size + 1 for size in sizes], seed)
-    count = data.stratified_sample(st.integers(len(sizes), len(labels) - len(sizes)))
+    count = data.draw(st.integers(len(sizes), len(labels) - len(sizes)))
     chosen = stratified_sample(labels, count, True, seed)
     assert chosen.sum() == count
     assert set(labels[chosen]) == set(labels[~chosen]) == set(labels)
 
 
-def test_a_draw_is_in_proportion():
+def test_a_sample_is_in_proportion():
     labels = shuffled_classes([60, 30, 10], 0)
     assert np.bincount(labels[stratified_sample(labels, 20, True, 0)]).tolist() == [12, 6, 2]
 
 
-def test_a_draw_of_scores_takes_one_from_each_quantile():
-    scores = np.random.default_rng(0).permutation(40)
-    assert sorted(scores[stratified_sample(scores, 4, False, 0)] // 10) == [0, 1, 2, 3]
+def test_a_sample_of_continuous_values_takes_one_from_each_quantile():
+    values = np.random.default_rng(0).permutation(40)
+    assert sorted(values[stratified_sample(values, 4, False, 0)] // 10) == [0, 1, 2, 3]
 
 
 @pytest.mark.parametrize("classifies", [True, False])

@@ -1,4 +1,4 @@
-"""What the three boosters share: early stopping, binning kept between trials, and SHAP weights."""
+"""The base class of the three boosters: early stopping, binned data shared between trials, and SHAP importance."""
 
 import math
 import re
@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gadray.models.internal_splits import early_stopping_split
-from gadray.models.parameters import SHARE, one_of, whole
+from gadray.models.parameters import FRACTION, integer, one_of
 from gadray.models.protocol import Samples
 from gadray.models.tabular import CLASS_WEIGHT, Tabular, class_weights, is_learnable
 
@@ -24,10 +24,10 @@ SHARED_DEFAULTS = {
     "class_weight": "none",
 }
 SHARED_RULES = {
-    "learning_rate": SHARE,
-    "max_rounds": whole(1),
-    "min_rounds": whole(1) | one_of(None),
-    "patience": whole(1),
+    "learning_rate": FRACTION,
+    "max_rounds": integer(1),
+    "min_rounds": integer(1) | one_of(None),
+    "patience": integer(1),
     "class_weight": CLASS_WEIGHT,
 }
 SHARED_SMALLEST = {"max_rounds": 10, "patience": 5, "max_bin": 15}
@@ -36,27 +36,27 @@ _OUT_OF_MEMORY = re.compile(r"bad_alloc|bad allocation|bad_malloc|out of memory|
 
 
 @dataclass(frozen=True)
-class Stopping:
-    """Stops after `patience` rounds without a better held-out loss. Keeps `least` to `most` rounds."""
+class EarlyStopping:
+    """Stops after `patience` rounds without a lower validation loss, and keeps `min_rounds` to `max_rounds`."""
 
-    least: int
-    most: int
+    min_rounds: int
+    max_rounds: int
     patience: int
 
     def run(self, boost: Callable[[int], float]) -> int:
-        """The rounds to keep. `boost` adds the round of that index and returns the held-out loss."""
+        """Return the number of rounds to keep. `boost(index)` trains that round and returns the validation loss."""
         best_loss, best = math.inf, 0
-        for done in range(1, self.most + 1):
+        for done in range(1, self.max_rounds + 1):
             loss = boost(done - 1)
             if loss < best_loss:
                 best_loss, best = loss, done
-            if done >= max(best + self.patience, self.least):
+            if done >= max(best + self.patience, self.min_rounds):
                 break
-        return max(best, self.least)
+        return max(best, self.min_rounds)
 
 
 class Booster(Tabular):
-    """A library supplies the binning, the two ways to train, and its own SHAP values."""
+    """Gradient-boosted trees. A subclass wraps one library's binning, training and SHAP values."""
 
     @classmethod
     def explanation(cls, classifies: bool) -> str:
@@ -72,20 +72,23 @@ class Booster(Tabular):
                 self.context.cache[key] = self._bin_parts(samples)
             train, held = self.context.cache[key]
             if held is None:
-                self.rounds = self.context.rounds or stopping.least
+                self.rounds = self.context.rounds or stopping.min_rounds
                 self._train(train, self.rounds)
             else:
                 self.rounds = self._train_and_stop(train, held, stopping)
 
-    def _stopping(self) -> Stopping:
-        """One unusual subject among four can put the best held-out loss at the first round, where the
-        model is still the baseline. After 2 / learning_rate rounds it has taken up 86% of what it can fit."""
+    def _stopping(self) -> EarlyStopping:
+        """Return the stopping rule, with a minimum of 2 / learning_rate rounds by default.
+
+        One unusual validation subject among four can make the first round the best, where the model is still the
+        baseline. After 2 / learning_rate rounds, boosting has fitted 86% (1 - e^-2) of what it can.
+        """
         params = self.params
         least = params["min_rounds"] or math.ceil(2 / params["learning_rate"])
-        return Stopping(min(least, params["max_rounds"]), params["max_rounds"], params["patience"])
+        return EarlyStopping(min(least, params["max_rounds"]), params["max_rounds"], params["patience"])
 
     def _bin_parts(self, samples: Samples) -> tuple[Any, Any]:
-        """The data to train on, and that to stop on: None if the rounds are given or none can be spared."""
+        """Return the binned training and validation data. The latter is None if there is no early stopping."""
         weights = class_weights(samples, self.context, self.params["class_weight"])
         if self.context.rounds is None:
             fit_rows, held_rows = early_stopping_split(samples, self.context)
@@ -96,25 +99,25 @@ class Booster(Tabular):
         return self._bin(samples, weights, None), None
 
     def _explain(self, samples: Samples) -> NDArray[np.float64]:
-        """The mean absolute SHAP value. The libraries put the expected value in a last column."""
+        """Return each feature's mean absolute SHAP value. The libraries' last column is the expected value."""
         values = self._shap(samples.x).reshape(len(samples), -1, samples.x.shape[1] + 1)
         return np.asarray(np.abs(values[..., :-1]).mean(axis=(0, 1), dtype=np.float64))
 
     def _library_params(self) -> dict[str, Any]:
-        """The parameters that go to the library under their own names."""
+        """Return the parameters that are passed to the library under the same names."""
         own = set(SHARED_DEFAULTS) - {"learning_rate"}
         return {name: value for name, value in self.params.items() if name not in own}
 
     @abstractmethod
     def _bin(self, samples: Samples, weights: NDArray[np.float64], like: Any) -> Any:
-        """The library's data set, with the bins of `like` if that is not None."""
+        """Return the library's binned data set, with the bin edges of `like` unless that is None."""
 
     @abstractmethod
     def _train(self, train: Any, rounds: int) -> None: ...
 
     @abstractmethod
-    def _train_and_stop(self, train: Any, held: Any, stopping: Stopping) -> int:
-        """Returns the rounds that it kept."""
+    def _train_and_stop(self, train: Any, held: Any, stopping: EarlyStopping) -> int:
+        """Train with early stopping, and return the number of rounds kept."""
 
     @abstractmethod
     def _shap(self, x: NDArray[np.float32]) -> NDArray[Any]: ...
@@ -122,7 +125,7 @@ class Booster(Tabular):
 
 @contextmanager
 def _memory_errors(library: str, device: str) -> Iterator[None]:
-    """The libraries report a failed allocation as their general error, which a run would keep as a result."""
+    """Turn a library's failed allocation into MemoryError, so that it counts as a transient failure."""
     try:
         yield
     except Exception as error:

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gadray.job.space import Dimension
-from gadray.models.boosters.booster import SHARED_DEFAULTS, SHARED_RULES, SHARED_SMALLEST, Booster, Stopping
-from gadray.models.parameters import SHARE, number, one_of, whole
+from gadray.models.boosters.booster import SHARED_DEFAULTS, SHARED_RULES, SHARED_SMALLEST, Booster, EarlyStopping
+from gadray.models.parameters import FRACTION, integer, number, one_of
 from gadray.models.protocol import Samples
 
 _FEATURES_PER_SPLIT = 120
@@ -19,7 +19,7 @@ _FEATURES_PER_SPLIT = 120
 
 
 class CatBoost(Booster):
-    # A tree costs features x bins x leaves however few the windows are, hence the few bins and rsm.
+    # A tree costs features x bins x leaves however few the windows are, so max_bin and rsm are low by default.
     defaults: ClassVar = SHARED_DEFAULTS | {
         "depth": 6,
         "l2_leaf_reg": 3.0,
@@ -30,13 +30,13 @@ class CatBoost(Booster):
         "max_bin": 32,
     }
     rules: ClassVar = SHARED_RULES | {
-        "depth": whole(1, 16),
+        "depth": integer(1, 16),
         "l2_leaf_reg": number(0),
-        "rsm": SHARE | one_of(None),
-        "subsample": SHARE,
+        "rsm": FRACTION | one_of(None),
+        "subsample": FRACTION,
         "random_strength": number(0),
-        "leaf_estimation_iterations": whole(1),
-        "max_bin": whole(1, 65_535),
+        "leaf_estimation_iterations": integer(1),
+        "max_bin": integer(1, 65_535),
     }
     space: ClassVar = {
         "depth": Dimension(int=(5, 8)),
@@ -62,7 +62,7 @@ class CatBoost(Booster):
         }
         del settings["max_bin"]  # The pool is binned already.
         if self.context.device.startswith("cuda"):
-            del settings["rsm"]  # On a GPU CatBoost has it for ranking only.
+            del settings["rsm"]  # On a GPU, CatBoost supports rsm only for ranking.
             settings |= {"task_type": "GPU", "devices": self.context.device.partition(":")[2] or "0"}
         return settings
 
@@ -79,11 +79,11 @@ class CatBoost(Booster):
     def _train(self, train: catboost.Pool, rounds: int) -> None:
         self._booster = catboost.CatBoost(self._settings(train.num_col(), rounds)).fit(train)
 
-    def _train_and_stop(self, train: catboost.Pool, held: catboost.Pool, stopping: Stopping) -> int:
-        """By CatBoost's own detector, since it allows no callback on a GPU."""
-        self._booster = catboost.CatBoost(self._settings(train.num_col(), stopping.most))
+    def _train_and_stop(self, train: catboost.Pool, held: catboost.Pool, stopping: EarlyStopping) -> int:
+        """Use CatBoost's own overfitting detector, since it allows no callback on a GPU."""
+        self._booster = catboost.CatBoost(self._settings(train.num_col(), stopping.max_rounds))
         self._booster.fit(train, eval_set=held, early_stopping_rounds=stopping.patience)
-        rounds = max(int(self._booster.get_best_iteration()) + 1, stopping.least)
+        rounds = max(int(self._booster.get_best_iteration()) + 1, stopping.min_rounds)
         # CatBoost refuses to shrink a model to more trees than it has splits, and a tree may have none.
         splits = np.log2(self._booster.get_tree_leaf_counts()).sum()
         if rounds > min(self._booster.tree_count_, splits):

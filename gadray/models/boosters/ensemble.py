@@ -16,9 +16,9 @@ from gadray.models.boosters.catboost import CatBoost
 from gadray.models.boosters.lightgbm import LightGBM
 from gadray.models.boosters.xgboost import XGBoost
 from gadray.models.internal_splits import k_fold
-from gadray.models.parameters import Rule, whole
+from gadray.models.parameters import Rule, integer
 from gadray.models.protocol import Context, Samples
-from gadray.models.tabular import Tabular, class_weights, units
+from gadray.models.tabular import Tabular, class_weights, unit_index
 
 BOOSTERS: dict[str, type[Booster]] = {"lightgbm": LightGBM, "xgboost": XGBoost, "catboost": CatBoost}
 _LEVELS = 2
@@ -26,7 +26,7 @@ _OWN_PARAMETERS = Rule("a mapping of that booster's parameters", lambda value: i
 
 
 class Ensemble(Tabular):
-    """A bag is one booster fitted in each fold. There are six: those of the first level, then the second."""
+    """Six bags: the three boosters at the first level, then at the second. A bag holds one fit for each fold."""
 
     defaults: ClassVar = {
         **SHARED_DEFAULTS,
@@ -36,24 +36,27 @@ class Ensemble(Tabular):
     }
     rules: ClassVar = {
         **SHARED_RULES,
-        "folds": whole(2),
-        "selection_rounds": whole(1),
+        "folds": integer(2),
+        "selection_rounds": integer(1),
         **dict.fromkeys(BOOSTERS, _OWN_PARAMETERS),
     }
     space: ClassVar = {"learning_rate": Dimension(loguniform=(0.02, 0.1))}
-    smallest: ClassVar = {"folds": 2, **{name: dict(family.smallest) for name, family in BOOSTERS.items()}}
+    smallest: ClassVar = {
+        "folds": 2,
+        **{name: dict(estimator_class.smallest) for name, estimator_class in BOOSTERS.items()},
+    }
     gpu = "if_asked"
     cost = 40.0
 
     @classmethod
     def check(cls, params: Mapping[str, Any], shape: tuple[int, ...], rate_hz: float) -> None:
         super().check(params, shape, rate_hz)
-        for name, family in BOOSTERS.items():
+        for name, estimator_class in BOOSTERS.items():
             for key in params[name]:
-                if key not in family.defaults:
-                    raise ValueError(f"{name} has no parameter '{key}'. {suggest(str(key), family.defaults)}")
+                if key not in estimator_class.defaults:
+                    raise ValueError(f"{name} has no parameter '{key}'. {suggest(str(key), estimator_class.defaults)}")
             try:
-                family.check({**family.defaults, **params[name]}, shape, rate_hz)
+                estimator_class.check({**estimator_class.defaults, **params[name]}, shape, rate_hz)
             except ValueError as error:
                 raise ValueError(f"{name}.{error}") from None
 
@@ -66,18 +69,18 @@ class Ensemble(Tabular):
         self._bags: list[list[Booster]] = []
         out_of_fold: list[NDArray[np.float64]] = []
         for level in range(_LEVELS):
-            inputs = _joined(samples, out_of_fold)
-            for name, family in BOOSTERS.items():
+            inputs = _with_predictions(samples, out_of_fold)
+            for name, estimator_class in BOOSTERS.items():
                 bag = []
                 predicted = np.empty((len(samples), self._classes) if self._classes else len(samples))
                 for fold, (fit_rows, held_rows) in enumerate(folds):
-                    member = family(self._member_params(name), self._member_context(level, fold))
+                    member = estimator_class(self._member_params(name), self._member_context(level, fold))
                     member.fit(inputs.take(fit_rows))
                     predicted[held_rows] = member.predict(inputs.take(held_rows).unlabelled())
                     bag.append(member)
                 self._bags.append(bag)
                 out_of_fold.append(predicted)
-        unit = units(samples, self.context)
+        unit = unit_index(samples, self.context)
         weights = class_weights(samples, self.context, self.params["class_weight"], 1 / np.bincount(unit)[unit])
         self._weights = greedy_weights(np.stack(out_of_fold), samples.labels, weights, self.params["selection_rounds"])
 
@@ -92,7 +95,7 @@ class Ensemble(Tabular):
 
     def _predict(self, samples: Samples) -> NDArray[Any]:
         first = self._predict_level(0, samples)
-        second = self._predict_level(1, _joined(samples, first))
+        second = self._predict_level(1, _with_predictions(samples, first))
         return np.tensordot(self._weights, np.stack(first + second), axes=1)
 
     def _level(self, level: int) -> list[list[Booster]]:
@@ -102,13 +105,16 @@ class Ensemble(Tabular):
         return [np.mean([member.predict(inputs) for member in bag], axis=0) for bag in self._level(level)]
 
     def _explain(self, samples: Samples) -> NDArray[np.float64]:
-        """The bags' weighted shares of SHAP. A first-level prediction's share goes on to its features."""
+        """Return the weighted mean of the bags' normalised SHAP importance.
+
+        The importance that the second level gives to a first-level prediction is passed on to that bag's features.
+        """
         features = samples.x.shape[1]
-        stacked = _joined(samples, self._predict_level(0, samples))
-        first = np.stack([_shares(bag, samples) for bag in self._level(0)])
-        second = np.stack([_shares(bag, stacked) for bag in self._level(1)])
-        owed = second[:, features:].reshape(len(BOOSTERS), len(BOOSTERS), -1).sum(axis=2)
-        return np.asarray(self._weights @ np.concatenate([first, second[:, :features] + owed @ first]))
+        stacked = _with_predictions(samples, self._predict_level(0, samples))
+        first = np.stack([_normalised_shap(bag, samples) for bag in self._level(0)])
+        second = np.stack([_normalised_shap(bag, stacked) for bag in self._level(1)])
+        inherited = second[:, features:].reshape(len(BOOSTERS), len(BOOSTERS), -1).sum(axis=2)
+        return np.asarray(self._weights @ np.concatenate([first, second[:, :features] + inherited @ first]))
 
     def _save(self) -> dict[str, bytes]:
         layout = {"folds": len(self._bags[0]), "weights": self._weights.tolist()}
@@ -123,17 +129,21 @@ class Ensemble(Tabular):
         self._weights = np.array(layout["weights"])
         context = replace(self.context, classes=self._classes)
         self._bags = [
-            [family.load({}, context, _under(f"{number}-{fold}-", files)) for fold in range(layout["folds"])]
-            for number, family in enumerate([*BOOSTERS.values()] * _LEVELS)
+            [
+                estimator_class.load({}, context, _files_with_prefix(f"{number}-{fold}-", files))
+                for fold in range(layout["folds"])
+            ]
+            for number, estimator_class in enumerate([*BOOSTERS.values()] * _LEVELS)
         ]
 
 
 def greedy_weights(
     predictions: NDArray[np.float64], labels: NDArray[Any], weights: NDArray[np.float64], rounds: int
 ) -> NDArray[np.float64]:
-    """Caruana's selection with replacement, by squared error or log loss, kept up to its best round.
+    """Return each candidate's weight by ensemble selection with replacement (Caruana et al. 2004).
 
-    `predictions` is (candidate, window) or (candidate, window, class), and `weights` are the windows'.
+    It minimises squared error or log loss, and keeps the best round. `predictions` is (candidate, window) or
+    (candidate, window, class), and `weights` holds each window's weight.
     """
     classifies = predictions.ndim == 3
     values = predictions[:, np.arange(len(labels)), labels] if classifies else predictions - labels
@@ -148,13 +158,13 @@ def greedy_weights(
     return best
 
 
-def _joined(samples: Samples, predictions: list[NDArray[np.float64]]) -> Samples:
+def _with_predictions(samples: Samples, predictions: list[NDArray[np.float64]]) -> Samples:
     columns = [values.reshape(len(samples), -1) for values in predictions]
     return replace(samples, x=np.concatenate([samples.x, *columns], axis=1, dtype=np.float32))
 
 
-def _shares(bag: list[Booster], inputs: Samples) -> NDArray[np.float64]:
-    """The libraries' SHAP values differ in scale, so each bag's are made to sum to 1."""
+def _normalised_shap(bag: list[Booster], inputs: Samples) -> NDArray[np.float64]:
+    """Return a bag's SHAP importance, normalised to sum to 1 because the libraries' scales differ."""
     total = np.zeros(inputs.x.shape[1])
     for member in bag:
         if (weights := member.explain(inputs)) is not None:
@@ -162,5 +172,5 @@ def _shares(bag: list[Booster], inputs: Samples) -> NDArray[np.float64]:
     return total / total.sum() if total.any() else total
 
 
-def _under(prefix: str, files: Mapping[str, bytes]) -> dict[str, bytes]:
+def _files_with_prefix(prefix: str, files: Mapping[str, bytes]) -> dict[str, bytes]:
     return {name.removeprefix(prefix): content for name, content in files.items() if name.startswith(prefix)}

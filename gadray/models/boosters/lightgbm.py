@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gadray.job.space import Dimension
-from gadray.models.boosters.booster import SHARED_DEFAULTS, SHARED_RULES, SHARED_SMALLEST, Booster, Stopping
-from gadray.models.parameters import SHARE, number, one_of, whole
+from gadray.models.boosters.booster import SHARED_DEFAULTS, SHARED_RULES, SHARED_SMALLEST, Booster, EarlyStopping
+from gadray.models.parameters import FRACTION, integer, number, one_of
 from gadray.models.protocol import Samples
 
 
@@ -26,15 +26,15 @@ class LightGBM(Booster):
         "max_bin": 63,
     }
     rules: ClassVar = SHARED_RULES | {
-        "num_leaves": whole(2, 131_072),
-        "min_data_in_leaf": whole(1),
-        "feature_fraction": SHARE,
-        "max_depth": whole(1) | one_of(-1),
-        "bagging_fraction": SHARE,
+        "num_leaves": integer(2, 131_072),
+        "min_data_in_leaf": integer(1),
+        "feature_fraction": FRACTION,
+        "max_depth": integer(1) | one_of(-1),
+        "bagging_fraction": FRACTION,
         "lambda_l1": number(0),
         "lambda_l2": number(0),
         "min_gain_to_split": number(0),
-        "max_bin": whole(2, 65_535),
+        "max_bin": integer(2, 65_535),
     }
     space: ClassVar = {
         "num_leaves": Dimension(int=(16, 96)),
@@ -53,7 +53,7 @@ class LightGBM(Booster):
             "seed": self.context.seed,
             "num_threads": self.context.threads,
             "verbosity": -1,
-            # Left alone, LightGBM picks between two ways to build histograms by timing them.
+            # By default LightGBM chooses between two ways to build histograms by timing them.
             "deterministic": True,
             "force_col_wise": True,
             # The filter would tie the binned data to one trial's min_data_in_leaf.
@@ -71,7 +71,7 @@ class LightGBM(Booster):
             booster.update()
         self._keep(booster, rounds)
 
-    def _train_and_stop(self, train: lightgbm.Dataset, held: lightgbm.Dataset, stopping: Stopping) -> int:
+    def _train_and_stop(self, train: lightgbm.Dataset, held: lightgbm.Dataset, stopping: EarlyStopping) -> int:
         booster = lightgbm.Booster(self._settings(), train).add_valid(held, "held")
 
         def boost(_: int) -> float:
@@ -83,7 +83,7 @@ class LightGBM(Booster):
         return rounds
 
     def _keep(self, booster: lightgbm.Booster, rounds: int) -> None:
-        """A copy of the first trees, without the training buffers."""
+        """Keep a copy of the first `rounds` trees, without the training buffers."""
         self._booster = lightgbm.Booster(model_str=booster.model_to_string(num_iteration=rounds))
 
     def _predict(self, samples: Samples) -> NDArray[Any]:

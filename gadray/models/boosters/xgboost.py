@@ -8,8 +8,8 @@ import xgboost
 from numpy.typing import NDArray
 
 from gadray.job.space import Dimension
-from gadray.models.boosters.booster import SHARED_DEFAULTS, SHARED_RULES, SHARED_SMALLEST, Booster, Stopping
-from gadray.models.parameters import SHARE, number, whole
+from gadray.models.boosters.booster import SHARED_DEFAULTS, SHARED_RULES, SHARED_SMALLEST, Booster, EarlyStopping
+from gadray.models.parameters import FRACTION, integer, number
 from gadray.models.protocol import Samples
 
 
@@ -25,14 +25,14 @@ class XGBoost(Booster):
         "max_bin": 64,
     }
     rules: ClassVar = SHARED_RULES | {
-        "max_depth": whole(1, 30),
+        "max_depth": integer(1, 30),
         "min_child_weight": number(0),
-        "colsample_bytree": SHARE,
-        "subsample": SHARE,
+        "colsample_bytree": FRACTION,
+        "subsample": FRACTION,
         "reg_alpha": number(0),
         "reg_lambda": number(0),
         "gamma": number(0),
-        "max_bin": whole(2, 65_535),
+        "max_bin": integer(2, 65_535),
     }
     space: ClassVar = {
         "max_depth": Dimension(int=(3, 10)),
@@ -72,7 +72,7 @@ class XGBoost(Booster):
             booster.update(train, index)
         self._keep(booster[:rounds])
 
-    def _train_and_stop(self, train: xgboost.DMatrix, held: xgboost.DMatrix, stopping: Stopping) -> int:
+    def _train_and_stop(self, train: xgboost.DMatrix, held: xgboost.DMatrix, stopping: EarlyStopping) -> int:
         booster = xgboost.Booster(self._settings(), [train, held])
 
         def boost(index: int) -> float:
@@ -84,7 +84,7 @@ class XGBoost(Booster):
         return rounds
 
     def _keep(self, booster: xgboost.Booster) -> None:
-        """Predictions are made on the CPU, where the windows are."""
+        """Keep the booster, set to predict on the CPU, where the input arrays are."""
         booster.set_param({"device": "cpu", "nthread": self.context.threads})
         self._booster = booster
 

@@ -1,4 +1,4 @@
-"""Shen's BP bagging: many small perceptrons, each on a share of the features and of the data."""
+"""Shen's back-propagation (BP) bagging: many small perceptrons, each on a subset of features and subjects."""
 
 import warnings
 from collections.abc import Mapping
@@ -12,21 +12,20 @@ from sklearn.neural_network import MLPClassifier, MLPRegressor
 
 from gadray.job.space import Dimension
 from gadray.keys import derive_seed
-from gadray.models.classic.linear import Hyperplanes
+from gadray.models.classic.linear import LinearFit
 from gadray.models.classic.scaling import Standardizer
-from gadray.models.classic.threads import ThreadBound
 from gadray.models.internal_splits import hold_out
-from gadray.models.parameters import POSITIVE, SHARE, number, whole
+from gadray.models.parameters import FRACTION, POSITIVE, integer, number
 from gadray.models.protocol import Rows, Samples
-from gadray.models.tabular import pack, unpack
+from gadray.models.tabular import ThreadLimited, arrays_from_bytes, arrays_to_bytes
 
 _BATCH_SIZE = 200
 
 
-class BPBagging(ThreadBound):
-    """Each perceptron trains until its training loss settles. They vote with their probabilities.
+class BPBagging(ThreadLimited):
+    """Each perceptron trains until its training loss converges, and their probabilities are averaged.
 
-    scikit-learn's own bagging draws windows, so that every perceptron would see every subject.
+    scikit-learn's own bagging is not used: it samples windows, so every perceptron would see every subject.
     """
 
     defaults: ClassVar = {
@@ -40,14 +39,14 @@ class BPBagging(ThreadBound):
         "max_epochs": 200,
     }
     rules: ClassVar = {
-        "n_estimators": whole(1),
-        "num_layers": whole(1),
-        "width": whole(1),
-        "max_samples": SHARE,
-        "max_features": SHARE,
+        "n_estimators": integer(1),
+        "num_layers": integer(1),
+        "width": integer(1),
+        "max_samples": FRACTION,
+        "max_features": FRACTION,
         "learning_rate": POSITIVE,
         "alpha": number(0),
-        "max_epochs": whole(1),
+        "max_epochs": integer(1),
     }
     space: ClassVar = {
         "learning_rate": Dimension(loguniform=(3e-4, 3e-3)),
@@ -64,7 +63,7 @@ class BPBagging(ThreadBound):
     def _fit_member(self, x: NDArray[np.float32], samples: Samples, number: int) -> dict[str, NDArray[Any]]:
         params = self.params
         seed = derive_seed(self.context.seed, "perceptron", number)
-        rows = self._draw_rows(samples, seed)
+        rows = self._sample_rows(samples, seed)
         features = max(1, round(params["max_features"] * x.shape[1]))
         columns = np.sort(np.random.default_rng(seed).choice(x.shape[1], features, replace=False))
         perceptron = (MLPClassifier if self._classes else MLPRegressor)(
@@ -88,8 +87,8 @@ class BPBagging(ThreadBound):
             member |= {f"weights{layer}": weights, f"biases{layer}": biases}
         return member
 
-    def _draw_rows(self, samples: Samples, seed: int) -> Rows:
-        """Whole subjects under the subject split, in proportion from each class. No class is left out."""
+    def _sample_rows(self, samples: Samples, seed: int) -> Rows:
+        """Return one perceptron's training rows: a stratified sample of units that includes every class."""
         everything = np.arange(len(samples))
         if self.params["max_samples"] == 1:
             return everything
@@ -106,13 +105,16 @@ class BPBagging(ThreadBound):
         hidden, last = x[:, member["columns"]], self.params["num_layers"]
         for layer in range(last):
             hidden = np.maximum(hidden @ member[f"weights{layer}"] + member[f"biases{layer}"], 0)
-        return Hyperplanes(member[f"weights{last}"].T, member[f"biases{last}"]).predict(hidden, self._classes)
+        return LinearFit(member[f"weights{last}"].T, member[f"biases{last}"]).predict(hidden, self._classes)
 
     def _save(self) -> dict[str, bytes]:
         stacked = {name: np.stack([member[name] for member in self._members]) for name in self._members[0]}
-        return {"scaling.safetensors": pack(self._scaling.arrays()), "perceptrons.safetensors": pack(stacked)}
+        return {
+            "scaling.safetensors": arrays_to_bytes(self._scaling.arrays()),
+            "perceptrons.safetensors": arrays_to_bytes(stacked),
+        }
 
     def _load(self, files: Mapping[str, bytes]) -> None:
-        self._scaling = Standardizer.from_arrays(unpack(files["scaling.safetensors"]))
-        stacked = unpack(files["perceptrons.safetensors"])
+        self._scaling = Standardizer.from_arrays(arrays_from_bytes(files["scaling.safetensors"]))
+        stacked = arrays_from_bytes(files["perceptrons.safetensors"])
         self._members = [dict(zip(stacked, arrays, strict=True)) for arrays in zip(*stacked.values(), strict=True)]

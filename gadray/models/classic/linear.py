@@ -11,26 +11,32 @@ from sklearn.linear_model import LogisticRegression, Ridge
 
 from gadray.job.space import Dimension
 from gadray.models.classic.scaling import Standardizer
-from gadray.models.classic.threads import ThreadBound
 from gadray.models.parameters import POSITIVE
 from gadray.models.protocol import Context, Samples
-from gadray.models.tabular import CLASS_WEIGHT, class_weights, pack, units, unpack
+from gadray.models.tabular import (
+    CLASS_WEIGHT,
+    ThreadLimited,
+    arrays_from_bytes,
+    arrays_to_bytes,
+    class_weights,
+    unit_index,
+)
 
 
 @dataclass(frozen=True)
-class Hyperplanes:
-    """A fitted linear model on unscaled features: one row for a score or two classes, else one per class."""
+class LinearFit:
+    """Coefficients for unscaled features: one row for a continuous target or two classes, else one per class."""
 
     coefficients: NDArray[np.float64]
     intercepts: NDArray[np.float64]
 
     @classmethod
     def fit(cls, samples: Samples, context: Context, alpha: float, class_weight: str) -> Self:
-        """Each subject weighs 1 however many windows it has, and the penalty is `alpha` per feature.
+        """Fit with a total weight of 1 for each subject, and an L2 penalty of `alpha` per feature.
 
         One `alpha` then means the same for any window length, recording length and montage.
         """
-        unit = units(samples, context)
+        unit = unit_index(samples, context)
         weights = class_weights(samples, context, class_weight, 1 / np.bincount(unit)[unit])
         scaling = Standardizer.fit(samples.x)
         penalty = alpha * samples.x.shape[1]
@@ -40,27 +46,27 @@ class Hyperplanes:
         return cls(coefficients, model.intercept_ - coefficients @ scaling.mean)
 
     def predict(self, x: NDArray[Any], classes: int) -> NDArray[np.float64]:
-        """Scores, the probability of the second of two classes, or that of each class."""
+        """Return predicted values, the probability of the second of two classes, or that of each class."""
         values = x @ self.coefficients.T + self.intercepts
         if classes > 2:
             return np.asarray(softmax(values, axis=1))
         return np.asarray(expit(values[:, 0]) if classes else values[:, 0])
 
 
-class Linear(ThreadBound):
+class Linear(ThreadLimited):
     defaults: ClassVar = {"alpha": 0.1, "class_weight": "balanced"}
     rules: ClassVar = {"alpha": POSITIVE, "class_weight": CLASS_WEIGHT}
     space: ClassVar = {"alpha": Dimension(loguniform=(1e-3, 10))}
     cost = 0.02
 
     def _fit(self, samples: Samples) -> None:
-        self._planes = Hyperplanes.fit(samples, self.context, self.params["alpha"], self.params["class_weight"])
+        self._linear = LinearFit.fit(samples, self.context, self.params["alpha"], self.params["class_weight"])
 
     def _predict(self, samples: Samples) -> NDArray[Any]:
-        return self._planes.predict(samples.x, self._classes)
+        return self._linear.predict(samples.x, self._classes)
 
     def _save(self) -> dict[str, bytes]:
-        return {"linear.safetensors": pack(vars(self._planes))}
+        return {"linear.safetensors": arrays_to_bytes(vars(self._linear))}
 
     def _load(self, files: Mapping[str, bytes]) -> None:
-        self._planes = Hyperplanes(**unpack(files["linear.safetensors"]))
+        self._linear = LinearFit(**arrays_from_bytes(files["linear.safetensors"]))

@@ -1,4 +1,4 @@
-"""A random forest whose bootstrap follows the run's split."""
+"""A random forest that bootstraps whole subjects under the subject split."""
 
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
@@ -10,17 +10,17 @@ from sklearn.tree import DecisionTreeClassifier, DecisionTreeRegressor
 
 from gadray.job.space import Dimension
 from gadray.keys import derive_seed
-from gadray.models.parameters import SHARE, one_of, whole
+from gadray.models.parameters import FRACTION, integer, one_of
 from gadray.models.protocol import Samples
-from gadray.models.tabular import CLASS_WEIGHT, Tabular, class_weights, pack, units, unpack
+from gadray.models.tabular import CLASS_WEIGHT, Tabular, arrays_from_bytes, arrays_to_bytes, class_weights, unit_index
 
 _LEAF = -1
 
 
 class RandomForest(Tabular):
-    """scikit-learn grows the trees. Its own forest draws windows, so that every tree would see every subject.
+    """Bags scikit-learn's trees. Its own forest samples windows, so every tree would see every subject.
 
-    A tree is kept as plain arrays, because scikit-learn follows a loaded tree's indices unchecked.
+    Trees are kept as plain arrays, because scikit-learn does not check the node indices of a loaded tree.
     """
 
     defaults: ClassVar = {
@@ -31,10 +31,10 @@ class RandomForest(Tabular):
         "class_weight": "none",
     }
     rules: ClassVar = {
-        "n_estimators": whole(1),
-        "max_features": one_of("sqrt", "log2") | SHARE,
-        "min_samples_leaf": whole(1),
-        "max_depth": whole(1) | one_of(None),
+        "n_estimators": integer(1),
+        "max_features": one_of("sqrt", "log2") | FRACTION,
+        "min_samples_leaf": integer(1),
+        "max_depth": integer(1) | one_of(None),
         "class_weight": CLASS_WEIGHT,
     }
     space: ClassVar = {
@@ -47,17 +47,17 @@ class RandomForest(Tabular):
     def _fit(self, samples: Samples) -> None:
         params = self.params
         x = np.asfortranarray(samples.x, dtype=np.float32)
-        unit = units(samples, self.context)
+        unit = unit_index(samples, self.context)
         count = int(unit.max()) + 1
         weights = class_weights(samples, self.context, params["class_weight"])
-        family = DecisionTreeClassifier if self._classes else DecisionTreeRegressor
-        # scikit-learn would read a share of 1 as one feature.
+        estimator_class = DecisionTreeClassifier if self._classes else DecisionTreeRegressor
+        # scikit-learn would read the integer 1 as one feature, not as all of them.
         features = params["max_features"] if isinstance(params["max_features"], str) else float(params["max_features"])
 
         def grow(number: int) -> dict[str, NDArray[Any]]:
             seed = derive_seed(self.context.seed, "tree", number)
             draws = np.bincount(np.random.default_rng(seed).integers(count, size=count), minlength=count)
-            model = family(
+            model = estimator_class(
                 max_features=features,
                 min_samples_leaf=params["min_samples_leaf"],
                 max_depth=params["max_depth"],
@@ -91,7 +91,7 @@ class RandomForest(Tabular):
         return (total if self._classes else total[:, 0]) / len(nodes["roots"])
 
     def _save(self) -> dict[str, bytes]:
-        return {"forest.safetensors": pack(self._nodes)}
+        return {"forest.safetensors": arrays_to_bytes(self._nodes)}
 
     def _load(self, files: Mapping[str, bytes]) -> None:
-        self._nodes = unpack(files["forest.safetensors"])
+        self._nodes = arrays_from_bytes(files["forest.safetensors"])

@@ -1,4 +1,4 @@
-"""Standardised features, as two arrays that a model file can hold."""
+"""Feature standardisation (z-scores), stored as two plain arrays."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass

@@ -12,24 +12,23 @@ from pyriemann.geometry.tangentspace import tangent_space
 from sklearn.covariance import shrunk_covariance
 
 from gadray.job.space import Dimension
-from gadray.models.classic.linear import Hyperplanes, Linear
-from gadray.models.classic.threads import ThreadBound
+from gadray.models.classic.linear import Linear, LinearFit
 from gadray.models.parameters import number, one_of
 from gadray.models.protocol import Rows, Samples
-from gadray.models.tabular import pack, unpack
+from gadray.models.tabular import ThreadLimited, arrays_from_bytes, arrays_to_bytes
 
 _LEVELS = {"window": ("window",), "recording": ("recording",), "both": ("window", "recording")}
-_MOST_IN_MEAN = 128
-"""The mean is only where the projection touches, so evenly spaced matrices fix it well enough."""
+_MAX_MATRICES_IN_MEAN = 128
+"""The Riemannian mean is only the reference point of the projection, so an evenly spaced subset is enough."""
 _MEAN_TOLERANCE = 1e-3
 _BATCH = 1024
 
 
-class TangentSpace(ThreadBound):
-    """`level` is window, recording (its mean matrices, freed of its gain) or both, averaged.
+class TangentSpace(ThreadLimited):
+    """`level` chooses the rows: windows, each recording's gain-normalised mean matrices, or both, averaged.
 
-    ICA, repaired channels and the average reference leave eigenvalues near 0, whose logarithms would swamp
-    the rest. `shrinkage` puts a floor under them, as a share of the mean eigenvalue.
+    ICA, interpolated channels and the average reference leave eigenvalues near 0, whose logarithms would dominate
+    the rest. `shrinkage` puts a floor under them, as a fraction of the mean eigenvalue.
     """
 
     input = "covariance"
@@ -40,18 +39,18 @@ class TangentSpace(ThreadBound):
 
     def _fit(self, samples: Samples) -> None:
         params = self.params
-        self._fits: dict[str, tuple[NDArray[np.float64], Hyperplanes]] = {}
+        self._fits: dict[str, tuple[NDArray[np.float64], LinearFit]] = {}
         for level in _LEVELS[params["level"]]:
             references, vectors = self._training_vectors(samples, level)
-            planes = Hyperplanes.fit(vectors, self.context, params["alpha"], params["class_weight"])
-            self._fits[level] = references, planes
+            linear = LinearFit.fit(vectors, self.context, params["alpha"], params["class_weight"])
+            self._fits[level] = references, linear
 
     def _training_vectors(self, samples: Samples, level: str) -> tuple[NDArray[np.float64], Samples]:
-        """Each band's reference matrix, and the projected data. Trials share them while `shrinkage` stays."""
+        """Return each band's reference matrix and the tangent vectors. Trials with one `shrinkage` share them."""
         key, shrinkage = f"tangent_space {level}", self.params["shrinkage"]
         if key not in self.context.cache or self.context.cache[key][0] != shrinkage:
             rows, _ = _at_level(samples, level)
-            spaced = _shrunk(rows.x[:: math.ceil(len(rows) / _MOST_IN_MEAN)], shrinkage)
+            spaced = _shrunk(rows.x[:: math.ceil(len(rows) / _MAX_MATRICES_IN_MEAN)], shrinkage)
             references = np.stack([mean_riemann(band, tol=_MEAN_TOLERANCE) for band in spaced.swapaxes(0, 1)])
             self.context.cache[key] = (
                 shrinkage,
@@ -63,27 +62,27 @@ class TangentSpace(ThreadBound):
 
     def _predict(self, samples: Samples) -> NDArray[Any]:
         predictions = []
-        for level, (references, planes) in self._fits.items():
+        for level, (references, linear) in self._fits.items():
             rows, row_of_window = _at_level(samples, level)
             vectors = _project(rows.x, references, self.params["shrinkage"])
-            predictions.append(planes.predict(vectors, self._classes)[row_of_window])
+            predictions.append(linear.predict(vectors, self._classes)[row_of_window])
         return np.asarray(np.mean(predictions, axis=0))
 
     def _save(self) -> dict[str, bytes]:
         return {
-            f"{level}.safetensors": pack({"references": references, **vars(planes)})
-            for level, (references, planes) in self._fits.items()
+            f"{level}.safetensors": arrays_to_bytes({"references": references, **vars(linear)})
+            for level, (references, linear) in self._fits.items()
         }
 
     def _load(self, files: Mapping[str, bytes]) -> None:
         self._fits = {}
         for level in _LEVELS[self.params["level"]]:
-            arrays = unpack(files[f"{level}.safetensors"])
-            self._fits[level] = arrays.pop("references"), Hyperplanes(**arrays)
+            arrays = arrays_from_bytes(files[f"{level}.safetensors"])
+            self._fits[level] = arrays.pop("references"), LinearFit(**arrays)
 
 
 def _at_level(samples: Samples, level: str) -> tuple[Samples, Rows]:
-    """One row for each window or recording, and each window's row."""
+    """Return the samples with one row per window or per recording, and the row that each window belongs to."""
     if level == "window":
         return samples, np.arange(len(samples))
     _, first, row = np.unique(samples.recording, return_index=True, return_inverse=True)
@@ -98,7 +97,7 @@ def _shrunk(matrices: NDArray[Any], shrinkage: float) -> NDArray[np.float64]:
 
 
 def _project(matrices: NDArray[Any], references: NDArray[np.float64], shrinkage: float) -> NDArray[np.float32]:
-    """(row, band, channel, channel) to (row, feature), in batches to bound the memory."""
+    """Project matrices (row, band, channel, channel) to tangent vectors (row, feature), a batch at a time."""
     batches = []
     for start in range(0, len(matrices), _BATCH):
         batch = _shrunk(matrices[start : start + _BATCH], shrinkage)

@@ -7,7 +7,7 @@ from torch import nn
 
 from gadray.models.nets.net import LUO_TRAINING_SPACE, TRAINING_DEFAULTS, Net
 from gadray.models.nets.training import Layers, Network
-from gadray.models.parameters import UNDER_ONE, whole
+from gadray.models.parameters import BELOW_ONE, integer
 
 
 class CNN1D(Net):
@@ -20,10 +20,10 @@ class CNN1D(Net):
         "dropout": 0.0,
     }
     rules: ClassVar = {
-        "num_layers": whole(1, 8),
-        "filters": whole(1),
-        "width": whole(1),
-        "dropout": UNDER_ONE,
+        "num_layers": integer(1, 8),
+        "filters": integer(1),
+        "width": integer(1),
+        "dropout": BELOW_ONE,
     }
     space: ClassVar = LUO_TRAINING_SPACE
     smallest: ClassVar = {"num_layers": 1, "filters": 4, "width": 16, "max_epochs": 5}

@@ -6,11 +6,11 @@ from typing import Any, ClassVar
 import torch
 from torch import nn
 
-from gadray.models.nets.convolution import SameConv
+from gadray.models.nets.layers.convolution import SameConv
 from gadray.models.nets.net import SIGNAL_SPACE, TRAINING_DEFAULTS, Net
-from gadray.models.nets.runtime import full_precision, widened
+from gadray.models.nets.runtime import at_least_float32, full_precision
 from gadray.models.nets.training import Network
-from gadray.models.parameters import UNDER_ONE, whole
+from gadray.models.parameters import BELOW_ONE, integer
 
 _KERNEL, _POOL = 32, 25
 
@@ -33,18 +33,18 @@ class _Network(Network):
     def forward(self, x: torch.Tensor) -> torch.Tensor:
         amplitudes = self.convolutions(x[:, None])
         with full_precision(x):  # A recurrence adds up its rounding errors.
-            states, _ = self.lstm(widened(amplitudes).mT)
+            states, _ = self.lstm(at_least_float32(amplitudes).mT)
             return self.head(states.mean(dim=1))  # At rest no moment of a window matters more than another.
 
 
 class CNNLSTM(Net):
     input = "signal"
     defaults: ClassVar = {**TRAINING_DEFAULTS, "filters": 8, "width": 32, "dropout": 0.25}
-    rules: ClassVar = {"filters": whole(1), "width": whole(1), "dropout": UNDER_ONE}
+    rules: ClassVar = {"filters": integer(1), "width": integer(1), "dropout": BELOW_ONE}
     space: ClassVar = SIGNAL_SPACE
     smallest: ClassVar = {"filters": 2, "width": 8, "max_epochs": 2}
     cost = 30.0
-    fewest_samples = 2 * _POOL
+    min_samples = 2 * _POOL
 
     def build(self, shape: tuple[int, ...], outputs: int) -> Network:
         return _Network(self.params, shape[0], outputs)

@@ -1,4 +1,4 @@
-"""Conv_gMLP and its Grad-RAM weights (Luo et al., doi:10.3389/fpsyt.2026.1764932)."""
+"""Conv_gMLP and its Grad-RAM feature importance (Luo et al., doi:10.3389/fpsyt.2026.1764932)."""
 
 from typing import ClassVar
 
@@ -7,11 +7,11 @@ import torch
 from numpy.typing import NDArray
 from torch import nn
 
-from gadray.models.nets.gated_block import GatedBlock
+from gadray.models.nets.layers.gated_block import GatedBlock
 from gadray.models.nets.net import LUO_TRAINING_SPACE, TRAINING_DEFAULTS, Net, choice
-from gadray.models.nets.runtime import session
+from gadray.models.nets.runtime import torch_session
 from gadray.models.nets.training import Network
-from gadray.models.parameters import Rule, one_of, whole
+from gadray.models.parameters import Rule, integer, one_of
 from gadray.models.protocol import Samples
 
 
@@ -23,7 +23,7 @@ class _Network(Network):
         self.head = nn.Linear(d_channel, outputs)
 
     def maps(self, x: torch.Tensor, pooled: bool = False) -> torch.Tensor:
-        """The last block's output, as (channel, window, feature)."""
+        """Return the last block's output, as (channel, window, feature)."""
         maps = torch.addcmul(self.lift.bias[:, None, None], self.lift.weight[:, :, None], x)
         for block in self.blocks:
             lifted = (x, self.lift.weight[:, 0]) if block is self.blocks[0] else None
@@ -47,9 +47,9 @@ class ConvGMLP(Net):
         "explain_at": "lift",
     }
     rules: ClassVar = {
-        "d_channel": Rule("an even number from 2", lambda value: whole(2).accepts(value) and value % 2 == 0),
-        "num_layers": whole(1, 100),
-        "d_ffn": whole(1),
+        "d_channel": Rule("an even number from 2", lambda value: integer(2).accepts(value) and value % 2 == 0),
+        "num_layers": integer(1, 100),
+        "d_ffn": integer(1),
         "norm": one_of("batch", "layer", "none"),
         "order": one_of("CS", "SC"),
         "explain_at": one_of("lift", "last_block"),
@@ -76,29 +76,29 @@ class ConvGMLP(Net):
         return "grad_cam" if classifies else "grad_ram"
 
     def explain(self, samples: Samples) -> NDArray[np.float64]:
-        """The mean of the windows' maps, each scaled to sum to 1."""
-        slopes = torch.tensor(self._score_slopes(samples), dtype=torch.float32, device=self.context.device)
+        """Return the mean of the windows' Grad-RAM or Grad-CAM maps, each scaled to sum to 1."""
+        slopes = torch.tensor(self._output_gradients(samples), dtype=torch.float32, device=self.context.device)
         total = np.zeros(samples.x.shape[1])
-        with session(self.context):
+        with torch_session(self.context):
             for rows, x in self.batches(samples):
                 maps = self._contributions(x, slopes[rows]).relu().cpu().double().numpy()
                 sums = maps.sum(axis=1, keepdims=True)
                 total += (maps / np.where(sums > 0, sums, 1)).sum(axis=0)
         return total / len(samples)
 
-    def _score_slopes(self, samples: Samples) -> NDArray[np.float64]:
-        """The gradient of each window's score by the net's outputs, up to a factor that scaling removes."""
+    def _output_gradients(self, samples: Samples) -> NDArray[np.float64]:
+        """Return the gradient of the explained quantity by the net's outputs, up to a factor that scaling removes."""
         classes = self.context.classes
         if classes:  # The true class's logit less the mean logit, on which no probability depends.
             return np.eye(classes)[samples.labels.astype(int)] - 1 / classes
-        # Grad-RAM's score is 1 / ((prediction - truth)^2 + 1e-9), which rises towards the truth.
+        # Grad-RAM explains 1 / ((prediction - truth)^2 + 1e-9), which rises towards the truth.
         return np.sign(samples.labels - self.predict(samples))[:, None]
 
     def _contributions(self, x: torch.Tensor, slopes: torch.Tensor) -> torch.Tensor:
-        """Gradient times activation, summed over the channels, as (window, feature)."""
+        """Return gradient times activation, summed over the channels, as (window, feature)."""
         if self.params["explain_at"] == "last_block":
             with torch.no_grad():
                 return torch.einsum("wc,cwf->wf", slopes @ self.network.head.weight, self.network.maps(x))
-        # The lift is linear, so this is the product at its output, measured from that of the mean window.
+        # The first layer is linear, so this equals gradient x activation there, relative to the mean window.
         (gradient,) = torch.autograd.grad(self.network(x.requires_grad_()), x, slopes)
         return gradient * x.detach()

@@ -6,10 +6,10 @@ from typing import Any, ClassVar
 import torch
 from torch import nn
 
-from gadray.models.nets.convolution import SameConv
+from gadray.models.nets.layers.convolution import SameConv
 from gadray.models.nets.net import SIGNAL_SPACE, TRAINING_DEFAULTS, Net
 from gadray.models.nets.training import Network
-from gadray.models.parameters import UNDER_ONE, whole
+from gadray.models.parameters import BELOW_ONE, integer
 
 _POOLS = 4, 8
 
@@ -40,11 +40,11 @@ class _Network(Network):
 class EEGNet(Net):
     input = "signal"
     defaults: ClassVar = {**TRAINING_DEFAULTS, "filters": 8, "depth": 2, "dropout": 0.25}
-    rules: ClassVar = {"filters": whole(1), "depth": whole(1), "dropout": UNDER_ONE}
+    rules: ClassVar = {"filters": integer(1), "depth": integer(1), "dropout": BELOW_ONE}
     space: ClassVar = SIGNAL_SPACE
     smallest: ClassVar = {"filters": 2, "max_epochs": 2}
     cost = 30.0
-    fewest_samples = _POOLS[0] * _POOLS[1]
+    min_samples = _POOLS[0] * _POOLS[1]
 
     def build(self, shape: tuple[int, ...], outputs: int) -> Network:
         return _Network(self.params, shape[0], shape[1], outputs)

@@ -6,7 +6,7 @@ from torch import nn
 
 from gadray.models.nets.net import LUO_TRAINING_SPACE, TRAINING_DEFAULTS, Net, choice
 from gadray.models.nets.training import Layers, Network
-from gadray.models.parameters import UNDER_ONE, whole
+from gadray.models.parameters import BELOW_ONE, integer
 
 
 class MLP(Net):
@@ -17,7 +17,7 @@ class MLP(Net):
         "width": 128,
         "dropout": 0.0,
     }
-    rules: ClassVar = {"num_layers": whole(1, 100), "width": whole(1), "dropout": UNDER_ONE}
+    rules: ClassVar = {"num_layers": integer(1, 100), "width": integer(1), "dropout": BELOW_ONE}
     space: ClassVar = {
         "num_layers": choice(1, 2, 3),
         "width": choice(128, 256, 384, 512),

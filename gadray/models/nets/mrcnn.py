@@ -6,10 +6,10 @@ from typing import Any, ClassVar
 import torch
 from torch import nn
 
-from gadray.models.nets.attention import SqueezeExcitation
+from gadray.models.nets.layers.attention import SqueezeExcitation
 from gadray.models.nets.net import SIGNAL_SPACE, TRAINING_DEFAULTS, Net
 from gadray.models.nets.training import Network
-from gadray.models.parameters import UNDER_ONE, whole
+from gadray.models.parameters import BELOW_ONE, integer
 
 _JOINED_MAPS = 30
 
@@ -60,11 +60,11 @@ class _Network(Network):
 class MRCNN(Net):
     input = "signal"
     defaults: ClassVar = {**TRAINING_DEFAULTS, "filters": 64, "dropout": 0.5}
-    rules: ClassVar = {"filters": whole(1), "dropout": UNDER_ONE}
+    rules: ClassVar = {"filters": integer(1), "dropout": BELOW_ONE}
     space: ClassVar = SIGNAL_SPACE
     smallest: ClassVar = {"filters": 4, "max_epochs": 2}
     cost = 50.0
-    fewest_samples = 32
+    min_samples = 32
 
     def build(self, shape: tuple[int, ...], outputs: int) -> Network:
         return _Network(self.params, shape, self.context.rate_hz, outputs)

@@ -8,18 +8,18 @@ import torch
 from torch import nn
 from torch.nn import functional
 
-from gadray.models.nets.attention import BlockAttention, EfficientChannelAttention, SqueezeExcitation
-from gadray.models.nets.convolution import SameConv
+from gadray.models.nets.layers.attention import BlockAttention, EfficientChannelAttention, SqueezeExcitation
+from gadray.models.nets.layers.convolution import SameConv
 from gadray.models.nets.net import SIGNAL_SPACE, TRAINING_DEFAULTS, Net
-from gadray.models.nets.runtime import full_precision, widened
+from gadray.models.nets.runtime import at_least_float32, full_precision
 from gadray.models.nets.training import Network
-from gadray.models.parameters import UNDER_ONE, one_of, whole
+from gadray.models.parameters import BELOW_ONE, integer, one_of
 
 _SCALES = ((8, 64), (6, 40), (4, 26), (2, 16))
 """Each branch's kernel, in channels and samples."""
 _POOL, _STRIDE = 75, 15
-_FIRST_RATE, _LAST_RATE = 0.08, 0.03
-"""Shares of the peak learning rate: Liu's 8e-5 and 3e-5 at a peak of 1e-3."""
+_START_FRACTION, _END_FRACTION = 0.08, 0.03
+"""The first and last learning rate as fractions of the peak: Liu's 8e-5 and 3e-5 at a peak of 1e-3."""
 
 
 def _branch(kind: str, height: int, width: int, filters: int) -> nn.Sequential:
@@ -64,7 +64,7 @@ class _Network(Network):
         for branch, weight in zip(self.branches, self.across_channels.weight.chunk(len(_SCALES), 1), strict=True):
             mixed = mixed + torch.bmm(weight.expand(len(x), -1, -1), branch(x[:, None]).flatten(1, 2))
         with full_precision(x):  # Squares overflow and small powers vanish in 16 bits.
-            power = functional.avg_pool1d(self.norm(widened(mixed)).square(), _POOL, _STRIDE)
+            power = functional.avg_pool1d(self.norm(at_least_float32(mixed)).square(), _POOL, _STRIDE)
             return self.head(self.attention(self.dropout(power.clamp(min=1e-6).log())).flatten(1))
 
 
@@ -79,25 +79,25 @@ class MSTCNN(Net):
         "dropout": 0.5,
     }
     rules: ClassVar = {
-        "warmup_epochs": whole(0),
-        "filters": whole(1),
+        "warmup_epochs": integer(0),
+        "filters": integer(1),
         "branch": one_of("spatial_temporal", "temporal_spatial", "joint", "temporal", "temporal_plain"),
         "attention": one_of("se", "cbam", "eca", "none"),
-        "dropout": UNDER_ONE,
+        "dropout": BELOW_ONE,
     }
     space: ClassVar = SIGNAL_SPACE
     smallest: ClassVar = {"filters": 1, "max_epochs": 1, "warmup_epochs": 0}
     gpu_share = 0.5
     cost = 300.0
-    fewest_samples = _POOL
+    min_samples = _POOL
 
     def build(self, shape: tuple[int, ...], outputs: int) -> Network:
         return _Network(self.params, shape[0], shape[1], outputs)
 
     def learning_rate(self, epochs_done: float) -> float:
-        """Rises in a line to its peak, then falls on a cosine until `max_epochs`."""
+        """Return the rate: a linear warm-up to the peak, then cosine decay until `max_epochs`."""
         peak, warmup = self.params["learning_rate"], self.params["warmup_epochs"]
         if epochs_done < warmup:
-            return peak * (_FIRST_RATE + (1 - _FIRST_RATE) * epochs_done / warmup)
+            return peak * (_START_FRACTION + (1 - _START_FRACTION) * epochs_done / warmup)
         fallen = min(1.0, (epochs_done - warmup) / max(1, self.params["max_epochs"] - warmup))
-        return peak * (_LAST_RATE + (1 - _LAST_RATE) * (1 + math.cos(math.pi * fallen)) / 2)
+        return peak * (_END_FRACTION + (1 - _END_FRACTION) * (1 + math.cos(math.pi * fallen)) / 2)

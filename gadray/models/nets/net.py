@@ -1,4 +1,4 @@
-"""What every net has in common as a model."""
+"""The base class of the neural nets, and their shared training parameters."""
 
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping
@@ -12,11 +12,11 @@ from numpy.typing import NDArray
 from safetensors import SafetensorError
 
 from gadray.job.space import Dimension
-from gadray.models.nets.runtime import seed_torch, session
-from gadray.models.nets.scaling import NetScaling, fit_scaling, in_order
+from gadray.models.nets.runtime import seed_torch, torch_session
+from gadray.models.nets.scaling import NetScaling, consecutive_rows, fit_scaling
 from gadray.models.nets.training import Network, Training
 from gadray.models.nets.training_state import copy_to_cpu
-from gadray.models.parameters import POSITIVE, Rule, check_parameters, number, whole
+from gadray.models.parameters import POSITIVE, Rule, check_parameters, integer, number
 from gadray.models.protocol import Context, Model, Rows, Samples
 
 
@@ -41,24 +41,24 @@ SIGNAL_SPACE = {
     "learning_rate": Dimension(loguniform=(3e-4, 3e-3)),
 }
 _TRAINING_RULES = {
-    "batch_size": whole(2),
+    "batch_size": integer(2),
     "learning_rate": POSITIVE,
     "weight_decay": number(0),
-    "max_epochs": whole(1),
-    "patience": whole(1),
-    "min_steps": whole(0),
+    "max_epochs": integer(1),
+    "patience": integer(1),
+    "min_steps": integer(0),
 }
 
 
 class Net(Model):
-    """A family gives `build`, its parameters and their rules."""
+    """A PyTorch model. A subclass defines `build`, its hyperparameters and their rules."""
 
     gpu = "by_default"
     gpu_share = 0.25
     rules: ClassVar[Mapping[str, Rule]] = {}
-    """For the parameters beyond those of training."""
-    fewest_samples: ClassVar[int] = 0
-    """The shortest window that a net on the signal can take."""
+    """The rules for the net's own hyperparameters. Those of training are checked for every net."""
+    min_samples: ClassVar[int] = 0
+    """The shortest window, in samples, that a net on the signal accepts."""
 
     network: Network
     _scaling: NetScaling
@@ -66,12 +66,12 @@ class Net(Model):
 
     @abstractmethod
     def build(self, shape: tuple[int, ...], outputs: int) -> Network:
-        """An untrained network for windows of this shape."""
+        """Return an untrained network for windows of this shape."""
 
     @classmethod
     def check(cls, params: Mapping[str, Any], shape: tuple[int, ...], rate_hz: float) -> None:
         check_parameters(params, {**_TRAINING_RULES, **cls.rules})
-        fewest = cls.fewest_samples
+        fewest = cls.min_samples
         if shape[-1] < fewest:
             raise ValueError(
                 f"a window of {shape[-1]} samples is too short for this net, which needs {fewest} "
@@ -80,14 +80,14 @@ class Net(Model):
             )
 
     def learning_rate(self, epochs_done: float) -> float:
-        """The schedule. It may not depend on `context.rounds`, since a refit retraces the search's fits."""
+        """Return the scheduled rate. It must not depend on `context.rounds`: a refit follows the search's schedule."""
         return float(self.params["learning_rate"])
 
     def fit(self, samples: Samples) -> None:
         self._shape = tuple(samples.x.shape[1:])
         self.check(self.params, self._shape, self.context.rate_hz)
         self._scaling = fit_scaling(samples, self.context)
-        with session(self.context):
+        with torch_session(self.context):
             self._start_network()
             self.rounds = Training(
                 self.network, samples, self._scaling, self.params, self.context, self.learning_rate
@@ -95,19 +95,19 @@ class Net(Model):
 
     def predict(self, samples: Samples) -> NDArray[np.float64]:
         outputs = torch.empty(len(samples), self.context.classes or 1, dtype=torch.float64)
-        with session(self.context), torch.no_grad():
+        with torch_session(self.context), torch.no_grad():
             for rows, x in self.batches(samples):
                 outputs[rows] = self.network(x).cpu().double()
         if self.context.classes:
             return outputs.softmax(dim=1).numpy()
-        return self._scaling.scores(outputs[:, 0].numpy())
+        return self._scaling.unstandardise(outputs[:, 0].numpy())
 
     def batches(self, samples: Samples) -> Iterator[tuple[Rows, torch.Tensor]]:
-        """Rows and their standardised windows, on the network's device."""
+        """Yield each batch's rows and standardised windows, on the network's device."""
         shape = tuple(samples.x.shape[1:])
         if shape != self._shape:
             raise ValueError(f"the net was fitted on windows of the shape {self._shape}, not {shape}")
-        for rows in in_order(len(samples), self.params["batch_size"]):
+        for rows in consecutive_rows(len(samples), self.params["batch_size"]):
             yield rows, self._scaling.inputs(samples, rows, torch.device(self.context.device))
 
     def save(self) -> dict[str, bytes]:
@@ -125,7 +125,7 @@ class Net(Model):
             model._shape, model.rounds = tuple(fit.pop("shape").tolist()), int(fit.pop("rounds")[0])
             model._scaling = NetScaling(**fit)
             cls.check(model.params, model._shape, context.rate_hz)
-            with session(context):
+            with torch_session(context):
                 model._start_network()
                 model.network.load_state_dict(safetensors.torch.load(files["weights.safetensors"]))
         except (SafetensorError, LookupError, TypeError, RuntimeError) as error:
@@ -134,6 +134,6 @@ class Net(Model):
         return model
 
     def _start_network(self) -> None:
-        """Built on the CPU, so that every device starts from the same weights."""
+        """Initialise the network on the CPU, so that every device starts from the same weights, then move it."""
         seed_torch(self.context, step=0)
         self.network = self.build(self._shape, self.context.classes or 1).to(self.context.device)

@@ -12,8 +12,11 @@ _OUT_OF_MEMORY = ("out of memory", "can't allocate memory", "not enough memory",
 
 
 @contextmanager
-def session(context: Context) -> Iterator[None]:
-    """Uses the context's threads, and leaves threads and random state as they were: workers are reused."""
+def torch_session(context: Context) -> Iterator[None]:
+    """Set torch's threads for a fit, then restore them and the random state, since workers are reused.
+
+    A failed allocation is raised as MemoryError.
+    """
     device = torch.device(context.device)
     threads = torch.get_num_threads()
     torch.set_num_threads(context.threads)
@@ -21,7 +24,7 @@ def session(context: Context) -> Iterator[None]:
         with torch.random.fork_rng([device] if device.type == "cuda" else [], device_type="cuda"):
             yield
     except RuntimeError as error:
-        # Only CUDA's caching allocator has an error class. The CPU's, cuDNN and cuBLAS have just words.
+        # Only CUDA's caching allocator has an error class. The others are known by their message.
         if not any(words in str(error).lower() for words in _OUT_OF_MEMORY):
             raise
         raise MemoryError(
@@ -33,7 +36,7 @@ def session(context: Context) -> Iterator[None]:
 
 
 def seed_torch(context: Context, step: int) -> None:
-    """Seeds from the step's number, so that a checkpoint needs no random state."""
+    """Seed torch from the step's number, so that a checkpoint needs no random state."""
     seed = int(np.random.SeedSequence([context.seed, step]).generate_state(1)[0])
     torch.default_generator.manual_seed(seed)
     if torch.device(context.device).type == "cuda":
@@ -42,17 +45,17 @@ def seed_torch(context: Context, step: int) -> None:
 
 
 def half_type(device: torch.device) -> torch.dtype | None:
-    """The 16-bit type to train in. None on the CPU, which trains in float32."""
+    """Return the 16-bit type for mixed-precision training, or None on the CPU, which trains in float32."""
     if device.type != "cuda":
         return None
     return torch.bfloat16 if torch.cuda.is_bf16_supported(including_emulation=False) else torch.float16
 
 
 def full_precision(x: torch.Tensor) -> torch.autocast:
-    """Switches mixed precision off on the device of `x`."""
+    """Return a context that switches mixed precision off on the device of `x`."""
     return torch.autocast(x.device.type, enabled=False)
 
 
-def widened(x: torch.Tensor) -> torch.Tensor:
-    """`x` in at least float32."""
+def at_least_float32(x: torch.Tensor) -> torch.Tensor:
+    """Return `x`, converted to float32 if its type is narrower."""
     return x.to(torch.promote_types(x.dtype, torch.float32))

@@ -1,4 +1,4 @@
-"""Standardised inputs and targets."""
+"""Standardisation of a net's inputs and of a continuous target."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -16,13 +16,13 @@ _WINDOWS_AT_ONCE = 64
 @dataclass(frozen=True)
 class NetScaling:
     mean: NDArray[np.float32]
-    """Of each feature, or of each channel as (channel, 1)."""
+    """The mean of each feature, or of each channel as (channel, 1)."""
     scale: NDArray[np.float32]
     target: NDArray[np.float64]
-    """The mean and the scale of a score."""
+    """The mean and the standard deviation of a continuous target."""
 
     def inputs(self, samples: Samples, rows: Rows, device: torch.device) -> torch.Tensor:
-        """Reads just these windows."""
+        """Read these windows, and return them standardised on the device."""
         x = (np.asarray(samples.x[rows], dtype=np.float32) - self.mean) / self.scale
         return torch.from_numpy(x).to(device)
 
@@ -31,30 +31,30 @@ class NetScaling:
             return torch.tensor(samples.labels, dtype=torch.int64)
         return torch.tensor((samples.labels - self.target[0]) / self.target[1], dtype=torch.float32)
 
-    def scores(self, outputs: NDArray[np.float64]) -> NDArray[np.float64]:
+    def unstandardise(self, outputs: NDArray[np.float64]) -> NDArray[np.float64]:
         return outputs * self.target[1] + self.target[0]
 
 
 def fit_scaling(samples: Samples, context: Context) -> NetScaling:
     if "nets.inputs" not in context.cache:
         context.cache["nets.inputs"] = _input_moments(samples)
-    scores = np.asarray(samples.labels, dtype=np.float64)
+    values = np.asarray(samples.labels, dtype=np.float64)
     mean, scale = context.cache["nets.inputs"]
-    return NetScaling(mean, scale, np.array([scores.mean(), _scale(scores.mean(), scores.std())]))
+    return NetScaling(mean, scale, np.array([values.mean(), _scale(values.mean(), values.std())]))
 
 
-def in_order(count: int, size: int) -> Iterator[Rows]:
+def consecutive_rows(count: int, size: int) -> Iterator[Rows]:
     for first in range(0, count, size):
         yield np.arange(first, min(first + size, count))
 
 
 def _input_moments(samples: Samples) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
-    """In one pass, a few windows at a time."""
+    """Return the mean and scale of each feature or channel, in one pass over a few windows at a time."""
     axes = (0, 2) if len(samples.x.shape) == 3 else (0,)
-    # Sums are taken about the first window, or a large offset would swallow the variance.
+    # Sums are taken about the first window, so that a large offset costs the variance no precision.
     origin = np.asarray(samples.x[np.arange(1)], dtype=np.float64).mean(axes, keepdims=True)
     first, second = np.zeros_like(origin), np.zeros_like(origin)
-    for rows in in_order(len(samples), _WINDOWS_AT_ONCE):
+    for rows in consecutive_rows(len(samples), _WINDOWS_AT_ONCE):
         x = samples.x[rows]
         if not np.isfinite(x).all():
             raise ValueError("the training data holds values that are not finite")
@@ -66,5 +66,5 @@ def _input_moments(samples: Samples) -> tuple[NDArray[np.float32], NDArray[np.fl
 
 
 def _scale(mean: Any, deviation: Any) -> NDArray[np.float64]:
-    """A quantity that varies only by rounding is constant, and is not blown up to unit variance."""
+    """Return the deviation, or 1 where a quantity varies only by rounding error."""
     return np.where(deviation > np.maximum(1e-7 * np.abs(mean), 1e-30), deviation, 1.0)

@@ -12,12 +12,12 @@ from torch.nn import functional
 
 from gadray.models.internal_splits import early_stopping_split
 from gadray.models.nets.runtime import half_type, seed_torch
-from gadray.models.nets.scaling import NetScaling, in_order
+from gadray.models.nets.scaling import NetScaling, consecutive_rows
 from gadray.models.nets.training_state import TrainingState, copy_to_cpu
 from gadray.models.protocol import Context, Rows, Samples
 
 _DIVERGED_LOSS = 1e8
-"""Guessing has a loss of about 1, since scores are standardised."""
+"""For scale: chance has a loss of about 1, since a continuous target is standardised."""
 _WINDOWS_FOR_STATISTICS = 512
 
 
@@ -25,11 +25,11 @@ class Network(nn.Module):
     """Maps a batch of standardised windows to (window, output)."""
 
     def constrain(self) -> None:
-        """Puts the weights back within their limits after a step."""
+        """Apply the net's weight constraints, such as a maximum norm, after an optimizer step."""
 
 
 class Layers(nn.Sequential, Network):
-    """A network that is one layer after another."""
+    """A network that applies its layers in sequence."""
 
 
 class Training:
@@ -44,7 +44,7 @@ class Training:
         context: Context,
         learning_rate: Callable[[float], float],
     ) -> None:
-        """`learning_rate` takes the epochs done so far, with their fraction."""
+        """`learning_rate` maps the number of epochs done so far, a fractional number, to the rate."""
         self._network, self._samples, self._scaling = network, samples, scaling
         self._params, self._context, self._learning_rate = params, context, learning_rate
         self._device = torch.device(context.device)
@@ -54,7 +54,7 @@ class Training:
             self._rows, self._stopping_rows = early_stopping_split(samples, context)
         else:
             self._rows, self._stopping_rows = np.arange(len(samples)), np.arange(0)
-        # Batches are equal to within a window and never single: a small last one would upset batch norm.
+        # Batches differ by at most one window and hold at least two: a small last one would upset batch norm.
         count = len(self._rows)
         self._steps_per_epoch = max(1, min(math.ceil(count / params["batch_size"]), count // 2))
         self._progress = TrainingState(
@@ -65,7 +65,7 @@ class Training:
         )
 
     def run(self) -> int:
-        """Leaves the network at its best epoch, or at `context.rounds`, and returns that epoch's number."""
+        """Train, leave the network at its best epoch or at `context.rounds`, and return that epoch's number."""
         progress, checkpoint = self._progress, self._context.checkpoint
         state = checkpoint.load() if checkpoint else None
         has_saved = state is not None and progress.resume(state)
@@ -78,7 +78,7 @@ class Training:
                 self._step(rows)
                 if rows is batches[-1]:
                     self._end_epoch(epoch + 1, batches)
-                # Saving the end spares a long fit's last stretch when the worker dies in the next fold.
+                # A long fit also saves its final state, in case the worker dies during the next fold.
                 if checkpoint and (
                     time.monotonic() - saved_at >= checkpoint.interval_s or (has_saved and progress.finished)
                 ):
@@ -103,7 +103,7 @@ class Training:
         with torch.autocast(self._device.type, self._half, enabled=self._half is not None):
             outputs = self._outputs(rows)
         loss = self._loss(outputs.float(), rows)
-        self._refuse_divergence(loss.item())
+        self._check_divergence(loss.item())
         progress.loss_scaler.scale(loss).backward()
         progress.loss_scaler.step(progress.optimizer)
         progress.loss_scaler.update()
@@ -117,11 +117,11 @@ class Training:
             progress.best_epoch, progress.finished = epoch, epoch >= self._context.rounds
             if progress.finished:
                 self._measure_batch_norms(batches)
-                self._refuse_divergence(self._mean_loss(batches[0]))
+                self._check_divergence(self._mean_loss(batches[0]))
             return
         self._measure_batch_norms(batches)
         loss = self._mean_loss(self._stopping_rows)
-        self._refuse_divergence(loss)
+        self._check_divergence(loss)
         if loss < progress.best_loss:
             progress.best_epoch, progress.best_loss = epoch, loss
             progress.best_weights = copy_to_cpu(self._network.state_dict())
@@ -131,9 +131,9 @@ class Training:
         progress.finished = waited >= params["patience"] or epoch >= params["max_epochs"]
 
     def _measure_batch_norms(self, batches: list[Rows]) -> None:
-        """Sets batch norm's statistics to those of the present weights, without dropout.
+        """Recompute batch norm's statistics for the current weights, without dropout ("precise batch norm").
 
-        The usual running average needs dozens of steps to forget its start, and then trails the weights.
+        The usual running average needs dozens of steps to forget its initial values, and then lags the weights.
         """
         self._network.eval()
         norms = [m for m in self._network.modules() if isinstance(m, nn.BatchNorm1d | nn.BatchNorm2d)]
@@ -149,7 +149,7 @@ class Training:
         self._network.eval()
 
     def _mean_loss(self, rows: Rows) -> float:
-        parts = in_order(len(rows), self._params["batch_size"])
+        parts = consecutive_rows(len(rows), self._params["batch_size"])
         return self._loss(torch.cat([self._outputs(rows[part]) for part in parts]), rows).item()
 
     def _outputs(self, rows: Rows) -> torch.Tensor:
@@ -161,7 +161,7 @@ class Training:
             return functional.cross_entropy(outputs, targets)
         return functional.mse_loss(outputs[:, 0], targets)
 
-    def _refuse_divergence(self, loss: float) -> None:
+    def _check_divergence(self, loss: float) -> None:
         if not loss < _DIVERGED_LOSS:
             raise FloatingPointError(
                 f"training diverged at step {self._progress.step}, with a loss of {loss:.3g}. "

@@ -1,4 +1,4 @@
-"""All that a fit must remember to go on in another process, and its form in a checkpoint."""
+"""The state of a training run, and its conversion to and from a checkpoint."""
 
 import json
 import math
@@ -17,7 +17,7 @@ class TrainingState:
     optimizer: torch.optim.Optimizer
     loss_scaler: torch.amp.GradScaler
     identity: str
-    """What is being fitted. The checkpoint of any other fit is ignored."""
+    """Identifies the fit by its parameters, seed and data shape. A checkpoint of any other fit is ignored."""
     step: int = 0
     finished: bool = False
     best_epoch: int = 0
@@ -37,7 +37,7 @@ class TrainingState:
         return safetensors.torch.save(copy_to_cpu(tensors))
 
     def resume(self, state: bytes) -> bool:
-        """False if `state` is of no use. Starting again then gives the same result, only later."""
+        """Restore the state from a checkpoint. Return False if that is damaged or belongs to another fit."""
         groups: dict[str, dict[str, Any]] = {}
         try:
             for key, tensor in safetensors.torch.load(state).items():
@@ -59,7 +59,7 @@ class TrainingState:
 
 
 def copy_to_cpu(tensors: dict[str, torch.Tensor]) -> dict[str, torch.Tensor]:
-    """Separate, contiguous copies: on CUDA an LSTM's weights share one buffer, which safetensors refuses."""
+    """Return separate, contiguous copies: on CUDA an LSTM's weights share a buffer, which safetensors refuses."""
     return {
         name: tensor.detach().to("cpu", copy=True, memory_format=torch.contiguous_format)
         for name, tensor in tensors.items()

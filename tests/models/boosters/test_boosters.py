@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import xgboost
 
-from gadray.models.boosters.booster import Stopping
+from gadray.models.boosters.booster import EarlyStopping
 from gadray.models.boosters.catboost import CatBoost
 from gadray.models.boosters.lightgbm import LightGBM
 from gadray.models.boosters.xgboost import XGBoost
@@ -74,7 +74,7 @@ def test_shared_binning_changes_no_trial(family, classes):
 )
 def test_stopping(least, most, kept, trained):
     losses, asked = [5, 3, 4, 3, 4, 1, 2, 2, 0], []
-    assert Stopping(least, most, 2).run(lambda index: asked.append(index) or losses[index]) == kept
+    assert EarlyStopping(least, most, 2).run(lambda index: asked.append(index) or losses[index]) == kept
     assert asked == list(range(trained))
 
 
@@ -105,7 +105,7 @@ def test_shap_finds_the_informative_features(family, classes):
 
 
 @every_booster
-def test_shap_is_in_the_unit_of_the_score(family):
+def test_shap_is_in_the_unit_of_the_target(family):
     """With one feature, its SHAP value is the prediction less the mean prediction."""
     samples = table(0, features=1)
     params = {"subsample": 1.0} if family is CatBoost else {}

@@ -19,7 +19,7 @@ from gadray.models.classic.linear import Linear
 from gadray.models.classic.random_forest import RandomForest
 from gadray.models.classic.svm import SVM
 from gadray.models.protocol import Context, Samples
-from gadray.models.tabular import pack, unpack
+from gadray.models.tabular import arrays_from_bytes, arrays_to_bytes
 from tests.models.cohorts import fitted, table
 
 
@@ -110,8 +110,8 @@ def test_the_forest_is_the_mean_of_scikit_learn_s_trees_on_draws_of_units(by_sub
 
 def test_a_damaged_forest_is_an_error_and_no_endless_loop():
     files = fitted(RandomForest, {"n_estimators": 2}, Context(2), table(2)).save()
-    nodes = unpack(files["forest.safetensors"])
-    files["forest.safetensors"] = pack(nodes | {"children": np.zeros_like(nodes["children"])})
+    nodes = arrays_from_bytes(files["forest.safetensors"])
+    files["forest.safetensors"] = arrays_to_bytes(nodes | {"children": np.zeros_like(nodes["children"])})
     with pytest.raises(ValueError, match="damaged"):
         RandomForest.load({}, Context(2), files).predict(table(2))
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from gadray.models.nets.attention import BlockAttention, EfficientChannelAttention
+from gadray.models.nets.layers.attention import BlockAttention, EfficientChannelAttention
 from gadray.models.protocol import Context, Samples
 from gadray.models.registry import MODELS
 from tests.models.net_sizes import SIZES
@@ -44,9 +44,9 @@ def test_parameter_counts_are_the_papers():
 def test_the_shortest_window_fits_and_a_shorter_one_is_refused(name):
     family = MODELS.load(name)
     for rate_hz in (30.0, 1000.0):
-        assert np.isfinite(fit_noise(name, (2, family.fewest_samples), 2, rate_hz)[1]).all()
-    with pytest.raises(ValueError, match=rf"too short.*needs {family.fewest_samples} .*windows\.seconds"):
-        family.check(family.defaults, (16, family.fewest_samples - 1), 125.0)
+        assert np.isfinite(fit_noise(name, (2, family.min_samples), 2, rate_hz)[1]).all()
+    with pytest.raises(ValueError, match=rf"too short.*needs {family.min_samples} .*windows\.seconds"):
+        family.check(family.defaults, (16, family.min_samples - 1), 125.0)
 
 
 @pytest.mark.parametrize("name", ON_FEATURES)

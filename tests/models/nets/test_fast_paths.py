@@ -5,8 +5,8 @@ import pytest
 import torch
 from torch.nn import functional
 
-from gadray.models.nets import convolution, fused_gate, gate_kernels, gated_block
 from gadray.models.nets.conv_gmlp import ConvGMLP
+from gadray.models.nets.layers import convolution, fused_gate, gate_kernels, gated_block
 from gadray.models.nets.mstcnn import MSTCNN
 from gadray.models.protocol import Context
 from tests.models.nets.plain import PlainConvGMLP, PlainMSTCNN, assert_same_step, copy_weights

@@ -1,20 +1,20 @@
-"""One block of Conv_gMLP, on maps of (channel, window, feature), so that a projection is one product."""
+"""One block of Conv_gMLP. Feature maps are (channel, window, feature), so a projection is one matrix product."""
 
 import torch
 from torch import nn
 from torch.nn import functional
 
-from gadray.models.nets.runtime import widened
+from gadray.models.nets.runtime import at_least_float32
 
 Lifted = tuple[torch.Tensor, torch.Tensor]
-"""The features (window, feature), and the weight by which each channel scales them."""
+"""The net's input (window, feature), and the weights of the first layer, which lifts it to several channels."""
 
 _FUSE_FROM_VALUES = 2**20
-"""Smaller maps stay in the processor's cache anyway."""
+"""The fused pass is used from this many values. Smaller feature maps stay in the processor's cache anyway."""
 
 
 class _Norm(nn.Module):
-    """Each channel over the batch, or each position over the channels."""
+    """Batch norm of each channel, layer norm over the channels, or no normalisation."""
 
     def __init__(self, kind: str, channels: int) -> None:
         super().__init__()
@@ -43,10 +43,10 @@ class GatedBlock(nn.Module):
         self.narrow = nn.Linear(d_ffn, d_channel)
 
     def forward(self, x: torch.Tensor, lifted: Lifted | None = None, pooled: bool = False) -> torch.Tensor:
-        """The first block is told what `x` was `lifted` from. The last may average over the features."""
+        """`lifted` gives the first block the net's input, for a shortcut. `pooled` averages over the features."""
 
         def pool(maps: torch.Tensor) -> torch.Tensor:
-            return widened(maps).mean(dim=2, keepdim=True) if pooled else maps
+            return at_least_float32(maps).mean(dim=2, keepdim=True) if pooled else maps
 
         if self._gate_first:
             hidden = functional.gelu(_project(self.widen, self._gate(self.norm(x))))
@@ -62,7 +62,7 @@ class GatedBlock(nn.Module):
         return large and x.is_cpu and x.dtype == torch.float32 and isinstance(norm, nn.BatchNorm1d) and norm.training
 
     def _fused(self, x: torch.Tensor, lifted: Lifted | None, pooled: bool) -> torch.Tensor:
-        from gadray.models.nets.fused_gate import fused_gate  # Loads Numba, which small nets never need.
+        from gadray.models.nets.layers.fused_gate import fused_gate  # Loads Numba, which small nets never need.
 
         normed, norm = self.norm(x), self.norm.layer
         weight: torch.Tensor = self.widen.weight

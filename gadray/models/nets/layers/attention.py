@@ -1,4 +1,4 @@
-"""Attention over maps of (window, filter, time)."""
+"""Attention modules for feature maps of shape (window, filter, time)."""
 
 import torch
 from torch import nn
@@ -10,7 +10,7 @@ def _bottleneck(filters: int, reduction: int) -> nn.Module:
 
 
 class SqueezeExcitation(nn.Module):
-    """Weighs each filter by a function of all the filters' means."""
+    """Squeeze-and-excitation (SE): rescales each filter by a function of all the filters' means."""
 
     def __init__(self, filters: int, reduction: int = 1) -> None:
         super().__init__()
@@ -21,7 +21,7 @@ class SqueezeExcitation(nn.Module):
 
 
 class BlockAttention(nn.Module):
-    """CBAM: weighs the filters by their means and maxima over time, then the times by theirs over filters."""
+    """Convolutional block attention (CBAM): rescales the filters, then the time points, by means and maxima."""
 
     def __init__(self, filters: int) -> None:
         super().__init__()
@@ -34,7 +34,7 @@ class BlockAttention(nn.Module):
 
 
 class EfficientChannelAttention(nn.Module):
-    """ECA: weighs each filter by its own mean and its two neighbours'."""
+    """Efficient channel attention (ECA): rescales each filter by its own mean and its two neighbours'."""
 
     def __init__(self) -> None:
         super().__init__()

@@ -37,7 +37,7 @@ def _margins(kernel: int) -> tuple[int, int]:
 
 
 class _FourierConv(torch.autograd.Function):
-    """Convolves along the samples: one small matrix product per frequency, whatever the kernel's width."""
+    """Convolution along time by FFT: one small matrix product per frequency, whatever the kernel's width."""
 
     @staticmethod
     def forward(ctx: Any, x: torch.Tensor, weight: torch.Tensor, bias: torch.Tensor) -> torch.Tensor:
@@ -77,7 +77,7 @@ def _parts(maps: torch.Tensor) -> Iterator[slice]:
 
 
 def _to_spectra(x: torch.Tensor, size: int) -> torch.Tensor:
-    """(window, filter, channel, sample) to (frequency, filter, window x channel)."""
+    """Transform (window, filter, channel, sample) to (frequency, filter, window x channel)."""
     spectra = torch.fft.rfft(x.transpose(0, 1), size)
     return spectra.flatten(0, 2).T.contiguous().view(-1, x.shape[1], len(x) * x.shape[2])
 

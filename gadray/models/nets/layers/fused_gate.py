@@ -1,8 +1,8 @@
-"""The training step of a Conv_gMLP block (CS, batch norm) on the CPU, a few windows at a time.
+"""A fused forward and backward pass of a Conv_gMLP block (order CS, batch norm), for training on the CPU.
 
-Layer by layer, each operation streams a map of up to 100 MB through fresh memory. Here a part of the batch
-goes through all of them while it is in the cache, and buffers are reused. Batch norm needs the whole batch's
-statistics, which splits both the forward and the backward pass in two.
+With plain layers, each operation writes a feature map of up to 100 MB to fresh memory. Here a few windows go
+through all the operations while they are in the processor's cache, and buffers are reused. Batch norm needs the
+whole batch's statistics, which splits both the forward and the backward pass in two.
 """
 
 from collections.abc import Callable
@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from gadray.models.nets import gate_kernels as kernels
+from gadray.models.nets.layers import gate_kernels as kernels
 
 _VALUES_AT_ONCE = 2**19
 
@@ -24,7 +24,7 @@ def fused_gate(
     narrow: nn.Linear,
     pooled: bool,
 ) -> Tensor:
-    """narrow(passed * across(norm(gated))), where passed and gated are the halves of gelu(widen(x)).
+    """Return narrow(passed * across(norm(gated))), where passed and gated are the halves of gelu(widen(x)).
 
     `widen` is a weight and a bias. With `pooled`, the result is averaged over the features.
     """
@@ -103,7 +103,7 @@ def _run(kernel: Callable[..., None], *tensors: Tensor) -> None:
 
 
 def _batch_statistics(moments: Tensor, sizes: list[int], norm: Any) -> tuple[Tensor, Tensor]:
-    """Each channel's mean and inverse deviation, from those of the parts. Updates the norm's own."""
+    """Return each channel's mean and inverse deviation over all parts, and update the norm's running statistics."""
     (means, squares), counts, count = moments, moments.new_tensor(sizes), sum(sizes)
     mean = counts @ means / count
     variance = (squares.sum(dim=0) + counts @ (means - mean).square()) / count

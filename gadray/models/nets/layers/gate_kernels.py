@@ -1,4 +1,4 @@
-"""The element-wise steps of `fused_gate`, each in one pass. Maps are (channel, window x feature)."""
+"""Numba kernels for the element-wise steps of `fused_gate`. Feature maps are (channel, window x feature)."""
 
 import math
 
@@ -44,7 +44,7 @@ def _gelu_and_slope(z: np.float32) -> tuple[np.float32, np.float32]:
 
 @kernel(_MAP, _PER_CHANNEL, _MAP)
 def activate(maps: _Floats, bias: _Floats, slopes: _Floats) -> None:
-    """Replaces `maps` by GELU(maps + bias), and fills `slopes` with its derivative. Both are within 2e-6."""
+    """Replace `maps` by GELU(maps + bias), and fill `slopes` with its derivative. Both are exact to 2e-6."""
     for channel in range(len(maps)):
         row, slope, offset = maps[channel], slopes[channel], bias[channel]
         for i in range(len(row)):
@@ -53,7 +53,7 @@ def activate(maps: _Floats, bias: _Floats, slopes: _Floats) -> None:
 
 @kernel(_MAP, _PER_CHANNEL, _PER_CHANNEL, fastmath=_FAST)
 def moments(maps: _Floats, means: _Floats, squares: _Floats) -> None:
-    """Each channel's mean, and its sum of squares about that."""
+    """Fill `means` with each channel's mean, and `squares` with its sum of squared deviations."""
     for channel in range(len(maps)):
         row, total, square = maps[channel], np.float32(0), np.float32(0)
         for i in range(len(row)):
@@ -75,7 +75,10 @@ def normalise(maps: _Floats, means: _Floats, scales: _Floats, shifts: _Floats, n
 
 @kernel(_MAP, _MAP, _MAP, _MAP)
 def back_through_product(d_product: _Floats, passed: _Floats, gate: _Floats, slopes: _Floats) -> None:
-    """Leaves the gate's gradient in `d_product`, the product in `gate`, and GELU's input's in `slopes`."""
+    """Backpropagate through passed * gate, in place.
+
+    Afterwards `d_product` holds the gate's gradient, `gate` the product, and `slopes` the gradient of GELU's input.
+    """
     for channel in range(len(gate)):
         d, left, right, slope = d_product[channel], passed[channel], gate[channel], slopes[channel]
         for i in range(len(d)):
@@ -86,7 +89,7 @@ def back_through_product(d_product: _Floats, passed: _Floats, gate: _Floats, slo
 
 @kernel(_MAP, _MAP, _PER_CHANNEL, _PER_CHANNEL, _PER_CHANNEL, fastmath=_FAST)
 def add_norm_sums(d_normed: _Floats, maps: _Floats, means: _Floats, sums: _Floats, products: _Floats) -> None:
-    """Adds up the gradient, and its product with the centred maps."""
+    """Add each channel's summed gradient to `sums`, and its product with the centred maps to `products`."""
     for channel in range(len(maps)):
         d, row, mean = d_normed[channel], maps[channel], means[channel]
         total, product = np.float32(0), np.float32(0)
@@ -99,7 +102,10 @@ def add_norm_sums(d_normed: _Floats, maps: _Floats, means: _Floats, sums: _Float
 
 @kernel(_MAP, _MAP, _MAP, _MAP)
 def back_through_norm(d_normed: _Floats, maps: _Floats, terms: _Floats, slopes: _Floats) -> None:
-    """Leaves the gradient of GELU's input in `slopes`. `terms` holds four numbers for each channel."""
+    """Backpropagate through batch norm and GELU, leaving the gradient of GELU's input in `slopes`.
+
+    For each channel, `terms` holds the mean, the scale, and the two sums of batch norm's gradient.
+    """
     for channel in range(len(maps)):
         d, row, slope = d_normed[channel], maps[channel], slopes[channel]
         mean, scale, d_mean, d_trend = terms[channel, 0], terms[channel, 1], terms[channel, 2], terms[channel, 3]
