@@ -16,8 +16,7 @@ def cancel(store: str, run: str | None) -> None:
       gadray cancel gadray.zarr
     """
     from gadray.launch.following import all_controls, cancel_run, open_control, read_status
-    from gadray.launch.liveness import ACTIVE
-    from gadray.launch.wording import command
+    from gadray.launch.lease import ACTIVE, command
 
     control = open_control(store, run)
     was_active = cancel_run(control)

@@ -8,7 +8,7 @@ from gadray.cli.options import run_option, store_argument
 @click.command()
 @store_argument
 @run_option
-@click.option("-f", "--follow", is_flag=True, help="Keeps printing until the run ends.")
+@click.option("-f", "--follow", is_flag=True, help="Keep printing until the run ends.")
 def logs(store: str, run: str | None, follow: bool) -> None:
     """Print a run's log, wherever it runs.
 

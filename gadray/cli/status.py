@@ -8,10 +8,16 @@ from gadray.cli.options import run_option, store_argument
 @click.command()
 @store_argument
 @run_option
-@click.option("--all", "every", is_flag=True, help="Every run in the store.")
-@click.option("--format", "form", type=click.Choice(["text", "json"]), default="text", help="JSON is a list of runs.")
+@click.option("--all", "every", is_flag=True, help="Show every run in the store.")
+@click.option(
+    "--format",
+    "form",
+    type=click.Choice(["text", "json"]),
+    default="text",
+    help="Output format. JSON gives a list of runs.",
+)
 def status(store: str, run: str | None, every: bool, form: str) -> None:
-    """Say how a run is going, wherever it runs.
+    """Show a run's state and progress, wherever it runs.
 
     \b
     Example:

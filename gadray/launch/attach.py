@@ -1,4 +1,4 @@
-"""Joins a running Ray, from one of its nodes."""
+"""The back end for a running Ray of which this machine is a node."""
 
 import os
 import socket
@@ -6,15 +6,15 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
 from gadray.errors import InputError
-from gadray.launch import environment, tokens
-from gadray.launch.connection import connected
+from gadray.launch import environment, ray_internals
+from gadray.launch.connection import TOKEN_FIX, connected, find_token
 
 _CONNECT_S = 10
 
 
 @contextmanager
 def attached(address: str) -> Iterator[None]:
-    """Ray retries each of these mistakes for minutes, so they are looked for first."""
+    """Connect to the Ray at HOST:PORT. Common mistakes are checked first, since Ray would retry each for minutes."""
     host, _, port = address.rpartition(":")
     try:
         socket.create_connection((host.strip("[]"), int(port)), _CONNECT_S).close()
@@ -22,20 +22,19 @@ def attached(address: str) -> Iterator[None]:
         raise InputError(
             f"{address}: no Ray answers there ({error}). Give the address that `ray start --head` printed."
         ) from error
-    from ray._private.services import find_node_ids
     from ray.exceptions import AuthenticationError
 
     use_jobs_api = f"or submit through its Jobs API, usually with --cluster http://{host}:8265."
-    if not find_node_ids():
+    if not ray_internals.node_runs_here():
         raise InputError(f"{address}: this machine is no node of that cluster. Run gadray on one, {use_jobs_api}")
-    mode = os.environ.get("RAY_AUTH_MODE") or ("token" if tokens.find_token() else "disabled")
+    mode = os.environ.get("RAY_AUTH_MODE") or ("token" if find_token() else "disabled")
     with ExitStack() as undo:
         try:
             undo.enter_context(
                 connected(address, {"RAY_AUTH_MODE": mode}, runtime_env={"env_vars": environment.WORKER})
             )
         except AuthenticationError as error:
-            raise InputError(f"{address}: the cluster refused this client. {tokens.FIX}") from error
+            raise InputError(f"{address}: the cluster refused this client. {TOKEN_FIX}") from error
         except ConnectionError as error:
             raise InputError(f"{address}: cannot be joined ({error}). Check the address, {use_jobs_api}") from error
         except RuntimeError as error:  # Another version of Ray or Python, which the message names.

@@ -1,4 +1,4 @@
-"""Connects this process to a Ray cluster, and afterwards puts it back as it was."""
+"""Connecting this process to a Ray cluster, and finding that cluster's token."""
 
 import logging
 import os
@@ -7,10 +7,14 @@ import sys
 import threading
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
+from pathlib import Path
 from typing import Any
 
-from gadray.launch import environment
+from gadray.errors import InputError
+from gadray.launch import environment, ray_internals
 from gadray.process_settings import assign, changed
+
+TOKEN_FIX = "Put the cluster's token in RAY_AUTH_TOKEN, or name its file in RAY_AUTH_TOKEN_PATH."
 
 
 def is_connected() -> bool:
@@ -19,24 +23,18 @@ def is_connected() -> bool:
 
 @contextmanager
 def connected(address: str, variables: Mapping[str, str | None], **options: Any) -> Iterator[None]:
-    """`variables` are in force while connected, and `options` go to ray.init."""
+    """Connect to Ray for the block, then restore this process's settings.
+
+    `variables` are in force while connected, and `options` go to `ray.init`.
+    """
     import ray
-    from ray._private import ray_constants, worker
 
     with ExitStack() as undo:
-        undo.callback(reload_token)
+        undo.callback(ray_internals.reload_token)
         undo.enter_context(changed({**environment.DRIVER, **variables}))
         undo.callback(assign, {"PYTHONBREAKPOINT": os.environ.get("PYTHONBREAKPOINT")})  # Ray sets it.
-        reload_token()
-        # Ray reads these two when it is imported, which the caller's script may have done long ago. The first
-        # replaces 127.0.0.1 with the LAN address. The second, under `uv run`, copies the working directory,
-        # recordings and all, into the cluster.
-        for constant in ("ENABLE_RAY_CLUSTER", "RAY_ENABLE_UV_RUN_RUNTIME_ENV"):
-            undo.callback(setattr, ray_constants, constant, getattr(ray_constants, constant))
-            setattr(ray_constants, constant, False)
-        # Whatever log_to_driver says, Ray reports a lost worker on standard output, among the data.
-        undo.callback(setattr, worker, "_worker_logs_enabled", worker._worker_logs_enabled)
-        worker._worker_logs_enabled = False
+        ray_internals.reload_token()
+        undo.enter_context(ray_internals.driver_overrides())
         for logger in map(logging.getLogger, ("ray", "ray.data", "ray.tune")):
             undo.callback(logger.setLevel, logger.level)
             logger.setLevel(logging.CRITICAL)
@@ -51,9 +49,22 @@ def connected(address: str, variables: Mapping[str, str | None], **options: Any)
         yield
 
 
-def reload_token() -> None:
-    """Makes Ray read its authentication variables again: it keeps the first values that it saw."""
-    from ray._raylet import AuthenticationTokenLoader, Config  # type: ignore[attr-defined]
+def find_token() -> str | None:
+    """Return the token of a cluster that somebody else started. It is looked for where Ray looks, in Ray's order."""
+    if token := os.environ.get("RAY_AUTH_TOKEN", "").strip():
+        return _checked(token, "RAY_AUTH_TOKEN")
+    named = os.environ.get("RAY_AUTH_TOKEN_PATH")
+    file = Path(named) if named else Path.home() / ".ray" / "auth_token"
+    try:
+        return _checked(file.read_text(errors="replace").strip(), str(file)) or None
+    except OSError as error:
+        if named:
+            raise InputError(f"{file}: RAY_AUTH_TOKEN_PATH cannot be read ({error.strerror}). {TOKEN_FIX}") from error
+        return None
 
-    Config.initialize("")
-    AuthenticationTokenLoader.instance().reset_cache()
+
+def _checked(token: str, source: str) -> str:
+    # The HTTP library's own complaint would quote the token.
+    if not (token.isascii() and token.isprintable()):
+        raise InputError(f"{source}: does not hold a token, which is one line of plain text. {TOKEN_FIX}")
+    return token

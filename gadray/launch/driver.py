@@ -1,4 +1,4 @@
-"""The process that holds a run's lease and does its work, whether the user or a scheduler started it."""
+"""The driver: the process that holds a run's lease and executes it, whether the user or a scheduler started it."""
 
 import os
 import tempfile
@@ -8,14 +8,13 @@ from pathlib import Path
 
 from gadray.errors import InputError
 from gadray.job.loading import load_job
-from gadray.launch import slurm
-from gadray.launch.allocation import allocation_id, allocation_ray
 from gadray.launch.attach import attached
 from gadray.launch.connection import is_connected
-from gadray.launch.lease import Lease, take, take_over
+from gadray.launch.lease import Lease, place, take, take_over
 from gadray.launch.local import local_ray
+from gadray.launch.slurm import commands as slurm
+from gadray.launch.slurm.allocation import allocation_id, allocation_ray
 from gadray.launch.stopping import Stop, Stopped
-from gadray.launch.wording import place
 from gadray.pipeline.plan.run_plan import Plan, make_plan
 from gadray.pipeline.progress import Progress
 from gadray.pipeline.run import execute
@@ -25,7 +24,10 @@ from gadray.version import __version__
 
 
 def drive_here(plan: Plan, backend: str, address: str | None = None) -> None:
-    """`backend` is local, allocation or attached. Attached with no address uses the Ray that is connected."""
+    """Execute a run in this process.
+
+    `backend` is local, allocation or attached. Attached with no address uses the Ray that is already connected.
+    """
     stop = Stop()
     with stop.listening():
         lease = take(Control(Files(plan.job.store), plan.run_id), backend, "running")
@@ -36,9 +38,14 @@ def drive_here(plan: Plan, backend: str, address: str | None = None) -> None:
             _work(plan, lease, stop, address)
 
 
+def driver_arguments(control: Control, submission: str) -> list[str]:
+    """Return the arguments of `python` with which a scheduler starts the driver. The job is read from the store."""
+    return ["-m", "gadray.cli.drive", control.files.url, control.run, submission, __version__]
+
+
 @contextmanager
 def drive_submitted(store: str, run: str, submission: str, version: str) -> Iterator[None]:
-    """Does a run that was handed to a scheduler. The block runs after it, still under its lease."""
+    """Execute a run that was handed to a scheduler. The block runs afterwards, still under the run's lease."""
     control, stop = Control(Files(store), run), Stop()
     frozen = control.read_text(submission, FROZEN_JOB)
     if frozen is None:
@@ -69,6 +76,7 @@ def drive_submitted(store: str, run: str, submission: str, version: str) -> Iter
 
 
 def _plan_again(frozen: str, run: str) -> Plan:
+    """Plan the frozen job on the cluster, and check that it is still the run that was submitted."""
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, FROZEN_JOB).write_text(frozen, encoding="utf-8")
         job = load_job(Path(folder, FROZEN_JOB))

@@ -1,5 +1,6 @@
-"""Following and stopping a run, wherever it runs."""
+"""Following and cancelling a run, on any back end."""
 
+import re
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -10,9 +11,9 @@ from pathlib import Path
 import psutil
 
 from gadray.errors import GadrayError, InputError, RunError, StoreError
-from gadray.launch import jobs_api, slurm
-from gadray.launch.liveness import ACTIVE, current_state, local_process, scheduler_has_it
-from gadray.launch.wording import command, place, plain
+from gadray.launch import jobs_api
+from gadray.launch.lease import ACTIVE, command, current_state, local_process, place, scheduler_has_it
+from gadray.launch.slurm import commands as slurm
 from gadray.store.control import CANCELLATION, Attempt, Control
 from gadray.store.root import open_root
 from gadray.store.runs import is_complete, list_runs, resolve_run
@@ -64,36 +65,36 @@ def read_status(control: Control) -> Status:
         attempt.done,
         attempt.total,
         age,
-        plain(message),
+        _printable(message),
     )
 
 
 def read_log(control: Control) -> str:
-    """The latest submission's output where its scheduler keeps it, or else its diary in the store."""
+    """Return the latest submission's output from its scheduler, or else its log in the store."""
     attempt = control.latest()
-    return plain(_scheduler_output(control, attempt) or _diary(attempt)) if attempt else ""
+    return _printable(_scheduler_output(control, attempt) or _stored_log(attempt)) if attempt else ""
 
 
 def follow_log(control: Control) -> Iterator[str]:
-    """New text as it comes, until the run ends."""
+    """Yield the log's new text as it is written, until the run ends."""
     attempt = control.latest()
     # One source throughout, so that nothing is shown twice when a job starts.
     from_scheduler = attempt is not None and _scheduler_output(control, attempt) is not None
     shown = ""
     for attempt, _ in _watch(control):
-        text = plain((_scheduler_output(control, attempt) or shown) if from_scheduler else _diary(attempt))
+        text = _printable((_scheduler_output(control, attempt) or shown) if from_scheduler else _stored_log(attempt))
         yield text.removeprefix(shown)
         shown = text
 
 
 def wait_for(control: Control) -> None:
-    """Shows progress until the run ends. Unless it finished, raises the error that it ended with."""
+    """Print progress until the run ends. Unless it finished, raise the error that it ended with."""
     shown, attempt, state = 0, None, "dead"
     try:
         for attempt, state in _watch(control):
             # The last line of a run that did not finish is its error, which is raised below.
             lines = attempt.log[shown : None if attempt.state in (*ACTIVE, "finished") or state in ACTIVE else -1]
-            sys.stderr.writelines(f"{plain(line)}\n" for line in lines)
+            sys.stderr.writelines(f"{_printable(line)}\n" for line in lines)
             shown += len(lines)
     except KeyboardInterrupt:
         print(f"\nThe run goes on. Stop it with: {command('cancel', control)}", file=sys.stderr)
@@ -107,12 +108,12 @@ def wait_for(control: Control) -> None:
         raise (InputError if attempt.exit_status == InputError.exit_status else RunError)(attempt.message)
     if state == "cancelled":
         raise RunError(f"The run {control.run} was cancelled. Submit the job again to resume it.")
-    last_words = read_log(control).strip().splitlines()[-5:]
+    last_lines = read_log(control).strip().splitlines()[-5:]
     # A driver that cannot reach the store can only tell its scheduler why.
-    if attempt.state == "queued" and last_words and last_words[-1].startswith("Error: "):
-        raise InputError(last_words[-1].removeprefix("Error: "))
+    if attempt.state == "queued" and last_lines and last_lines[-1].startswith("Error: "):
+        raise InputError(last_lines[-1].removeprefix("Error: "))
     ending = (
-        "Its log ends:\n" + "\n".join(last_words)
+        "Its log ends:\n" + "\n".join(last_lines)
         if _scheduler_output(control, attempt)
         else ("It left no output: check that the nodes can write to the store.")
     )
@@ -120,7 +121,7 @@ def wait_for(control: Control) -> None:
 
 
 def cancel_run(control: Control) -> bool:
-    """Returns once the run has stopped. False if it was neither queued nor running."""
+    """Stop the run and wait until it has stopped. Return False if it was neither queued nor running."""
     attempt = control.latest()
     if attempt is None or current_state(control, attempt) not in ACTIVE:
         return False
@@ -148,7 +149,7 @@ def cancel_run(control: Control) -> bool:
 
 
 def _tell_scheduler(control: Control, attempt: Attempt) -> None:
-    with suppress(GadrayError):  # Whether it worked shows next.
+    with suppress(GadrayError):  # The caller checks next whether the run has stopped.
         if attempt.slurm:
             slurm.cancel(attempt.slurm)
         elif attempt.jobs_url:
@@ -156,7 +157,7 @@ def _tell_scheduler(control: Control, attempt: Attempt) -> None:
 
 
 def _watch(control: Control) -> Iterator[tuple[Attempt, str]]:
-    """The latest attempt and its state, again and again until the run has ended."""
+    """Poll the latest attempt, and yield it with its state until the run has ended."""
     for pause in _pauses():
         if (attempt := control.latest()) is None:
             return
@@ -183,7 +184,7 @@ def _wait_until(condition: Callable[[], bool], limit_s: float) -> bool:
 
 
 def _pauses() -> Iterator[float]:
-    """Short at first. A long run must not keep a shared scheduler busy."""
+    """Yield polling intervals that grow, so that a long run does not keep a shared scheduler busy."""
     started = time.monotonic()
     while True:
         yield min(0.25 + (time.monotonic() - started) / 20, _LONGEST_PAUSE_S)
@@ -197,5 +198,10 @@ def _scheduler_output(control: Control, attempt: Attempt) -> str | None:
     return None
 
 
-def _diary(attempt: Attempt) -> str:
+def _stored_log(attempt: Attempt) -> str:
     return "".join(f"{line}\n" for line in attempt.log)
+
+
+def _printable(text: str) -> str:
+    """Return the text without control characters, which a terminal would act on."""
+    return re.sub(r"\x1b\[[0-9;]*m|[\x00-\x08\x0b-\x1f\x7f-\x9f]", "", text)

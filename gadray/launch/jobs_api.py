@@ -1,6 +1,6 @@
-"""The Ray Jobs API.
+"""The back end for the Ray Jobs API.
 
-This speaks its REST interface, because Ray's own client has no time-outs and lets RAY_ADDRESS replace the
+It uses the REST interface, because Ray's own client has no time-outs and lets RAY_ADDRESS replace the
 address that it is given.
 """
 
@@ -10,15 +10,13 @@ from http import HTTPStatus
 from typing import Any
 
 from gadray.errors import GadrayError, InputError, RunError
-from gadray.launch import tokens
-from gadray.launch.remote_command import driver_arguments
-from gadray.store.control import Control
+from gadray.launch.connection import TOKEN_FIX, find_token
 
 _TIMEOUTS_S = (10, 60)
 FORGOTTEN = "FORGOTTEN"
-"""The cluster was restarted, or the job deleted."""
+"""The state of a job that the API no longer knows: the cluster was restarted, or the job deleted."""
 
-# This very interpreter if the head has it, as on a shared file system, and otherwise the image's.
+# Use the submitting interpreter if the head has it, as on a shared file system, and otherwise the image's.
 _ENTRY_POINT = (
     'for python in {python} python python3; do "$python" -c "import gadray" 2>/dev/null && '
     'exec "$python" {arguments}; done; '
@@ -30,18 +28,18 @@ def job_id(run: str, submission: str) -> str:
     return f"gadray-{run}-{submission}"
 
 
-def submit_job(url: str, control: Control, submission: str) -> None:
-    arguments = shlex.join(driver_arguments(control, submission))
+def submit_job(url: str, job: str, arguments: list[str]) -> None:
+    """Start `python ARGUMENTS` on the cluster's head, under the id `job`."""
     request = {
-        "entrypoint": _ENTRY_POINT.format(python=shlex.quote(sys.executable), arguments=arguments),
-        "submission_id": job_id(control.run, submission),
+        "entrypoint": _ENTRY_POINT.format(python=shlex.quote(sys.executable), arguments=shlex.join(arguments)),
+        "submission_id": job,
     }
     if _request("POST", url, "", request) is None:
         raise InputError(f"{url}: is not a Ray Jobs API. Give the address of Ray's dashboard, usually port 8265.")
 
 
 def job_state(url: str, job: str) -> str | None:
-    """Ray's word for it, such as RUNNING. None if the cluster cannot be asked from here."""
+    """Return Ray's state of the job, such as RUNNING, or None if the cluster cannot be reached from here."""
     try:
         return (_request("GET", url, job) or {}).get("status", FORGOTTEN)
     except GadrayError:
@@ -64,10 +62,10 @@ def cancel(url: str, job: str) -> None:
 
 
 def _request(method: str, url: str, path: str, body: dict[str, str] | None = None) -> dict[str, Any] | None:
-    """None if there is no such thing."""
+    """Return the API's JSON answer, or None if the path does not exist."""
     import requests
 
-    token = tokens.find_token()
+    token = find_token()
 
     def authorise(request: requests.PreparedRequest) -> requests.PreparedRequest:
         if token:
@@ -83,7 +81,7 @@ def _request(method: str, url: str, path: str, body: dict[str, str] | None = Non
         ) from error
     if answer.status_code in (HTTPStatus.UNAUTHORIZED, HTTPStatus.FORBIDDEN):
         cause = "the token is wrong" if token else "it has no token"
-        raise InputError(f"{url}: the cluster refused this client, because {cause}. {tokens.FIX}")
+        raise InputError(f"{url}: the cluster refused this client, because {cause}. {TOKEN_FIX}")
     if answer.status_code in (HTTPStatus.NOT_FOUND, HTTPStatus.METHOD_NOT_ALLOWED):
         return None
     try:

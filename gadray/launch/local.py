@@ -1,4 +1,4 @@
-"""A Ray of gadray's own, which starts and stops by itself."""
+"""The back end for one machine: a private Ray that gadray starts and stops."""
 
 import os
 import shutil
@@ -6,24 +6,23 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from gadray.errors import InputError, RunError
-from gadray.launch import environment
+from gadray.launch import environment, ray_internals
 from gadray.launch.connection import connected, is_connected
-from gadray.launch.node import NodeSettings, Started
-from gadray.launch.node_process import NodeProcess, watching
+from gadray.launch.node.process import NodeProcess, NodeSettings, Started, watching
 
 
 @contextmanager
 def local_ray(
     cpus: int | None = None, gpus: int | None = None, on_loss: Callable[[], None] | None = None
 ) -> Iterator[None]:
-    """Ray on this machine: behind a token, listening on loopback only, and making no outbound request."""
+    """Run Ray on this machine for the block: with a token, on loopback only, and making no outbound request."""
     with own_head(NodeSettings(cpus or usable_cpus(), asked_gpus() if gpus is None else gpus), on_loss):
         yield
 
 
 @contextmanager
 def own_head(settings: NodeSettings, on_loss: Callable[[], None] | None) -> Iterator[Started]:
-    """Starts a head node here and connects to it. Another thread calls `on_loss` if the node ends early."""
+    """Start a head node here and connect to it. Another thread calls `on_loss` if the node ends early."""
     if is_connected():
         raise RunError("This process is already connected to a Ray cluster. Call ray.shutdown() first.")
     head, started = NodeProcess(settings), None
@@ -32,23 +31,24 @@ def own_head(settings: NodeSettings, on_loss: Callable[[], None] | None) -> Iter
 
         started = head.wait_until_started()
         variables = {**environment.OWN_CLUSTER, "RAY_AUTH_TOKEN_PATH": str(started.token_file)}
-        with watching([head], on_loss), connected(started.address, variables, _temp_dir=started.folder):
+        options = ray_internals.temporary_folder_option(started.folder)
+        with watching([head], on_loss), connected(started.address, variables, **options):
             yield started
     finally:
         head.stop()
         if started:
-            shutil.rmtree(started.folder, ignore_errors=True)  # A node that was killed could not.
+            shutil.rmtree(started.folder, ignore_errors=True)  # A node that was killed leaves it behind.
 
 
 def usable_cpus() -> int:
-    """GADRAY_CPUS, or else the cores that this process's affinity and its container's quota allow."""
+    """Return GADRAY_CPUS, or else the number of cores that CPU affinity and the container's quota allow."""
     from joblib import cpu_count
 
     return _count_from("GADRAY_CPUS", least=1) or cpu_count()
 
 
 def asked_gpus() -> int | None:
-    """GADRAY_GPUS. None leaves the counting to Ray."""
+    """Return GADRAY_GPUS, or None to let Ray count the GPUs."""
     return _count_from("GADRAY_GPUS", least=0)
 
 

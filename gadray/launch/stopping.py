@@ -1,4 +1,4 @@
-"""Stops a driver's work in good order: on a signal, a cancellation, or the loss of its Ray."""
+"""Stopping a driver cleanly: on a signal, a cancellation, or the loss of its Ray."""
 
 import signal
 import threading
@@ -19,13 +19,15 @@ _SIGNALS = {
 
 
 class Stopped(RunError):
+    """The run was stopped before its end, and can be resumed."""
+
     def __init__(self, cause: str, state: Literal["interrupted", "cancelled", "failed"] = "interrupted") -> None:
         super().__init__(f"{cause} Finished work is kept, and the run resumes when it is submitted again.")
         self.state = state
 
 
 class Stop:
-    """Interrupts the work with KeyboardInterrupt, the only exception that gets out of Ray's waiting calls."""
+    """A request to stop, delivered as KeyboardInterrupt: the only exception that ends Ray's blocking calls."""
 
     def __init__(self) -> None:
         self._reason: Stopped | None = None
@@ -33,22 +35,23 @@ class Stop:
         self._interrupted_at = -_INSIST_S
 
     def request(self, reason: Stopped) -> None:
-        """From any thread. The first reason stands."""
+        """Ask the work to stop, from any thread. The first reason is kept."""
         self._reason = self._reason or reason
 
     def insist(self) -> None:
-        """From another thread, now and then: a library may have swallowed the last interruption."""
+        """Interrupt the main thread again, from another thread: a library may have swallowed the last interruption."""
         main = threading.main_thread().ident
         if self._reason and self._listening and self._interruptible and main and hasattr(signal, "pthread_kill"):
             signal.pthread_kill(main, signal.SIGTERM)
 
     def check(self) -> None:
-        """From the work itself, which no signal reaches if it runs outside the main thread."""
+        """Raise if a stop was requested. Work outside the main thread must call this, since no signal reaches it."""
         if self._reason:
             self._interrupt()
 
     @contextmanager
     def listening(self) -> Iterator[None]:
+        """Turn signals into requests to stop, during the block."""
         with ExitStack() as undo:
             if threading.current_thread() is threading.main_thread():
                 for name in _SIGNALS:
@@ -62,7 +65,7 @@ class Stop:
 
     @contextmanager
     def interruptible(self) -> Iterator[None]:
-        """The part that may be cut short. Cleaning up comes after it, where nothing interrupts."""
+        """Mark the block as work that may be interrupted. Cleanup belongs after it, where nothing interrupts."""
         try:
             try:
                 self._interruptible = True

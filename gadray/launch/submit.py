@@ -1,4 +1,4 @@
-"""Runs a planned job where the user asked for it."""
+"""Choosing a back end for a planned job, and submitting the job to it."""
 
 import os
 import re
@@ -8,22 +8,22 @@ from contextlib import contextmanager
 
 from gadray.errors import InputError
 from gadray.job.loading import freeze
-from gadray.launch import jobs_api, slurm
-from gadray.launch.allocation import allocation_id
-from gadray.launch.batch_script import batch_script, output_file
-from gadray.launch.cluster_file import SlurmCluster, load_cluster
+from gadray.launch import jobs_api
 from gadray.launch.connection import is_connected
-from gadray.launch.driver import drive_here
+from gadray.launch.driver import drive_here, driver_arguments
 from gadray.launch.following import wait_for
-from gadray.launch.lease import Lease, take
-from gadray.launch.wording import command, place
+from gadray.launch.lease import Lease, command, place, take
+from gadray.launch.slurm import commands as slurm
+from gadray.launch.slurm.allocation import allocation_id
+from gadray.launch.slurm.batch_script import batch_script, output_file
+from gadray.launch.slurm.cluster_file import SlurmCluster, load_cluster
 from gadray.pipeline.plan.run_plan import Plan
 from gadray.store.control import BATCH_SCRIPT, FROZEN_JOB, Control
 from gadray.store.files import Files
 
 
 def submit(plan: Plan, cluster: str | None, wait: bool) -> bool:
-    """True if the run has finished, and False if it was left queued or running."""
+    """Run or queue the job. Return True if the run has finished, and False if it was left queued or running."""
     backend, target = choose_backend(cluster)
     control = Control(Files(plan.job.store), plan.run_id)
     if backend == "slurm":
@@ -39,7 +39,8 @@ def submit(plan: Plan, cluster: str | None, wait: bool) -> bool:
         with _handing_over(plan, control, backend) as lease:
             lease.change(jobs_url=target)
             lease.write()
-            jobs_api.submit_job(target, control, lease.attempt.submission)
+            submission = lease.attempt.submission
+            jobs_api.submit_job(target, jobs_api.job_id(control.run, submission), driver_arguments(control, submission))
     else:
         drive_here(plan, backend, target or None)
         return True
@@ -52,7 +53,7 @@ def submit(plan: Plan, cluster: str | None, wait: bool) -> bool:
 
 
 def preview(plan: Plan, cluster: str | None) -> str | None:
-    """The batch script that `submit` would hand to SLURM. Other back ends have none."""
+    """Return the batch script that `submit` would hand to SLURM, or None for the other back ends."""
     backend, target = choose_backend(cluster)
     if backend != "slurm":
         return None
@@ -60,7 +61,7 @@ def preview(plan: Plan, cluster: str | None) -> str | None:
 
 
 def choose_backend(cluster: str | None) -> tuple[str, str]:
-    """The back end, and its file or address if it has one."""
+    """Return the back end's name, and its cluster file or address if it has one."""
     if not cluster:
         if is_connected():
             return "attached", ""
@@ -83,7 +84,7 @@ def choose_backend(cluster: str | None) -> tuple[str, str]:
 
 
 def _slurm_cluster(path: str, plan: Plan) -> SlurmCluster:
-    """Refuses now what the nodes could not offer after hours in the queue."""
+    """Load the cluster file, and refuse fits that are too large for its nodes before the job waits in the queue."""
     cluster = load_cluster(path)
     # Options such as --exclusive and --gres can make the nodes larger than the keys say.
     extra = " ".join(cluster.sbatch)
@@ -103,7 +104,7 @@ def _slurm_cluster(path: str, plan: Plan) -> SlurmCluster:
 
 @contextmanager
 def _handing_over(plan: Plan, control: Control, backend: str) -> Iterator[Lease]:
-    """Holds the lease for a job that the block gives to a scheduler, so that it is never free in between."""
+    """Hold the lease while the block gives the job to a scheduler, so that the run is never free in between."""
     lease = take(control, backend, "queued")
     try:
         control.write_text(lease.attempt.submission, FROZEN_JOB, freeze(plan.job))

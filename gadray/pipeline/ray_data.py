@@ -19,9 +19,10 @@ ATTEMPTS = 3
 def run_tasks(
     function: Callable[[Task], str], tasks: Sequence[Task], on_done: Callable[[], None], cpu: int = 1
 ) -> dict[int, str]:
-    """Each task's status text, by position. A task that ended its worker in every attempt is left out.
+    """Call `function` on each task, and return its status texts by the task's position.
 
-    Tasks write their results to the store themselves. An exception in one ends the stage.
+    A task that killed its worker in every attempt is left out. Tasks write their results to the store themselves.
+    An exception in one ends the stage.
     """
     statuses: dict[int, str] = {}
     for _ in range(ATTEMPTS):

@@ -1,4 +1,4 @@
-"""Publishing. A unit is a Zarr group that exists from the moment its zarr.json does.
+"""Atomic writes. A unit of work is a Zarr group that exists from the moment its zarr.json does.
 
 Its data is written first, to a folder of that attempt's own. Creating zarr.json, which names the attempt, comes
 last and succeeds for one writer only.
@@ -16,7 +16,7 @@ Record = dict[str, Any]
 
 
 def read_record(files: Files, path: str) -> Record | None:
-    """A group's attributes, or None if it is not published."""
+    """Return a group's attributes, or None if the group is not published."""
     content = files.read(_document(path))
     if content is None:
         return None
@@ -27,17 +27,19 @@ def read_record(files: Files, path: str) -> Record | None:
 
 
 def publish(files: Files, path: str, record: Record) -> bool:
+    """Create a group with these attributes. Return False if it already exists."""
     return files.create(_document(path), _group(record))
 
 
 def overwrite(files: Files, path: str, record: Record) -> None:
+    """Create or replace a group's attributes."""
     files.write(_document(path), _group(record))
 
 
 def write_unit(files: Files, path: str, write: Callable[[str], Record]) -> Record:
-    """Calls `write` with a fresh folder and publishes the record that it returns.
+    """Call `write` with a fresh folder, and publish the record that it returns.
 
-    Returns the record that stands, which is another writer's if that one came first.
+    Return the published record, which is another writer's if that one came first.
     """
     attempt = uuid.uuid4().hex[:12]
     folder = f"{path}/{attempt}"
@@ -57,6 +59,7 @@ def write_unit(files: Files, path: str, write: Callable[[str], Record]) -> Recor
 
 
 def damaged(files: Files, path: str, cause: str) -> StoreError:
+    """Return the error for a damaged file, with the way to repair the store."""
     owner = "/".join(path.split("/")[:2])
     fix = "Restore it from a backup"
     if owner.startswith(("recordings/", "runs/")) and not owner.endswith(".json"):

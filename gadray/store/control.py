@@ -32,6 +32,8 @@ class SlurmJob(BaseModel):
 
 
 class Attempt(BaseModel):
+    """One process's turn at a run: where it runs, its state, its progress and its log."""
+
     model_config = ConfigDict(frozen=True)
 
     number: int
@@ -56,16 +58,18 @@ class Attempt(BaseModel):
 
 
 class Control:
+    """The control folder of one run."""
+
     def __init__(self, files: Files, run: str) -> None:
         self.files, self.run = files, run
 
     def latest_number(self) -> int:
-        """0 if nobody has taken charge of the run yet."""
+        """Return the highest attempt's number, or 0 if there is no attempt yet."""
         names = (re.fullmatch(r"attempt-(\d+)\.json", name) for name in self.files.names(self._path("")))
         return max((int(name[1]) for name in names if name), default=0)
 
     def attempt(self, number: int) -> Attempt | None:
-        """None if it is missing or unreadable: such a file must not lock the run for ever."""
+        """Return an attempt, or None if its file is missing or unreadable: such a file must not lock the run."""
         try:
             return Attempt.model_validate_json(self.files.read(self._attempt_path(number)) or b"")
         except ValidationError:
@@ -75,7 +79,7 @@ class Control:
         return self.attempt(self.latest_number())
 
     def create(self, attempt: Attempt) -> bool:
-        """False if another process took that number first."""
+        """Store a new attempt. Return False if another process took its number first."""
         return self.files.create(self._attempt_path(attempt.number), attempt.model_dump_json().encode())
 
     def update(self, attempt: Attempt) -> None:

@@ -19,17 +19,18 @@ _Result = TypeVar("_Result")
 
 
 class Files:
-    """Paths are relative to the store's root, with forward slashes. No reader ever sees half a file."""
+    """A store's files. Paths are relative to its root, with forward slashes. No reader ever sees half a file."""
 
     def __init__(self, url: str) -> None:
         self.url = url.rstrip("/") if is_url(url) else str(Path(url).absolute())
         self._remote = remote_file_system(url) if is_url(url) else None
 
     def locate(self, path: str) -> str:
+        """Return a file's absolute path or URL."""
         return f"{self.url}/{path}".rstrip("/")
 
     def read(self, path: str) -> bytes | None:
-        """The file's content, or None if there is no such file."""
+        """Return a file's content, or None if there is no such file."""
         try:
             return self._remote.cat_file(self.locate(path)) if self._remote else self._local(path).read_bytes()
         except (FileNotFoundError, NotADirectoryError):
@@ -38,18 +39,18 @@ class Files:
             raise self._forbidden(path) from error
 
     def map(self, function: Callable[[_Item], _Result], items: Iterable[_Item]) -> list[_Result]:
-        """For functions that read a few small files each. Object storage answers slowly, but many at once."""
+        """Apply a function that reads a few small files to each item. On object storage, calls run in threads."""
         if not self._remote:
             return list(map(function, items))
         with ThreadPoolExecutor(16) as pool:
             return list(pool.map(function, items))
 
     def is_file(self) -> bool:
-        """Whether the root itself is a file, and so cannot hold a store."""
+        """Return whether the root itself is a file, and so cannot hold a store."""
         return bool(self._remote.isfile(self.url)) if self._remote else Path(self.url).is_file()
 
     def names(self, path: str) -> list[str]:
-        """What is directly inside a folder, sorted. A missing folder is empty."""
+        """Return the sorted names directly inside a folder. A missing folder is empty."""
         try:
             if self._remote:
                 found = [name.rstrip("/").rpartition("/")[2] for name in self._remote.ls(self.locate(path), False)]
@@ -62,7 +63,7 @@ class Files:
         return sorted(name for name in found if not name.endswith(_PARTIAL))
 
     def write(self, path: str, content: bytes) -> None:
-        """Creates or replaces a file."""
+        """Create or replace a file atomically."""
         with self.writing():
             if self._remote:
                 self._remote.pipe_file(self.locate(path), content)
@@ -71,7 +72,7 @@ class Files:
                 staged.replace(self._local(path))
 
     def create(self, path: str, content: bytes) -> bool:
-        """Creates a file if it is absent, in one step. Of several writers, exactly one gets True."""
+        """Create a file atomically, if it is absent. Of several writers, exactly one gets True."""
         with self.writing():
             try:
                 if self._remote:
@@ -84,7 +85,7 @@ class Files:
         return True
 
     def remove(self, path: str) -> None:
-        """Removes a file or a whole folder, if it is there."""
+        """Remove a file or a whole folder, if it exists."""
         with suppress(FileNotFoundError):
             if self._remote:
                 self._remote.rm(self.locate(path), recursive=True)
@@ -94,7 +95,7 @@ class Files:
                 self._local(path).unlink()
 
     def sync(self, path: str) -> None:
-        """Puts a folder's files on the disk, so that a power cut cannot publish them empty."""
+        """Flush a folder's files to the disk, so that a power cut cannot leave them published but empty."""
         if self._remote or os.name != "posix":
             return
         for file in self._local(path).rglob("*"):
@@ -104,7 +105,7 @@ class Files:
 
     @contextmanager
     def writing(self) -> Iterator[None]:
-        """Turns a failed write into a message that says what to do."""
+        """Turn an OSError in the block into a StoreError that says what to do."""
         try:
             yield
         except OSError as error:

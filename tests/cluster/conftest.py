@@ -32,7 +32,7 @@ def reference(sandbox, tmp_path_factory):
     study = Study(sandbox, tmp_path_factory.mktemp("reference"))
     study.submit(GADRAY_CPUS="1")
     study.assert_no_finished_unit_was_repeated()
-    study.results = study.arrays.tables()
+    study.results = study.tables()
     return study
 
 

@@ -1,4 +1,4 @@
-"""kill -9 of a worker, a node and the driver in each stage, and other bad luck."""
+"""kill -9 of a worker, a node and the driver in each stage, and other transient failures."""
 
 import json
 import signal

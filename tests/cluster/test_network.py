@@ -8,6 +8,8 @@ import sys
 
 import pytest
 
+from tests.conftest import ROOT
+
 pytestmark = pytest.mark.cluster
 
 LAN = "10.88.0.1"
@@ -63,7 +65,7 @@ def observe(script, folder):
             script,
             folder,
         ],
-        env={"PATH": os.environ["PATH"], "HOME": str(folder)},
+        env={"PATH": os.environ["PATH"], "PYTHONPATH": str(ROOT), "HOME": str(folder)},
         check=True,
         timeout=300,
     )

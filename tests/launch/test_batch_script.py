@@ -7,9 +7,9 @@ import yaml
 
 from gadray.errors import InputError
 from gadray.job.schema import Job
-from gadray.launch.allocation import Share, shares
-from gadray.launch.batch_script import batch_script
-from gadray.launch.cluster_file import load_cluster
+from gadray.launch.slurm.allocation import Share, shares
+from gadray.launch.slurm.batch_script import batch_script
+from gadray.launch.slurm.cluster_file import load_cluster
 from gadray.launch.submit import preview
 from gadray.pipeline.plan.run_plan import make_plan
 from gadray.store.control import Control

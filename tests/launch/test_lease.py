@@ -14,8 +14,7 @@ from click.testing import CliRunner
 from gadray.cli.main import main
 from gadray.errors import InputError, RunError
 from gadray.launch.following import cancel_run, follow_log, read_log, read_status, wait_for
-from gadray.launch.lease import take, take_over
-from gadray.launch.liveness import SILENCE_S
+from gadray.launch.lease import SILENCE_S, take, take_over
 from gadray.launch.stopping import Stop, Stopped
 from gadray.store.control import Process
 

@@ -8,7 +8,7 @@ import pytest
 
 from gadray.errors import InputError, RunError
 from gadray.launch.local import asked_gpus, local_ray, usable_cpus
-from tests.conftest import FULL_PRIORITY
+from tests.conftest import FULL_PRIORITY, ROOT
 
 SCRIPT = """
 import json, os, signal, socket, stat, subprocess, sys
@@ -36,7 +36,7 @@ with local_ray():
     seen = {"worker": ray.get(ray.remote(in_worker).remote()), "resources": ray.cluster_resources()}
     seen["forked"] = [new_worker(), new_worker()]
     seen["with variables"] = new_worker(runtime_env={"env_vars": {"PLUG_IN": "set"}})
-    next(p for p in psutil.Process().children(True) if "gadray.launch.fork_server" in p.cmdline()).kill()
+    next(p for p in psutil.Process().children(True) if "gadray.launch.node.fork_server" in p.cmdline()).kill()
     seen["without the server"] = new_worker(runtime_env={"env_vars": {"PL_DISABLE_FORK": "1"}})
     processes = [psutil.Process(), *psutil.Process().children(recursive=True)]
     sockets = [found for process in processes for found in process.net_connections()]
@@ -57,6 +57,7 @@ def seen(tmp_path_factory):
     (home / "secrets.py").write_text("raise SystemExit('the working directory shadowed a module')")
     variables = {
         "PATH": os.environ["PATH"],
+        "PYTHONPATH": str(ROOT),
         "HOME": str(home),
         "TMPDIR": str(home),
         **FULL_PRIORITY,

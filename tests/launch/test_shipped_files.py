@@ -8,7 +8,7 @@ import pytest
 import yaml
 
 from gadray.errors import InputError
-from gadray.launch.cluster_file import load_cluster
+from gadray.launch.slurm.cluster_file import load_cluster
 from tests.conftest import ROOT
 
 CLUSTER = ROOT / "cluster"

@@ -5,8 +5,8 @@ import pytest
 from gadray.errors import InputError
 from gadray.job.schema import Job
 from gadray.launch import submit as launch
+from gadray.launch.connection import find_token
 from gadray.launch.following import open_control, read_status
-from gadray.launch.tokens import find_token
 from gadray.pipeline.plan.run_plan import make_plan
 from gadray.pipeline.run import register
 

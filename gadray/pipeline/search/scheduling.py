@@ -1,21 +1,79 @@
-"""The searcher by which the driver hands batches to Tune, and learns how they fare."""
+"""Grouping searches into batches, handing those to Ray Tune as its trials, and estimating the work that is left."""
 
-from collections import defaultdict, deque
+import math
+from collections import Counter, defaultdict, deque
+from dataclasses import dataclass
+from itertools import groupby
 from typing import Any
 
 from ray import tune
 
 from gadray.errors import GadrayError, StoreError
-from gadray.pipeline import capacity
+from gadray.pipeline.capacity import Placement
 from gadray.pipeline.progress import Progress, Stage
-from gadray.pipeline.search.batches import Batch, Workload
+from gadray.pipeline.search.tasks import ResolvedEntry, SearchTask
 
+_BATCHES_PER_WORKER = 8
+_MOST_BATCHES = 1000
 _ATTEMPTS = 8
 """Per batch. Finding the one trial that kills its worker takes three."""
 
 
-class Router(tune.search.Searcher):
-    """Hands out batches, from one queue per kind of resource so that GPUs and cores both stay busy."""
+@dataclass
+class Batch:
+    """Searches of one model that a Tune trial runs in turn: usually one, more when they are cheap or very many."""
+
+    searches: list[SearchTask]
+    resolved: ResolvedEntry
+    placement: Placement
+    attempts: int = 0
+    fits_done: int = 0
+
+
+def make_batches(
+    searches: list[SearchTask], entries: list[ResolvedEntry], placements: list[Placement], workers: int
+) -> list[Batch]:
+    """Group the searches into batches, slowest first, so that no long search is left to run alone at the end."""
+    size = math.ceil(len(searches) / max(_MOST_BATCHES, _BATCHES_PER_WORKER * workers))
+    batches = []
+    for (entry, _), group in groupby(searches, key=lambda search: (search.entry, search.window)):
+        resolved, same = entries[entry], list(group)
+        # A batch should outlast the start of a Tune trial, so it holds at least one LightGBM fit's worth of work.
+        step = max(size, math.ceil(1 / max(_cost(resolved), 1e-3)))
+        batches += [Batch(same[i : i + step], resolved, placements[entry]) for i in range(0, len(same), step)]
+    return sorted(batches, key=lambda batch: (-_cost(batch.resolved), batch.searches[0].window))
+
+
+def _cost(resolved: ResolvedEntry) -> float:
+    return resolved.spec.fits * resolved.spec.estimator_class.cost
+
+
+class Workload:
+    """An estimate of the workers' remaining seconds, from each model's measured time per fit once it has one."""
+
+    def __init__(self, batches: list[Batch]) -> None:
+        self._costs = {
+            batch.resolved.entry.label: max(batch.resolved.spec.estimator_class.cost, 1e-3) for batch in batches
+        }
+        self._left: Counter[str] = Counter()
+        for batch in batches:
+            self._left[batch.resolved.entry.label] += len(batch.searches) * batch.resolved.spec.fits
+        self._done: Counter[str] = Counter()
+        self._seconds = dict.fromkeys(self._costs, 0.0)
+
+    def record(self, model: str, fits: int, seconds: float) -> float:
+        """Record that `fits` fits of a model took `seconds`, and return the estimated seconds left."""
+        self._left[model] -= fits
+        self._done[model] += fits
+        self._seconds[model] += seconds
+        paces = {name: self._seconds[name] / count for name, count in self._done.items() if count}
+        # A model's nominal cost is a weak guide, since a job's sizes move it a hundredfold: use its square root.
+        per_cost = min((pace / math.sqrt(self._costs[name]) for name, pace in paces.items()), default=0.0)
+        return sum(left * paces.get(name, per_cost * math.sqrt(self._costs[name])) for name, left in self._left.items())
+
+
+class BatchQueue(tune.search.Searcher):
+    """A Tune searcher that hands out batches, from one queue per placement so that GPUs and cores stay busy."""
 
     def __init__(self, batches: list[Batch], workers: int, stage: Stage, progress: Progress) -> None:
         super().__init__()
@@ -23,14 +81,14 @@ class Router(tune.search.Searcher):
         self.failures: dict[str, str] = {}
         self.fatal: GadrayError | None = None
         self._workers, self._stage, self._progress = workers, stage, progress
-        self._queues: dict[capacity.Placement, deque[int]] = defaultdict(deque)
+        self._queues: dict[Placement, deque[int]] = defaultdict(deque)
         for index, batch in sorted(enumerate(batches), key=lambda item: -item[1].placement.gpu):
             self._queues[batch.placement].append(index)
-        self._in_flight: dict[capacity.Placement, int] = defaultdict(int)
+        self._in_flight: dict[Placement, int] = defaultdict(int)
         self._index: dict[str, int] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Tune pickles its searcher in order to resume, which gadray does from the store."""
+        """Pickle as an empty searcher. Tune saves its searcher to resume, but gadray resumes from the store."""
         return tune.search.Searcher, ()
 
     def set_search_properties(self, *args: Any, **kwargs: Any) -> bool:

@@ -14,10 +14,10 @@ from typing import Any, Self
 from ray import tune
 
 from gadray.errors import RunError
+from gadray.launch import ray_internals
 from gadray.pipeline import capacity
 from gadray.pipeline.progress import Progress
-from gadray.pipeline.search.batches import make_batches
-from gadray.pipeline.search.scheduling import Router
+from gadray.pipeline.search.scheduling import BatchQueue, make_batches
 from gadray.pipeline.search.tasks import SearchTask, resolve_entry
 from gadray.pipeline.search.worker import SearchWorker
 from gadray.process_settings import changed
@@ -36,24 +36,25 @@ def run_searches(
     progress: Progress,
     ray_lives_on: bool,
 ) -> None:
+    """Run `searches`, whose results go to the store. `reused` are already there, and only count towards progress."""
     entries = [resolve_entry(study.job, entry) for entry in model_entries(study.job)]
     left, done = (sum(entries[search.entry].spec.fits for search in some) for some in (searches, reused))
     stage = progress.stage("search", "fits", total=left + done, done=done)
     if not searches:
         return
     workers = capacity.most_workers()
-    router = Router(make_batches(searches, entries, placements, workers), workers, stage, progress)
+    queue = BatchQueue(make_batches(searches, entries, placements, workers), workers, stage, progress)
     worker = tune.with_parameters(
         SearchWorker,
         study=study,
-        batches=[batch.searches for batch in router.batches],
-        report_interval_s=max(1, min(workers, len(router.batches)) / _MOST_REPORTS_PER_SECOND),
+        batches=[batch.searches for batch in queue.batches],
+        report_interval_s=max(1, min(workers, len(queue.batches)) / _MOST_REPORTS_PER_SECOND),
     )
     settings = {
         "TUNE_DISABLE_AUTO_CALLBACK_LOGGERS": "1",
         "TUNE_DISABLE_SIGINT_HANDLER": "1",  # Tune would swallow Ctrl-C and return as if all were done.
         "TUNE_GLOBAL_CHECKPOINT_S": "1e9",  # A run resumes from the store, not from Tune's files.
-        "TUNE_MAX_PENDING_TRIALS_PG": str(len(router.batches)),  # The router does the limiting.
+        "TUNE_MAX_PENDING_TRIALS_PG": str(len(queue.batches)),  # The queue does the limiting.
         "TUNE_PRINT_ALL_TRIAL_ERRORS": "0",
         "RAY_AIR_NEW_OUTPUT": "0",
     }
@@ -67,7 +68,7 @@ def run_searches(
         tune.Tuner(
             tune.with_resources(worker, _resources),
             tune_config=tune.TuneConfig(
-                search_alg=router,
+                search_alg=queue,
                 scheduler=scheduler,
                 num_samples=-1,
                 reuse_actors=True,
@@ -77,14 +78,14 @@ def run_searches(
                 name=study.info.id,
                 storage_path=folder,
                 verbose=0,
-                stop=_StopOnFatal(router),
+                stop=_StopOnFatal(queue),
                 checkpoint_config=tune.CheckpointConfig(checkpoint_at_end=False),
             ),
         ).fit()
-    if router.fatal:
-        raise router.fatal
-    if router.failures:
-        raise RunError(" ".join([*router.failures.values(), "The other models' work is kept for the next submission."]))
+    if queue.fatal:
+        raise queue.fatal
+    if queue.failures:
+        raise RunError(" ".join([*queue.failures.values(), "The other models' work is kept for the next submission."]))
 
 
 def _resources(config: dict[str, Any]) -> tune.PlacementGroupFactory:
@@ -92,12 +93,12 @@ def _resources(config: dict[str, Any]) -> tune.PlacementGroupFactory:
 
 
 class _FreeingScheduler(tune.schedulers.FIFOScheduler):
-    """Frees Tune's actors after Ctrl-C. Tune leaves them, and on a Ray that lives on they would hold its cores."""
+    """Ends Tune's actors after Ctrl-C. Tune leaves them, and on a Ray that outlives the run they would hold cores."""
 
     _controller: Any = None
 
     def on_trial_add(self, tune_controller: Any, trial: Any) -> None:
-        self._controller = tune_controller._tune_controller
+        self._controller = tune_controller
 
     def __reduce__(self) -> tuple[Any, ...]:
         return tune.schedulers.FIFOScheduler, ()
@@ -107,15 +108,15 @@ class _FreeingScheduler(tune.schedulers.FIFOScheduler):
 
     def __exit__(self, kind: type[BaseException] | None, *details: object) -> None:
         if self._controller and kind and not issubclass(kind, Exception):
-            self._controller._actor_manager.cleanup()
+            ray_internals.free_tune_actors(self._controller)
 
 
 class _StopOnFatal(tune.Stopper):
-    def __init__(self, router: Router) -> None:
-        self._router = router
+    def __init__(self, queue: BatchQueue) -> None:
+        self._queue = queue
 
     def __call__(self, trial_id: str, result: dict[str, Any]) -> bool:
         return False
 
     def stop_all(self) -> bool:
-        return self._router.fatal is not None
+        return self._queue.fatal is not None

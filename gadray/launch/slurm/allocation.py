@@ -7,10 +7,9 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 
-from gadray.launch import slurm
 from gadray.launch.local import asked_gpus, own_head, usable_cpus
-from gadray.launch.node import FROM_SLURM, LOOPBACK, NodeSettings, address_towards
-from gadray.launch.node_process import NodeProcess, watching
+from gadray.launch.node.process import FROM_SLURM, LOOPBACK, NodeProcess, NodeSettings, address_towards, watching
+from gadray.launch.slurm import commands
 
 # They describe the step that this process is in, and srun would apply them to the new steps.
 _OF_THIS_STEP = (
@@ -21,19 +20,20 @@ _OF_THIS_STEP = (
 
 @dataclass(frozen=True)
 class Share:
-    """What the allocation has of one node."""
+    """The CPUs and memory that the allocation has on one node."""
 
     cpus: int
     memory_bytes: int | None
 
 
 def allocation_id() -> str | None:
+    """Return the id of the SLURM job that this process is in, if any."""
     described = "SLURM_JOB_NODELIST" in os.environ and "SLURM_JOB_CPUS_PER_NODE" in os.environ
     return os.environ.get("SLURM_JOB_ID") if described else None
 
 
 def shares(variables: Mapping[str, str]) -> list[Share]:
-    """In the order of the node list. SLURM writes three nodes' CPUs as `16(x2),8`."""
+    """Return each node's share, in the order of the node list. SLURM writes three nodes' CPUs as `16(x2),8`."""
     groups = re.findall(r"(\d+)(?:\(x(\d+)\))?", variables["SLURM_JOB_CPUS_PER_NODE"])
     cpus = [int(count) for count, times in groups for _ in range(int(times or 1))]
     per_node, per_cpu = (int(variables.get(f"SLURM_MEM_PER_{unit}", 0)) * 2**20 for unit in ("NODE", "CPU"))
@@ -42,11 +42,11 @@ def shares(variables: Mapping[str, str]) -> list[Share]:
 
 @contextmanager
 def allocation_ray(on_loss: Callable[[], None]) -> Iterator[None]:
-    """The head runs here. After `salloc` that may be a login node, where it takes no work."""
+    """Run Ray on every node for the block. The head runs here; on a login node after `salloc` it takes no work."""
     offered = shares(os.environ)
     node_list = os.environ["SLURM_JOB_NODELIST"]
     # A container inside a job on one node often has no SLURM commands, and needs none.
-    names = [node_list] if len(offered) == 1 else slurm.node_names(node_list)
+    names = [node_list] if len(offered) == 1 else commands.node_names(node_list)
     gpus = asked_gpus()
     others = {
         name: NodeSettings(share.cpus, FROM_SLURM if gpus is None else gpus, share.memory_bytes)
@@ -54,7 +54,7 @@ def allocation_ray(on_loss: Callable[[], None]) -> Iterator[None]:
     }
     here = os.environ.get("SLURMD_NODENAME") or socket.gethostname().partition(".")[0]
     own = others.pop(here, NodeSettings(cpus=0, gpus=0, memory_bytes=2**30))
-    ip = address_towards(slurm.node_address(next(iter(others)))) if others else LOOPBACK
+    ip = address_towards(commands.node_address(next(iter(others)))) if others else LOOPBACK
     with (
         own_head(replace(own, cpus=min(own.cpus, usable_cpus()), ip=ip), on_loss) as head,
         ExitStack() as undo,
@@ -74,7 +74,7 @@ def allocation_ray(on_loss: Callable[[], None]) -> Iterator[None]:
 
 
 def _srun(name: str, cpus: int) -> list[str]:
-    """A step for each node, so that losing one leaves the others running."""
+    """Return the srun command for one node. Each has its own job step, so losing one leaves the others running."""
     return [
         "env", *(f"-u{variable}" for variable in _OF_THIS_STEP),
         "srun", f"--nodelist={name}", "--nodes=1", "--ntasks=1", f"--cpus-per-task={cpus}", "--overlap",

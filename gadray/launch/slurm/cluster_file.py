@@ -112,7 +112,7 @@ def _long_option(option: Any) -> str:
 
 
 def _seconds(time: str) -> int:
-    """SLURM reads M, M:S and H:M:S; and after days, H, H:M and H:M:S."""
+    """Return a SLURM time in seconds. The forms are M, M:S and H:M:S; and after days, H, H:M and H:M:S."""
     days, _, clock = time.rpartition("-")
     parts = [int(part) for part in clock.split(":")]
     units = (3600, 60, 1) if days or len(parts) == 3 else (60, 1)

@@ -1,4 +1,4 @@
-"""SLURM's own commands."""
+"""Calls to SLURM's commands: sbatch, squeue, scancel and scontrol."""
 
 import os
 import re
@@ -14,7 +14,7 @@ _ENDED = {
     "OUT_OF_MEMORY", "PREEMPTED", "TIMEOUT",
 }  # fmt: skip
 FORGOTTEN = "FORGOTTEN"
-"""SLURM drops a job from its queue a few minutes after it ends."""
+"""The state of a job that SLURM no longer lists. It drops a job a few minutes after it ends."""
 
 
 def submit_script(script: str, cluster_file: str) -> SlurmJob:
@@ -37,7 +37,7 @@ def find_job(job_id: str) -> SlurmJob:
 
 
 def job_state(job: SlurmJob) -> str | None:
-    """SLURM's word for it, such as PENDING. None if its scheduler cannot be asked from here."""
+    """Return SLURM's state of the job, such as PENDING, or None if its scheduler cannot be reached from here."""
     if not _is_here(job):
         return None
     try:
@@ -60,13 +60,13 @@ def node_names(node_list: str) -> list[str]:
 
 
 def node_address(name: str) -> str:
-    """A node's name need not be a host name."""
+    """Return a node's address. Its name in SLURM need not be a host name."""
     found = re.search(r"NodeAddr=(\S+)", _call("scontrol", "show", "node", name))
     return found[1] if found else name
 
 
 def _is_here(job: SlurmJob) -> bool:
-    """Two clusters can share a file system, and each has a job 1234."""
+    """Return whether the job belongs to this cluster. Two clusters can share a file system, each with a job 1234."""
     return bool(job.cluster) and job.cluster == _cluster_name()
 
 

@@ -1,6 +1,6 @@
-"""What Ray runs to start a worker. It has the node's fork server start one, and stands in for it until it ends.
+"""The script that Ray runs to start a worker. It asks the fork server for one, and waits until that worker ends.
 
-It runs as a script, and imports only a little of the standard library.
+To start quickly, it imports only a little of the standard library.
 """
 
 import json
@@ -25,4 +25,6 @@ def _ask_for_a_fork() -> bool:
 
 
 if __name__ == "__main__" and not _ask_for_a_fork():
-    os.execv(sys.executable, [sys.executable, "-P", "-m", "ray._private.workers.setup_worker", *sys.argv[1:]])
+    from gadray.launch.ray_internals import WORKER_SETUP_MODULE
+
+    os.execv(sys.executable, [sys.executable, "-P", "-m", WORKER_SETUP_MODULE, *sys.argv[1:]])

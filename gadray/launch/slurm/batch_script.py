@@ -7,8 +7,8 @@ from pathlib import Path
 
 from gadray.errors import InputError
 from gadray.job.locations import is_url
-from gadray.launch.cluster_file import SlurmCluster
-from gadray.launch.remote_command import driver_arguments
+from gadray.launch.driver import driver_arguments
+from gadray.launch.slurm.cluster_file import SlurmCluster
 from gadray.store.control import BATCH_OUTPUT, Control
 
 _LONGEST_WARNING_S = 180
@@ -44,7 +44,7 @@ exit $status
 
 
 def output_file(control: Control, submission: str) -> str:
-    """In the store, or in the working directory when SLURM cannot write to the store."""
+    """Return the job's output file: in the store, or in the working directory if the store is on S3."""
     if is_url(control.files.url):
         return str(Path.cwd() / f"{control.run}-{submission}-{BATCH_OUTPUT}")
     return control.locate(submission, BATCH_OUTPUT)
@@ -77,7 +77,7 @@ def batch_script(cluster: SlurmCluster, control: Control, submission: str) -> st
 
 
 def _quoted(option: str) -> str:
-    """sbatch reads these lines itself: it knows quotes and backslashes, and expands nothing."""
+    """Quote an option for an #SBATCH line. sbatch knows quotes and backslashes there, and expands nothing."""
     name, _, value = option.partition("=")
     if re.fullmatch(r"[\w@%+=:,./-]*", value):
         return option

@@ -1,4 +1,4 @@
-"""Imports the libraries once for a whole node, and forks Ray's workers from that.
+"""The fork server: it imports the libraries once for a whole node, and forks Ray's workers from itself.
 
 A new interpreter spends seconds on imports, and a run starts new workers for each stage. Ray has no fork server
 of its own. Where this one declines or has died, `fork_client` starts the worker in Ray's usual way.
@@ -15,9 +15,9 @@ import sys
 from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
-from typing import Any
 
-from gadray.launch import fork_client
+from gadray.launch import ray_internals
+from gadray.launch.node import fork_client
 
 # Nothing that can use a GPU: a worker learns which one is its own only after the fork.
 _PRELOADED = (
@@ -30,7 +30,10 @@ _PRELOADED = (
 
 
 def start(folder: Path, home: str) -> str | None:
-    """Returns the script by which Ray is to start its workers. None outside Linux, where forking is not safe."""
+    """Start the server, and return the script with which Ray is to start its workers.
+
+    Return None outside Linux, where forking is not safe.
+    """
     if sys.platform != "linux":
         return None
     # Only its owner can enter the folder. Requests wait at the socket until the imports are done.
@@ -52,7 +55,7 @@ def _preload() -> None:
 
 
 def _fork_on_request() -> socket.socket:
-    """Returns in each child, with the connection to its client."""
+    """Fork once for each client. Only the children return, each with the connection to its client."""
     signal.signal(signal.SIGCHLD, signal.SIG_IGN)
     with socket.socket(fileno=os.dup(0)) as listener, Path(os.devnull).open() as nothing:
         os.dup2(nothing.fileno(), 0)
@@ -66,33 +69,21 @@ def _fork_on_request() -> socket.socket:
 
 def _become_worker(client: socket.socket) -> None:
     import numpy as np
-    from ray._private.runtime_env.context import RuntimeEnvContext
-    from ray._private.workers import setup_worker
-
-    from gadray.launch.connection import reload_token
 
     with client.makefile() as stream:
         request = json.loads(stream.readline())
-    options, sys.argv = setup_worker.parser.parse_known_args(request["arguments"])
-    context = RuntimeEnvContext.deserialize(options.serialized_runtime_env_context or "{}")
-    if not _is_plain(context):
+    command = ray_internals.parse_worker_command(request["arguments"])
+    if not command.can_fork:
         return
+    sys.argv = command.arguments
     os.setpgid(0, request["group"])  # Ray ends a worker by its process group.
-    os.environ.update(request["variables"] | context.env_vars)
-    reload_token()
+    os.environ.update(request["variables"] | command.variables)
+    ray_internals.reload_token()
     np.random.seed()
     with suppress(OSError):  # As Ray does to its client: when memory runs out, workers go first.
         Path("/proc/self/oom_score_adj").write_text("1000")
     client.sendall(b"!")
     runpy.run_path(sys.argv[0], run_name="__main__")
-
-
-def _is_plain(context: Any) -> bool:
-    """False for a runtime environment that could change what is imported, such as a plug-in's task may ask for."""
-    from ray.tune.execution.class_cache import DEFAULT_ENV_VARS, ENV_VARS_TO_PROPAGATE
-
-    only_variables = vars(context) == vars(type(context)(env_vars=context.env_vars))
-    return only_variables and set(context.env_vars) <= {*DEFAULT_ENV_VARS, *ENV_VARS_TO_PROPAGATE}
 
 
 if __name__ == "__main__":

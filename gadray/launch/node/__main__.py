@@ -9,65 +9,23 @@ import os
 import secrets
 import shutil
 import signal
-import socket
 import sys
 import tempfile
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import psutil
 
-from gadray.launch import environment, fork_server
+from gadray.launch import environment, ray_internals
+from gadray.launch.node import fork_server
+from gadray.launch.node.process import FROM_SLURM, MARK, START_S, NodeSettings, Started, address_towards
 from gadray.process_settings import assign
 
-LOOPBACK = "127.0.0.1"
-FROM_SLURM = -1
-MARK = "gadray node: "
 _LONGEST_FOLDER = 36  # Ray puts sockets under it, and their paths may have 103 bytes on macOS.
-START_S = 300
-_HEAD_CONFIG: dict[str, Any] = {
-    "enable_metrics_collection": False,
-    # Connecting would wait for these workers, and so for the fork server's imports.
-    "enable_worker_prestart": False,
-    "prestart_worker_first_driver": False,
-    "worker_register_timeout_seconds": START_S,
-}
-
-
-@dataclass(frozen=True)
-class NodeSettings:
-    cpus: int
-    gpus: int | None = None
-    """None counts those that the node can see. FROM_SLURM takes those that SLURM gave it."""
-    memory_bytes: int | None = None
-    ip: str = LOOPBACK
-    """A head's address. Any other node uses the one from which it reaches the head."""
-    head: str | None = None
-    """HOST:PORT of the head to join. None makes this node the head."""
-    token: str | None = field(default=None, repr=False)
-    """The head's token. A head makes its own."""
-
-
-@dataclass(frozen=True)
-class Started:
-    address: str
-    folder: str
-
-    @property
-    def token_file(self) -> Path:
-        return Path(self.folder, "token")
-
-
-def address_towards(host: str) -> str:
-    """This machine's address on the route to `host`. Connecting a UDP socket sends nothing."""
-    family, kind, _, _, target = socket.getaddrinfo(host, 9, socket.AF_INET, socket.SOCK_DGRAM)[0]
-    with socket.socket(family, kind) as probe:
-        probe.connect(target)
-        return probe.getsockname()[0]
 
 
 @contextmanager
@@ -96,20 +54,12 @@ def _start_ray(settings: NodeSettings, folder: Path) -> Any:
         }
     )
     worker_script = fork_server.start(folder, real_home)
-    # Ray takes this to mean that ray[default] is absent, and leaves out the agent's HTTP and metrics servers.
-    sys.modules["ray.dashboard.optional_deps"] = None  # type: ignore[assignment]
-
-    # `ray start` has no way to leave out the dashboard's process and the Ray Client's port.
-    from ray._private.node import Node
-    from ray._private.parameter import RayParams
-
-    class NodeWithoutDashboard(Node):
-        def start_api_server(self, **_: Any) -> None:
-            pass
-
     object_store = settings.memory_bytes and max(settings.memory_bytes // 5, 80 * 2**20)
-    parameters = RayParams(
-        gcs_address=settings.head,
+    # Ports are left at 0, so the kernel picks free ones and two jobs can share a machine.
+    return ray_internals.start_node(
+        settings.head,
+        worker_script,
+        START_S,
         node_ip_address=address_towards(settings.head.rpartition(":")[0]) if settings.head else settings.ip,
         num_cpus=settings.cpus,
         num_gpus=_slurm_gpus() if settings.gpus == FROM_SLURM else settings.gpus,
@@ -118,24 +68,17 @@ def _start_ray(settings: NodeSettings, folder: Path) -> Any:
         object_store_memory=object_store,
         temp_dir=str(folder),
         env_vars={"HOME": real_home},  # For the workers, which need ~/.aws and their caches.
-        include_dashboard=False,
-        include_log_monitor=False,  # type: ignore[arg-type]
-        no_monitor=True,
-        setup_worker_path=worker_script,
-        _system_config={} if settings.head else _HEAD_CONFIG,
     )
-    # Ports are left at 0, so the kernel picks free ones and two jobs can share a machine.
-    return NodeWithoutDashboard(parameters, head=not settings.head, shutdown_at_exit=False, spawn_reaper=True)
 
 
 def _slurm_gpus() -> int:
-    """Unless the site fences them off, a job also sees the GPUs of other jobs."""
+    """Return how many GPUs SLURM gave this node. Unless the site hides them, a job also sees those of other jobs."""
     listed = os.environ.get("SLURM_STEP_GPUS") or os.environ.get("SLURM_JOB_GPUS")
     return int(os.environ.get("SLURM_GPUS_ON_NODE") or (len(listed.split(",")) if listed else 0))
 
 
 def _end_descendants() -> None:
-    """Nothing of Ray's is worth saving, and a worker in the middle of a fit would not stop when asked."""
+    """Kill all of this node's processes. They hold nothing worth saving, and a busy worker ignores a request."""
     for child in psutil.Process().children():
         with suppress(psutil.Error):
             child.suspend()  # So that it starts no worker while they are being listed.
@@ -161,7 +104,7 @@ def _serve() -> None:
         try:
             node = _start_ray(settings, folder)
             print(MARK + json.dumps(asdict(Started(node.address, str(folder)))), flush=True)
-            while not (stop.wait(0.5) or node.dead_processes() or os.getppid() != parent):
+            while not (stop.wait(0.5) or ray_internals.has_dead_process(node) or os.getppid() != parent):
                 pass
         except Exception as error:
             sys.exit(f"{type(error).__name__}: {error}")

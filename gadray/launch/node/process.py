@@ -1,22 +1,63 @@
-"""The driver's end of a node: it starts `gadray.launch.node`, watches it and stops it."""
+"""The driver's side of a node: starting `python -m gadray.launch.node`, watching it and stopping it."""
 
 import json
 import os
+import socket
 import subprocess
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import asdict
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
 from gadray.errors import RunError
-from gadray.launch.node import MARK, START_S, NodeSettings, Started
 
+LOOPBACK = "127.0.0.1"
+FROM_SLURM = -1
+MARK = "gadray node: "
+"""Starts the line in which a node reports that it is up."""
+START_S = 300
 _STOP_S = 20
 
 
+@dataclass(frozen=True)
+class NodeSettings:
+    cpus: int
+    gpus: int | None = None
+    """None counts those that the node can see. FROM_SLURM takes those that SLURM gave it."""
+    memory_bytes: int | None = None
+    ip: str = LOOPBACK
+    """A head's address. Any other node uses the one from which it reaches the head."""
+    head: str | None = None
+    """HOST:PORT of the head to join. None makes this node the head."""
+    token: str | None = field(default=None, repr=False)
+    """The head's token. A head makes its own."""
+
+
+@dataclass(frozen=True)
+class Started:
+    """The address and the temporary folder of a node that is up."""
+
+    address: str
+    folder: str
+
+    @property
+    def token_file(self) -> Path:
+        return Path(self.folder, "token")
+
+
+def address_towards(host: str) -> str:
+    """Return this machine's address on the route to `host`. Connecting a UDP socket sends nothing."""
+    family, kind, _, _, target = socket.getaddrinfo(host, 9, socket.AF_INET, socket.SOCK_DGRAM)[0]
+    with socket.socket(family, kind) as probe:
+        probe.connect(target)
+        return probe.getsockname()[0]
+
+
 class NodeProcess:
+    """A node's process. `through` is a command, such as srun, that starts it on another machine."""
+
     def __init__(self, settings: NodeSettings, through: Sequence[str] = (), name: str = "this machine") -> None:
         self.name = name
         self.process = subprocess.Popen(
@@ -49,8 +90,8 @@ class NodeProcess:
                 output.append(line)
         finally:
             deadline.cancel()
-        last_words = "".join(output[-8:]).rstrip() or f"none, in at most {START_S} s"
-        raise RunError(f"Ray did not start on {self.name}. Its last words: {last_words}")
+        last_lines = "".join(output[-8:]).rstrip() or f"none, in at most {START_S} s"
+        raise RunError(f"Ray did not start on {self.name}. Its output ends: {last_lines}")
 
     def _discard_output(self) -> None:
         assert self.process.stdout
@@ -75,7 +116,7 @@ class NodeProcess:
 
 @contextmanager
 def watching(nodes: Sequence[NodeProcess], on_loss: Callable[[], None] | None) -> Iterator[None]:
-    """Another thread calls `on_loss` if all these nodes end before the block does."""
+    """Call `on_loss` from another thread if all these nodes end before the block does."""
     left = threading.Event()
 
     def watch() -> None:
@@ -92,7 +133,7 @@ def watching(nodes: Sequence[NodeProcess], on_loss: Callable[[], None] | None) -
 
 
 def _module_path() -> str:
-    """Lets nodes and workers find this gadray when it runs from a checkout without being installed."""
-    root = Path(__file__).parents[2]
+    """Return a PYTHONPATH with which nodes and workers find this gadray, even in a checkout that is not installed."""
+    root = Path(__file__).parents[3]
     checkout = [str(root)] if (root / "pyproject.toml").is_file() else []
     return os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), *checkout]))
