@@ -13,7 +13,7 @@ from pydantic import BaseModel
 import gadray
 from gadray.cli.main import main
 from gadray.job.loading import validate
-from gadray.job.schema import Job
+from gadray.job.schema import Data, ExternalCohort, Job
 from gadray.job.text import parse_yaml
 from gadray.pipeline.plan.checks import check_job
 from tests.conftest import ROOT
@@ -104,10 +104,13 @@ def test_links_lead_somewhere(page):
 
 
 def job_keys(annotation, path=()):
+    if annotation is ExternalCohort:
+        own = ExternalCohort.model_fields.keys() - Data.model_fields.keys()
+        return {"evaluation.external", *(f"evaluation.external.{name}" for name in own)}
     if isinstance(annotation, type) and issubclass(annotation, BaseModel) and path[-1:] != ("features",):
         return {key for name, f in annotation.model_fields.items() for key in job_keys(f.annotation, (*path, name))}
     inner = {key for argument in typing.get_args(annotation) for key in job_keys(argument, path)}
-    return inner - {".".join(path)} or {".".join(path)}
+    return inner if path[-1:] == ("external",) else inner - {".".join(path)} or {".".join(path)}
 
 
 def test_the_documented_job_keys_are_exactly_the_real_ones():

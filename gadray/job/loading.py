@@ -56,10 +56,11 @@ def with_reading_overrides(job: Job, overrides: Iterable[str]) -> Job:
     """Return the job with changes to how files are read, as for another device. Refuse any other change."""
     content = job.model_dump(mode="json")
     for keys, value in map(parse_override, overrides):
-        if keys[:2] not in (["data", "rename"], ["data", "scale"], ["data", "matrix"]):
+        if len(keys) < 2 or keys[0] != "data" or keys[1] in ("channels", "max_seconds", "path", "simulate"):
             raise InputError(
                 f"--set {'.'.join(keys)}: a model needs the settings it was trained with. "
-                "Only data.rename, data.scale and data.matrix can change."
+                "Only data.rename, data.scale and data.matrix can change, and the other data keys that find and read "
+                "files, such as data.blocks and data.montage."
             )
         assign(content, keys, value)
     return validate(Job, content, "--set")
@@ -78,6 +79,9 @@ def validate(model: type[_Settings], content: Mapping[str, Any], source: str) ->
 
 
 def _anchor_paths(content: dict[str, Any], base: Path) -> None:
-    for section, key in ((content, "store"), (content.get("data"), "path")):
+    evaluation = content.get("evaluation")
+    external = evaluation.get("external") if isinstance(evaluation, dict) else None
+    cohorts = [content.get("data"), *(external.values() if isinstance(external, dict) else [])]
+    for section, key in ((content, "store"), *((cohort, "path") for cohort in cohorts)):
         if isinstance(section, dict) and type(section.get(key)) in (str, int):
             section[key] = absolute(str(section[key]), base)

@@ -13,14 +13,15 @@ _TRIALS = 2
 def shrink(job: Job) -> Job:
     """Return the job with fewer windows, folds and trials. A job that is already quick is left as it is."""
     content: dict[str, Any] = job.model_dump(mode="json") | {"quick": True}
-    data, windows, evaluation = content["data"], content["windows"], content["evaluation"]
+    windows, evaluation = content["windows"], content["evaluation"]
 
     lengths = windows["seconds"] = sorted({min(windows["seconds"]), max(windows["seconds"])})
     follow_lengths(content)
     seconds = max(40, 4 * lengths[-1])
-    if data["simulate"]:
-        data["simulate"]["seconds"] = min(data["simulate"]["seconds"], seconds)
-    data["max_seconds"] = min(data["max_seconds"] or seconds, seconds)
+    for data in (content["data"], *evaluation["external"].values()):
+        if data["simulate"]:
+            data["simulate"]["seconds"] = min(data["simulate"]["seconds"], seconds)
+        data["max_seconds"] = min(data["max_seconds"] or seconds, seconds)
 
     content["search"].update(trials=min(job.search.trials, _TRIALS), inner_folds=1)
     evaluation.update(folds=2, repeats=1, permutations=min(job.evaluation.permutations, 2))

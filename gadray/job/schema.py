@@ -11,6 +11,10 @@ from gadray.job.values import Band, Count, Label, Number, Positive, Scalar, dist
 BROADBAND = "broadband"
 BASELINE = "baseline"
 AUTO = "auto"
+EXTERNAL = "external"
+COMMON_CHANNELS = "common"
+READING_KEYS = {"channels", "rename", "scale", "matrix", "max_seconds", "blocks", "montage"}
+"""The data keys that change the signal read from a file. A model file keeps them."""
 DEFAULT_CHANNELS = (
     "Fp1", "Fp2", "F3", "F4", "C3", "C4", "P3", "P4", "O1", "O2", "F7", "F8", "T7", "T8", "P7", "P8",
 )  # fmt: skip
@@ -42,10 +46,10 @@ class Simulate(Section):
 
 
 class Matrix(Section):
-    rate: Positive
-    """Sampling rate in Hz."""
-    channels: list[Label] = Field(min_length=2)
-    """The name of every channel in the file, in order."""
+    rate: Positive | None = None
+    """Sampling rate in Hz. Default: from the file's time column."""
+    channels: list[Label] | None = Field(default=None, min_length=2)
+    """The name of every channel in the file, in order. Default: from the file's header."""
     layout: Literal["samples_by_channels", "channels_by_samples", "concatenated"] = "samples_by_channels"
     """How the numbers are arranged."""
     variable: str | None = None
@@ -65,14 +69,22 @@ class Data(Section):
     """The column that names the subjects."""
     where: dict[Label, Annotated[list[Scalar], listed]] = {}
     """Keeps the rows whose columns hold one of these values."""
+    missing: Annotated[list[Scalar], listed] = []
+    """Codes in the table that mean "no value", such as 999."""
     task: Label | None = None
     """The BIDS task to use."""
     session: Annotated[list[Label], listed] | None = None
     """The BIDS sessions to use."""
     run: Annotated[list[Label], listed] | None = None
     """The BIDS runs to use."""
-    channels: Annotated[list[Label], distinct] = Field(default=list(DEFAULT_CHANNELS), min_length=2, max_length=512)
-    """The electrodes to use."""
+    acq: Annotated[list[Label], listed] | None = None
+    """The BIDS acquisitions to use, such as closed."""
+    blocks: Annotated[list[Label], listed, distinct] | None = Field(default=None, min_length=1)
+    """The conditions to keep, by their annotations, markers or events, such as Eyes closed."""
+    channels: Annotated[list[Label], listed, distinct] = Field(default=list(DEFAULT_CHANNELS), max_length=512)
+    """The electrodes to use, or common for those that the cohort shares."""
+    montage: str | None = None
+    """A cap that MNE knows, such as GSN-HydroCel-129, whose sensors stand for the nearest electrodes."""
     rename: dict[Label, Label] = {}
     """Labels in the files, mapped to electrode names."""
     scale: Positive = 1.0
@@ -84,6 +96,18 @@ class Data(Section):
     max_skipped: Annotated[Number, Field(ge=0, le=1)] = 0.2
     """The run stops before it trains when a larger share of the recordings cannot be used."""
 
+    @property
+    def wants_common_channels(self) -> bool:
+        """Whether the job says `channels: common`. Planning a run replaces that with the electrodes."""
+        return self.channels == [COMMON_CHANNELS]
+
+    @field_validator("channels")
+    @classmethod
+    def _two_or_common(cls, channels: list[str]) -> list[str]:
+        if len(channels) < 2 and channels != [COMMON_CHANNELS]:
+            raise ValueError("list at least 2 electrodes, or write common for those that the cohort shares")
+        return channels
+
     @model_validator(mode="after")
     def _one_source(self) -> Self:
         if self.path is not None and self.simulate is not None:
@@ -93,6 +117,15 @@ class Data(Section):
         return self
 
 
+class ExternalCohort(Data):
+    """The data keys of a cohort that is only tested on. Its electrodes are those of the main cohort."""
+
+    target_column: Label | None = None
+    """The target's column in its table. Default: target.column."""
+    other_people: bool = False
+    """States that its subjects are other people than the main cohort's, even where their ids are equal."""
+
+
 class Preprocess(Section):
     rate: Annotated[Positive, Field(le=20_000)] = 125
     """The rate in Hz that every recording is resampled to."""
@@ -100,10 +133,10 @@ class Preprocess(Section):
     """The band-pass in Hz."""
     reference: Literal["keep", "average"] = "keep"
     """Keeps the files' reference, or subtracts the mean of the chosen channels."""
-    artifacts: Literal["ica", "none"] = "ica"
-    """Removes eye, heart and muscle components with FastICA."""
-    reject_uv: Positive | None = 300
-    """Drops windows above this peak-to-peak amplitude. null keeps them."""
+    artifacts: Literal["ica", "iclabel", "none"] = "ica"
+    """Removes eye, heart and muscle components of an ICA, found by gadray's rules (ica) or by ICLabel."""
+    reject_uv: Literal["auto"] | Positive | None = 300
+    """Drops windows above this peak-to-peak amplitude. auto sets it for each recording, and null keeps them."""
     max_bad_channels: Annotated[Count, Field(ge=0)] = 2
     """Interpolates up to this many bad channels. A recording with more is skipped."""
 
@@ -151,6 +184,10 @@ class Target(Section):
     """Of two classes, the one that precision, recall and F1 are about."""
     threshold: Number | None = None
     """Splits a continuous column into two classes: below this value, and at or above it."""
+    per: Literal["subject", "recording"] = "subject"
+    """recording is for a target that changes within a person, between visits or conditions."""
+    decision: Literal["balanced", "most_probable"] = "balanced"
+    """balanced predicts as if the classes were equally common. most_probable favours the larger class."""
 
     @model_validator(mode="after")
     def _options_need_classes(self) -> Self:
@@ -169,6 +206,8 @@ class Select(Section):
     """joint: folds of that k-fold."""
     sizes: Annotated[list[Annotated[Count, Field(ge=1)]], listed] = Field(default=[30, 60, 120, 240], min_length=1)
     """joint: the subset sizes to compare."""
+    band: Label | None = None
+    """Selects among all the model's features, then keeps only those selected in this band."""
 
     @model_validator(mode="before")
     @classmethod
@@ -233,6 +272,10 @@ class Search(Section):
     """Folds that score a trial. 1 is a single 75/25 split."""
     objective: str | None = None
     """The metric that the search optimises. Default: mae, or f1_macro for classes."""
+    strategy: Literal["tpe", "race"] = "tpe"
+    """tpe runs every trial in full. race drops poor trials early, and stops when more would not help."""
+    combine: Literal["best", "average"] = "best"
+    """Whether auto takes the best model and window length of each fold, or averages the better ones."""
 
 
 class Evaluation(Section):
@@ -254,6 +297,14 @@ class Evaluation(Section):
     """Label permutations by subject, for a p-value."""
     shuffle_labels: bool = False
     """A negative control: permutes the labels among the subjects."""
+    adjust_for: Annotated[list[Label], listed, distinct] = []
+    """Columns such as age and sex, which are regressed out of the features."""
+    harmonize: Label | None = None
+    """A column such as site, whose effect on the features is removed."""
+    learning_curve: Annotated[list[Annotated[Number, Field(gt=0, lt=1)]], listed, distinct] = []
+    """Shares of the training subjects on which the models are also fitted."""
+    external: dict[Label, ExternalCohort] = {}
+    """Other cohorts by name, on which the models fitted to the whole main cohort are tested."""
 
     @model_validator(mode="after")
     def _schemes_fit_splits(self) -> Self:
@@ -261,7 +312,21 @@ class Evaluation(Section):
             raise ValueError("leave_one_out leaves out subjects, so it has no segment split. Set splits: [subject]")
         if self.group_by and (self.scheme != "kfold" or "subject" not in self.splits):
             raise ValueError("group_by replaces the folds of the subject split. List that split and remove scheme")
+        if self.learning_curve and "subject" not in self.splits:
+            raise ValueError("learning_curve leaves out training subjects, so it needs subject in splits")
+        if self.harmonize in self.adjust_for:
+            raise ValueError(f"{self.harmonize} is in both adjust_for and harmonize. Keep one")
         return self
+
+    @property
+    def adjusted_columns(self) -> list[str]:
+        """The table's columns that a fit needs: those of adjust_for and harmonize."""
+        return [*self.adjust_for, *filter(None, [self.harmonize])]
+
+    @property
+    def columns(self) -> list[str]:
+        """Every column of the table that the evaluation names."""
+        return list(dict.fromkeys([*self.covariates, *filter(None, [self.group_by]), *self.adjusted_columns]))
 
     @property
     def headline_split(self) -> Split:
@@ -309,6 +374,16 @@ class Job(Section):
         return self.target is not None and self.target.task == "classification"
 
     @property
+    def per_recording(self) -> bool:
+        """Whether each recording has a target of its own."""
+        return self.target is not None and self.target.per == "recording"
+
+    @property
+    def balanced(self) -> bool:
+        """Whether classes are predicted as if they were equally common."""
+        return self.classifies and self.target is not None and self.target.decision == "balanced"
+
+    @property
     def band_edges(self) -> dict[str, tuple[float, float]]:
         """The job's bands, then broadband."""
         return {**self.bands, BROADBAND: self.preprocess.band}
@@ -341,6 +416,25 @@ class Job(Section):
         return self
 
     @model_validator(mode="after")
+    def _evaluation_fits(self) -> Self:
+        settings = self.evaluation
+        for key in ("adjust_for", "harmonize", "learning_curve", "external"):
+            if getattr(settings, key) and not self.models:
+                raise ValueError(f"evaluation.{key} needs a target and models. Add them, or remove the key")
+        if self.target and self.target.column.casefold() in map(str.casefold, settings.adjusted_columns):
+            raise ValueError(
+                f"evaluation: {self.target.column} is the target, so adjusting for it would give a model the test "
+                "labels. Remove it from adjust_for and harmonize"
+            )
+        for name, cohort in settings.external.items():
+            if cohort.channels not in (list(DEFAULT_CHANNELS), self.data.channels):
+                raise ValueError(
+                    f"evaluation.external.{name}.channels: a model needs the electrodes that it was trained on. "
+                    "Remove the key, and use rename or montage if the labels differ"
+                )
+        return self
+
+    @model_validator(mode="after")
     def _models_fit(self) -> Self:
         if self.models and self.target is None:
             raise ValueError("models need a target. Add one, such as target: {column: hama, task: regression}")
@@ -357,7 +451,7 @@ class Job(Section):
                     f"models: {entry.label}: windows may only narrow windows.seconds, and not for the baseline. "
                     "Add its lengths there, or remove the key"
                 )
-            for band in entry.bands or []:
+            for band in [*(entry.bands or []), *filter(None, [entry.select and entry.select.band])]:
                 if band not in self.band_edges:
                     raise ValueError(f"models: {entry.label} has no band '{band}'. {suggest(band, self.band_edges)}")
         objectives = (*CLASSIFICATION_METRICS, LOG_LOSS) if self.classifies else REGRESSION_METRICS

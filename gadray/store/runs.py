@@ -129,6 +129,8 @@ def resolve_run(files: Files, run: str | None) -> str:
 
 def read_info(files: Files, run: str) -> RunInfo:
     record: Any = read_record(files, f"runs/{run}")
+    if target := record["job"]["target"]:
+        target.setdefault("decision", "most_probable")  # The only rule before the key existed.
     job = Job.model_validate(record["job"])
     return RunInfo(
         id=run,

@@ -14,22 +14,33 @@ from gadray.store.runs import RunInfo
 
 
 class Study:
-    """Subjects and recordings are numbered from 0, in the order of the run's recordings table."""
+    """Subjects, recordings and units are numbered from 0, in the order of the run's recordings table.
+
+    A unit is what has one label and is scored once: a subject, or with `target.per: recording` a recording.
+    """
 
     def __init__(self, files: Files, info: RunInfo, recordings: pd.DataFrame, packs: pd.DataFrame) -> None:
         self.files, self.info, self.job = files, info, info.job
         self.recordings = recordings[recordings["status"] == "ok"].reset_index(drop=True)
         self.subject_of, subjects = pd.factorize(self.recordings["subject"])
         self.subjects: list[str] = subjects.tolist()
-        first = self.recordings.drop_duplicates("subject")
+        self.unit_of = np.arange(len(self.recordings)) if self.job.per_recording else self.subject_of
+        """For each recording, its unit."""
+        first = np.unique(self.unit_of, return_index=True)[1]
+        self.subject_of_unit = self.subject_of[first]
+        targets = self.recordings["target"].iloc[first]
         self.labels: NDArray[Any] = np.empty(0)
-        """For each subject, its continuous target or class number."""
+        """For each unit, its continuous target or class number."""
         if info.classes:
-            self.labels = np.array([info.classes.index(name) for name in first["target"]], dtype=np.int64)
+            self.labels = np.array([info.classes.index(name) for name in targets], dtype=np.int64)
         elif self.job.target:
-            self.labels = first["target"].to_numpy(dtype=np.float64)
-        group_by = self.job.evaluation.group_by
-        self.groups = first[f"column_{group_by}"].to_numpy(dtype=str) if group_by and self.job.target else None
+            self.labels = targets.to_numpy(dtype=np.float64)
+        self.groups: NDArray[Any] | None = None
+        """For each subject, its value of evaluation.group_by."""
+        if (group_by := self.job.evaluation.group_by) and self.job.target:
+            self.groups = self.recordings.drop_duplicates("subject")[f"column_{group_by}"].to_numpy(dtype=str)
+        self.external: dict[str, Study] = {}
+        """The cohorts of evaluation.external, by name."""
 
         self.arrays = StoredArrays(files, info, self.recordings["recording"].tolist(), packs)
 
@@ -37,4 +48,4 @@ class Study:
         """Return every window of this length as a model takes it, with its label."""
         x, recording = self.arrays.model_input(inputs, window)
         subject = self.subject_of[recording].astype(np.int64)
-        return Samples(x, subject, recording, self.labels[subject])
+        return Samples(x, subject, recording, self.labels[self.unit_of[recording]])

@@ -5,6 +5,7 @@ from typing import Any
 
 from gadray.job.schema import BASELINE, Job, ModelEntry, Select
 from gadray.job.space import Dimension
+from gadray.models.inputs import model_input
 from gadray.models.protocol import Model
 from gadray.models.registry import MODELS
 
@@ -22,6 +23,9 @@ class ModelSpec:
     objective: str
     select: Select | None = None
     quick: bool = False
+    strategy: str = "tpe"
+    kept_columns: tuple[int, ...] | None = None
+    """With select.band, the columns of that band: of the selected columns, only these are kept."""
 
     @property
     def fits(self) -> int:
@@ -52,4 +56,13 @@ def make_model_spec(job: Job, entry: ModelEntry) -> ModelSpec:
         objective=job.objective,
         select=entry.select,
         quick=job.quick,
+        strategy=job.search.strategy,
+        kept_columns=_columns_of_band(job, entry, estimator_class),
     )
+
+
+def _columns_of_band(job: Job, entry: ModelEntry, estimator_class: type[Model]) -> tuple[int, ...] | None:
+    if entry.select is None or entry.select.band is None:
+        return None
+    columns = model_input(job, entry, estimator_class).columns(job.data.channels)
+    return tuple(number for number, (_, band, _) in enumerate(columns) if band == entry.select.band)

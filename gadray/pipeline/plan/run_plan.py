@@ -13,7 +13,7 @@ from gadray.features import registry as features
 from gadray.io import reader
 from gadray.io.sources import content_hash
 from gadray.job import quick
-from gadray.job.schema import Job
+from gadray.job.schema import READING_KEYS, Job
 from gadray.keys import derive_seed, digest
 from gadray.models import registry as models
 from gadray.store.runs import run_id
@@ -34,7 +34,7 @@ class Plan:
         return digest(
             [reader.VERSION, preprocess.VERSION],
             self.input_hashes[entry.recording],
-            job.data.model_dump(mode="json", include={"channels", "rename", "scale", "matrix", "max_seconds"}),
+            job.data.model_dump(mode="json", include=READING_KEYS),
             job.preprocess.model_dump(mode="json", exclude={"reject_uv"}),
             job.seed if job.preprocess.artifacts == "ica" else None,
         )
