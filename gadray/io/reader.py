@@ -6,7 +6,7 @@ import hashlib
 import math
 import warnings
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from fractions import Fraction
 
 import numpy as np
@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from gadray.errors import GadrayError, RecordingError
 from gadray.io.bids_sidecars import apply_channels_tsv
 from gadray.io.channel_matching import pick, wanted_names
+from gadray.io.electrodes import region, standard_name
 from gadray.io.formats.contents import Channel, OpenFile, check_rate, check_sample_count, printable
 from gadray.io.formats.detection import open_file
 from gadray.io.recording import Acquisition, Recording, Stretch
@@ -23,7 +24,7 @@ from gadray.io.stretches import continuous_parts, without_bad
 from gadray.io.units import to_microvolts, unit_flags
 from gadray.job.schema import Data
 
-VERSION = 1
+VERSION = 2
 """Part of the key of every stored signal. Raise it when any file would be read differently."""
 
 _FAULTS_OF_THE_MACHINE = (errno.EIO, errno.ENOMEM, errno.ENOSPC, errno.EMFILE, errno.ESTALE, errno.ETIMEDOUT)
@@ -37,6 +38,16 @@ class Header:
     seconds: float
     longest_stretch_s: float
     flags: tuple[str, ...] = ()
+    blocks: tuple[tuple[str, float], ...] = field(default=(), compare=False)
+    """Each block's name and seconds, whether or not data.blocks keeps it."""
+    used_blocks: tuple[str, ...] = field(default=(), compare=False)
+    """The conditions in the signal that is used, as in Acquisition.blocks."""
+    reference: str = field(default="", compare=False)
+    """As in Acquisition.reference, except that an electrode stored as zeros is not seen in a header."""
+    reference_electrode: str | None = None
+    """The job's electrode that the file leaves out because it is the reference."""
+    deleted: tuple[str, ...] = ()
+    """The job's electrodes that earlier cleaning removed from the file."""
 
 
 @dataclass(frozen=True)
@@ -88,6 +99,13 @@ def inspect_recording(source: Source, data: Data) -> Header:
     rate_hz = selection.slowest.rate_hz
     longest = max(stretch.stop - stretch.first for stretch in selection.stretches)
     return Header(rate_hz, selection.samples / rate_hz, longest / rate_hz, selection.flags)
+
+
+def list_electrodes(source: Source, data: Data) -> tuple[str, ...]:
+    """Return the scalp electrodes that a file offers, by their standard names. data.channels is ignored."""
+    with _opened(source, data) as opened:
+        names = (standard_name(channel.label) for channel in opened.channels)
+        return tuple(dict.fromkeys(name for name in names if region(name) != "other"))
 
 
 @contextlib.contextmanager

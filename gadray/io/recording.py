@@ -26,6 +26,10 @@ class Acquisition:
     channel_set: str
     """A short hash of all the file's channel labels."""
     year: int | None = None
+    reference: str = ""
+    """What the file names as its reference, such as Cz, linked ears or average. Empty if it is unknown."""
+    blocks: tuple[str, ...] = ()
+    """The conditions in the signal that is used, in order. Two or more mean that it mixes conditions."""
 
 
 @dataclass(frozen=True)
@@ -46,3 +50,7 @@ class Recording:
     ecg: NDArray[np.float64] | None = None
     flags: tuple[str, ...] = ()
     """What was odd about the file, in a few words each."""
+    reference_electrode: str | None = None
+    """The one of `channels` that the others were recorded against, if its row is zeros for that reason."""
+    deleted: tuple[str, ...] = ()
+    """Those of `channels` that earlier cleaning removed from the file. Their rows are NaN."""

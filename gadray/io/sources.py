@@ -4,7 +4,7 @@ import hashlib
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -23,13 +23,18 @@ class Source:
     """Every other file that the signal depends on, such as .eeg, .fdt or channels.tsv."""
     simulated: dict[str, Any] | None = None
     """JSON values from which the simulator makes this recording, and nothing else."""
+    span_s: tuple[float, float | None] | None = None
+    """The part of the file to use: start and stop in recorded seconds. A stop of None is the file's end."""
 
 
 def content_hash(source: Source) -> str:
-    """Return a hash of the recording's files. Moving, renaming or touching them does not change it."""
+    """Return a hash of the recording's files and span. Moving, renaming or touching them does not change it."""
     if source.path is None:
         return digest(source.simulated)
-    return digest(_file_hash(source.path), sorted(_file_hash(path) for path in source.companions))
+    files = digest(_file_hash(source.path), sorted(_file_hash(path) for path in source.companions))
+    if source.span_s is None:
+        return files
+    return digest(files, [None if edge is None else float(edge) for edge in source.span_s])
 
 
 @contextmanager
@@ -40,7 +45,7 @@ def local_copy(source: Source) -> Iterator[Source]:
         return
     with tempfile.TemporaryDirectory(prefix="gadray-") as folder:
         path, *companions = (_download(url, Path(folder)) for url in (source.path, *source.companions))
-        yield Source(path, tuple(companions))
+        yield replace(source, path=path, companions=tuple(companions))
 
 
 def _file_hash(path: str) -> str:
