@@ -3,6 +3,7 @@
 It imports nothing of gadray's, so `gadray.pipeline` may use it too. Ray itself is imported only when needed.
 """
 
+import os
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -109,7 +110,8 @@ def parse_worker_command(arguments: list[str]) -> WorkerCommand:
     options, rest = setup_worker.parser.parse_known_args(arguments)
     context = RuntimeEnvContext.deserialize(options.serialized_runtime_env_context or "{}")
     only_variables = vars(context) == vars(type(context)(env_vars=context.env_vars))
-    from_tune = set(context.env_vars) <= {*DEFAULT_ENV_VARS, *ENV_VARS_TO_PROPAGATE}
+    new = {name for name, value in context.env_vars.items() if os.environ.get(name) != value}
+    from_tune = new <= {*DEFAULT_ENV_VARS, *ENV_VARS_TO_PROPAGATE}
     return WorkerCommand(rest, context.env_vars, only_variables and from_tune)
 
 

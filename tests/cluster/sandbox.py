@@ -26,6 +26,8 @@ class Sandbox:
         self._holder = holder
         self._namespace = Path(f"/proc/{holder.pid}/ns/pid").readlink()
         self.variables = holder.environ()
+        self.shared = []
+        """Processes that outlive a test. They and their descendants belong to no run."""
 
     def start(self, *command, cwd="/", variables=None, **options):
         enter = ["nsenter", f"--target={self._holder.pid}", "--net", "--mount", "--uts", "--pid"]
@@ -59,7 +61,12 @@ class Sandbox:
         return found
 
     def of_runs(self):
-        return self.matching("ray::", "raylet", "gcs_server", "/ray/", "-m gadray", "srun")
+        found = []
+        for process in self.matching("ray::", "raylet", "gcs_server", "/ray/", "-m gadray", "srun"):
+            with suppress(psutil.Error):
+                if not set(self.shared) & {process, *process.parents()}:
+                    found.append(process)
+        return found
 
     def slurm_job(self, job):
         text = self.run("scontrol", "show", "job", job).stdout

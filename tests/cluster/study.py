@@ -4,10 +4,12 @@ import json
 import re
 import sys
 from collections import Counter
+from pathlib import Path
 
 import pandas as pd
 import yaml
 
+import gadray
 from tests.cluster.sandbox import finish, wait_until
 
 RECORDINGS = 10
@@ -27,6 +29,7 @@ JOB = {
     "evaluation": {"folds": 4, "repeats": 1},
 }
 CLUSTER = {"backend": "slurm", "nodes": 2, "cpus_per_node": 1, "memory": "4G", "time": "00:30:00"}
+TABLES = ("results", "predictions", "trials", "recordings")
 GADRAY = (sys.executable, "-m", "gadray")
 
 
@@ -35,7 +38,7 @@ class Study:
         self.sandbox, self.folder = sandbox, folder
         self.store = folder / "gadray.zarr"
         self.gate = folder / "gate"
-        self.gate.mkdir(parents=True)
+        self.gate.mkdir(parents=True, exist_ok=True)
         (self.gate / "ledger").touch()
         self.variables = {"GATE": str(self.gate), "GADRAY_CPUS": "2"}
         self.write_job()
@@ -100,15 +103,18 @@ class Study:
         resumed = [start["resumed"] for start in self.ledger("search")]
         assert resumed == [unit in units[:position] for position, unit in enumerate(units)]
 
-    def tables(self, store=None):
+    def tables(self):
         """What must not depend on where the run was done, or on what befell it."""
-        script = (
-            "import sys, gadray, pandas; store = gadray.open_store(sys.argv[1]); "
-            "names = 'results', 'predictions', 'trials', 'recordings'; "
-            "pandas.to_pickle({name: getattr(store, name)() for name in names}, 'tables')"
-        )
-        self.sandbox.run(sys.executable, "-c", script, store or self.store, cwd=self.folder, variables=self.variables)
-        tables = pd.read_pickle(self.folder / "tables")
+        if not Path(self.store).exists():  # It is on the sandbox's own disk or S3 server.
+            script = (
+                "import sys, gadray, pandas; store = gadray.open_store(sys.argv[1]); "
+                f"pandas.to_pickle({{name: getattr(store, name)() for name in {TABLES}}}, 'tables')"
+            )
+            self.sandbox.run(sys.executable, "-c", script, self.store, cwd=self.folder, variables=self.variables)
+            tables = pd.read_pickle(self.folder / "tables")
+        else:
+            store = gadray.open_store(self.store)
+            tables = {name: getattr(store, name)() for name in TABLES}
         tables["trials"] = tables["trials"].drop(columns=["seconds", "node"])
         return tables
 

@@ -2,11 +2,11 @@
 
 import json
 import signal
-import sys
 
 import psutil
 import pytest
 
+import gadray
 from tests.cluster.sandbox import finish, kill, wait_until
 from tests.cluster.study import RECORDINGS
 
@@ -19,6 +19,10 @@ def ray_processes_around(worker):
     """All of a worker's node: gadray's node process and everything under it."""
     node = next(parent for parent in worker.parents() if "gadray.launch.node" in parent.cmdline())
     return [node, *node.children(recursive=True)]
+
+
+def temporary_folders(study):
+    return [name for name in study.sandbox.run("ls", "/run/tmp").stdout.split() if "gadray-" in name]
 
 
 def driver_of(submission):
@@ -50,7 +54,9 @@ def test_the_run_goes_on_when_a_nodes_ray_is_killed(study, reference, stage, aft
     study.assert_no_finished_unit_was_repeated()
 
 
-def test_the_run_resumes_at_once_when_its_driver_is_killed_in_each_stage(study, reference):
+def test_the_run_resumes_at_once_when_its_driver_is_killed_in_each_stage(study, reference, on_shared_ray):
+    of_the_shared_ray = temporary_folders(study)
+
     def kill_driver(submission):
         assert study.status()["state"] == "running"
         kill(driver_of(submission))
@@ -77,13 +83,13 @@ def test_the_run_resumes_at_once_when_its_driver_is_killed_in_each_stage(study, 
     kill_driver(submission)
     study.release("results")
 
-    study.submit()
+    finish(on_shared_ray())
     study.assert_same_as(reference)
     study.assert_no_finished_unit_was_repeated()
-    assert "gadray-" not in study.sandbox.run("ls", "/run/tmp").stdout
+    assert temporary_folders(study) == of_the_shared_ray
 
 
-def test_a_slurm_job_fails_and_resumes_when_its_driver_or_its_heads_ray_is_killed(study, reference):
+def test_a_slurm_job_fails_and_resumes_when_its_driver_or_its_heads_ray_is_killed(study, reference, on_shared_ray):
     study.hold("prepare", after=4)
     study.hold("search", after=6)
     submission = study.start_submit(*ON_SLURM)
@@ -102,7 +108,7 @@ def test_a_slurm_job_fails_and_resumes_when_its_driver_or_its_heads_ray_is_kille
     wait_until(study.sandbox.is_quiet, "the other node to end", limit_s=30)
     study.release("search")
 
-    study.submit()
+    finish(on_shared_ray())
     study.assert_same_as(reference)
     study.assert_no_finished_unit_was_repeated()
 
@@ -133,20 +139,19 @@ def test_sigterm_and_ctrl_c_stop_a_local_run_without_a_traceback_or_a_process_le
     assert "search: 0/" in study.gadray("logs", study.store).stdout
 
 
-def test_a_recording_that_crashes_its_worker_every_time_is_skipped_and_named(study, reference):
+def test_a_recording_that_crashes_its_worker_every_time_is_skipped_and_named(study, reference, on_shared_ray):
     unit = reference.ledger("prepare")[0]["unit"]
     (study.gate / f"crash-{unit}").touch()
     study.write_job(target=None, models=[])
-    said = study.submit()
-    listing = "import gadray; print(gadray.open_store('gadray.zarr').recordings().to_json(orient='records'))"
-    recordings = json.loads(study.sandbox.run(sys.executable, "-c", listing, cwd=study.folder).stdout)
+    said = finish(on_shared_ray())
+    recordings = gadray.open_store(study.store).recordings().to_dict("records")
     (skipped,) = [recording for recording in recordings if recording["status"] != "ok"]
     assert "crashed its worker" in skipped["reason"]
     assert skipped["recording"] in said.stderr
     assert len(study.ledger("prepare")) == RECORDINGS - 1 + 3
 
 
-def test_a_full_disk_is_a_clear_error_in_each_stage_and_the_store_resumes(study, reference):
+def test_a_full_disk_is_a_clear_error_in_each_stage_and_the_store_resumes(study, reference, on_shared_ray):
     disk = study.folder / "disk"
     disk.mkdir()
     study.sandbox.run("mount", "-t", "tmpfs", "-o", "size=16M", "tmpfs", disk)
@@ -154,7 +159,7 @@ def test_a_full_disk_is_a_clear_error_in_each_stage_and_the_store_resumes(study,
     study.hold("prepare", after=4)
     study.hold("search", after=6)
     for stage in ("prepare", "search"):
-        submission = study.start_submit()
+        submission = on_shared_ray()
         study.held(stage, 2, submission)
         study.sandbox.run("dd", "if=/dev/zero", f"of={disk}/ballast", "bs=4096", status=1)
         study.release(stage)
@@ -163,7 +168,7 @@ def test_a_full_disk_is_a_clear_error_in_each_stage_and_the_store_resumes(study,
         assert "Traceback" not in said
         assert study.status()["state"] == "failed"
         study.sandbox.run("rm", disk / "ballast")
-    study.submit()
+    finish(on_shared_ray())
     study.assert_same_as(reference)
 
 
