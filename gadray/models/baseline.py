@@ -8,21 +8,24 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gadray.models.protocol import Context, Model, Samples
+from gadray.models.weights import subject_weights, weighted_median
 
 
 class Baseline(Model):
     """Predicts the training median, or the class proportions. Under the subject split each subject counts once."""
 
     cost = 0.001
+    libraries = ()
+    adjusts_itself = True
+    # Corrected for the class proportions, it would no longer show the accuracy of always naming the larger class.
+    balances_itself = True
 
     def fit(self, samples: Samples) -> None:
-        labels = samples.labels
-        if self.context.by_subject:
-            labels = labels[np.unique(samples.subject, return_index=True)[1]]
+        labels, weights = samples.labels, subject_weights(samples, self.context)
         if self.context.classes:
-            self._value = np.bincount(labels.astype(int), minlength=self.context.classes) / len(labels)
+            self._value = np.bincount(labels.astype(int), weights, self.context.classes) / weights.sum()
         else:
-            self._value = np.array(np.median(labels), dtype=np.float64)
+            self._value = np.array(weighted_median(labels, weights), dtype=np.float64)
 
     def predict(self, samples: Samples) -> NDArray[np.float64]:
         return np.full((len(samples), *self._value.shape), self._value)

@@ -14,6 +14,10 @@ Rows = NDArray[np.intp]
 """Indices along one axis of an array."""
 
 
+class DeviceError(RuntimeError):
+    """The GPU cannot be used, or has failed in a way that leaves this process unable to use it again."""
+
+
 class EpochReader(Protocol):
     """A lazy array (window, channel, sample) in microvolts. Indexing reads only the windows asked for."""
 
@@ -47,13 +51,17 @@ class Samples:
     x : ndarray or lazy array
         Its form follows the model's `input`. For "features" it is (window, feature), and for "covariance"
         (window, band, channel, channel). For "signal" it is a lazy array (window, channel, sample) in
-        microvolts: it has a `shape`, and `x[rows]` reads those windows.
+        microvolts: it has a `shape`, and `x[rows]` reads those windows. For "recording" there is one row per
+        recording instead, in a structured array with a field for each feature.
     subject : ndarray of int
         The subject of each window. Windows with the same number come from the same person.
     recording : ndarray of int
         The recording of each window.
     y : ndarray or None
         The target of each window: a continuous value, or a class number from 0. None in `Model.predict`.
+    covariates : mapping of str to ndarray
+        Each window's values in the columns of `evaluation.adjust_for` and `evaluation.harmonize`: numbers with
+        NaN where one is missing, or text with "".
 
     Examples
     --------
@@ -69,6 +77,7 @@ class Samples:
     subject: NDArray[np.int64]
     recording: NDArray[np.int64]
     y: NDArray[Any] | None = None
+    covariates: Mapping[str, NDArray[Any]] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.subject)
@@ -83,7 +92,9 @@ class Samples:
     def take(self, rows: Rows) -> "Samples":
         """Return the windows with these indices. A lazy `x` stays lazy."""
         x = self.x[rows] if isinstance(self.x, np.ndarray) else EpochSubset(self.x, rows)
-        return Samples(x, self.subject[rows], self.recording[rows], None if self.y is None else self.y[rows])
+        y = None if self.y is None else self.y[rows]
+        covariates = {name: values[rows] for name, values in self.covariates.items()}
+        return Samples(x, self.subject[rows], self.recording[rows], y, covariates)
 
     def unlabelled(self) -> "Samples":
         """Return the same windows without `y`."""
@@ -127,6 +138,17 @@ class Context:
     cache : dict
         Shared by all trials of a search that train on the same rows. Keep work here that does not depend on
         the hyperparameters.
+    balanced : bool
+        True under `target.decision: balanced`. gadray then corrects the model's probabilities for the class
+        proportions, so a model need not act on it.
+    per_recording : bool
+        True under `target.per: recording`, where the recordings of one subject may have different labels.
+    adjust_for : tuple of str
+        The covariates to regress out of the features. gadray does that before `fit` and `predict`.
+    harmonize : str or None
+        The column that names the site, whose effect gadray likewise removes.
+    gpu_share : float
+        The fraction of the GPU that is reserved for this fit.
 
     Examples
     --------
@@ -144,6 +166,11 @@ class Context:
     rounds: int | None = None
     checkpoint: Checkpoint | None = None
     cache: dict[str, Any] = field(default_factory=dict)
+    balanced: bool = False
+    per_recording: bool = False
+    adjust_for: tuple[str, ...] = ()
+    harmonize: str | None = None
+    gpu_share: float = 1.0
 
 
 class Model(ABC):
@@ -161,7 +188,7 @@ class Model(ABC):
 
     Attributes
     ----------
-    input : {"features", "covariance", "signal"}
+    input : {"features", "covariance", "signal", "recording"}
         What `Samples.x` holds.
     defaults : mapping
         Every hyperparameter that a job may set, with the value that `trials: 0` uses.
@@ -175,6 +202,19 @@ class Model(ABC):
         The fraction of a GPU that a fit reserves by default.
     cost : float
         The rough time of a fit relative to LightGBM. The slowest searches are started first.
+    libraries : tuple of str or None
+        The installed distributions whose version can change a fit, besides NumPy and SciPy. None stands for all
+        that gadray uses.
+    differs_on_gpu : bool
+        Whether a GPU fits another model than the CPU, beyond rounding.
+    adjusts_itself : bool
+        Whether the model applies `Context.adjust_for` and `Context.harmonize` itself.
+    balances_itself : bool
+        Whether its probabilities already follow `Context.balanced`, so that gadray corrects nothing.
+    validates_itself : bool
+        Whether it defines `leave_one_out`, which then replaces the inner folds.
+    screening_share : float
+        The share of the training windows on which `search.strategy: race` screens a trial.
     rounds : int or None
         Set by `fit`: the number of boosting rounds or epochs that it kept. None if it does not train in rounds.
 
@@ -196,13 +236,19 @@ class Model(ABC):
     array([15., 15.])
     """
 
-    input: ClassVar[Literal["features", "covariance", "signal"]] = "features"
+    input: ClassVar[Literal["features", "covariance", "signal", "recording"]] = "features"
     defaults: ClassVar[Mapping[str, Any]] = {}
     space: ClassVar[Mapping[str, Dimension]] = {}
     smallest: ClassVar[Mapping[str, Any]] = {}
     gpu: ClassVar[Literal["never", "if_asked", "by_default"]] = "never"
     gpu_share: ClassVar[float] = 1.0
     cost: ClassVar[float] = 1.0
+    libraries: ClassVar[tuple[str, ...] | None] = None
+    differs_on_gpu: ClassVar[bool] = False
+    adjusts_itself: ClassVar[bool] = False
+    balances_itself: ClassVar[bool] = False
+    validates_itself: ClassVar[bool] = False
+    screening_share: ClassVar[float] = 1.0
 
     def __init__(self, params: Mapping[str, Any], context: Context) -> None:
         self.params = {**self.defaults, **params}
@@ -223,6 +269,29 @@ class Model(ABC):
             The sampling rate.
         """
 
+    @classmethod
+    def parameter_names(cls, params: Mapping[str, Any]) -> list[str]:
+        """Return the names that a job may set or search, given its fixed `params`. By default, those of `defaults`."""
+        return list(cls.defaults)
+
+    @classmethod  # noqa: B027
+    def check_task(cls, params: Mapping[str, Any], classifies: bool) -> None:
+        """Raise ValueError if these hyperparameters cannot predict this kind of target."""
+
+    @classmethod  # noqa: B027
+    def check_gpu(cls) -> None:
+        """Raise `DeviceError`, with the cause and the fix, if the model's library cannot use this process's GPU."""
+
+    @classmethod
+    def screening_params(cls, params: Mapping[str, Any], share: float) -> dict[str, Any]:
+        """Return hyperparameters that fit faster and rank trials alike, for `share` of the training windows."""
+        return dict(params)
+
+    @property
+    def weighs_classes_equally(self) -> bool:
+        """Whether the fit gave every class the same total weight. If not, gadray divides by the class proportions."""
+        return False
+
     @abstractmethod
     def fit(self, samples: Samples) -> None:
         """Learn from labelled training windows."""
@@ -236,6 +305,10 @@ class Model(ABC):
         ndarray
             (window,) for a continuous target. For classes, probabilities (window, class) whose rows sum to 1.
         """
+
+    def leave_one_out(self) -> NDArray[np.float64] | None:
+        """Return, after `fit`, each training row's prediction by the model fitted without that row's subject."""
+        return None
 
     def explain(self, samples: Samples) -> NDArray[np.float64] | None:
         """Measure feature importance on labelled test windows.

@@ -2,7 +2,7 @@
 
 from gadray.plugins import Registry
 
-VERSION = 1
+VERSION = 2
 """Part of every fit's key. Raise it when a change to any built-in model alters its results."""
 
 MODELS = Registry(

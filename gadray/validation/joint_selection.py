@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,10 @@ from gadray.job.schema import Select
 from gadray.keys import derive_seed
 from gadray.models.protocol import Context, Rows, Samples
 from gadray.validation import selection
+from gadray.validation.decision import learn_factors, rescale
+from gadray.validation.fitted import adjusted, learn_adjustment
 from gadray.validation.model_spec import ModelSpec
-from gadray.validation.objective import as_loss, objective_score
+from gadray.validation.objective import as_loss, score_predictions
 
 
 def subset_sizes(select: Select, features: int) -> list[int]:
@@ -28,7 +31,7 @@ def best_size(objective: str, curve: Mapping[int, float]) -> int:
 class JointSelection:
     spec: ModelSpec
     samples: Samples
-    """Training data only."""
+    """Training data only, before any adjustment for covariates or sites."""
     context: Context
 
     @property
@@ -36,18 +39,24 @@ class JointSelection:
         assert self.spec.select is not None
         return self.spec.select
 
+    @cached_property
+    def _adjusted(self) -> Samples:
+        return adjusted(self.samples, learn_adjustment(self.spec.estimator_class, self.samples, self.context))
+
     def rank(self, repeat: int) -> NDArray[Any]:
         """Return one repeat's feature rankings: one for each booster in each fold."""
         context = replace(self.context, seed=derive_seed(self.context.seed, "rank", repeat), cache={})
-        return selection.rank(self.samples, self._select.folds, context, self.spec.quick)
+        return selection.rank(self._adjusted, self._select.folds, context, self.spec.quick)
 
     def try_size(self, rankings: Sequence[NDArray[Any]], size: int) -> tuple[Rows, float]:
         """Return the feature subset of this size, and the ensemble's held-out score with it."""
         columns = selection.subset(np.concatenate(rankings), size)
         context = replace(self.context, seed=derive_seed(self.context.seed, "curve"), cache={})
-        rows, predicted = selection.held_out_predictions(self.samples, columns, context, self.spec.quick)
-        scored = self.samples.subject[rows], self.samples.labels[rows], predicted
-        return columns, objective_score(self.spec.objective, *scored, self.context.by_subject)
+        rows, predicted = selection.held_out_predictions(self._adjusted, columns, context, self.spec.quick)
+        held_out = self.samples.take(rows)
+        if context.classes and context.balanced:
+            predicted = rescale(predicted, learn_factors(held_out, predicted, context))
+        return columns, score_predictions(self.spec.objective, held_out, predicted, context)
 
     def run(self) -> Rows:
         """Run every step in this process, and return the selected columns."""

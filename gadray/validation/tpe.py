@@ -17,21 +17,29 @@ class TPE:
     def __init__(self, space: Mapping[str, Dimension], trials: int, seed: int) -> None:
         self._space, self._seed = dict(sorted(space.items())), seed
         # HyperOpt's default of 20 random trials would leave TPE a third of a 30-trial search.
-        self._random_trials = max(1, round(trials / 3))
+        self.random_trials = max(1, round(trials / 3))
         expressions = {name: _expression(name, dimension) for name, dimension in self._space.items()}
         self._domain = hyperopt.Domain(lambda params: None, expressions)
         self._history = hyperopt.Trials()
 
     def ask(self) -> dict[str, Any]:
         """Return the next trial's hyperparameters."""
-        ids = self._history.new_trial_ids(1)
-        seed = derive_seed(self._seed, "tpe", ids[0])
-        if ids[0] < self._random_trials:
-            documents = hyperopt.rand.suggest(ids, self._domain, self._history, seed)
-        else:
-            documents = hyperopt.tpe.suggest(ids, self._domain, self._history, seed, n_startup_jobs=0, verbose=False)
+        documents = self._suggest(self._history.new_trial_ids(1)[0])
         self._history.insert_trial_docs(documents)
         self._history.refresh()
+        return self._params(documents)
+
+    def random_suggestions(self) -> list[dict[str, Any]]:
+        """Return what the first calls of `ask` will. These trials are random, so they can run side by side."""
+        return [self._params(self._suggest(number)) for number in range(self.random_trials)]
+
+    def _suggest(self, number: int) -> list[Any]:
+        seed = derive_seed(self._seed, "tpe", number)
+        if number < self.random_trials:
+            return hyperopt.rand.suggest([number], self._domain, self._history, seed)
+        return hyperopt.tpe.suggest([number], self._domain, self._history, seed, n_startup_jobs=0, verbose=False)
+
+    def _params(self, documents: list[Any]) -> dict[str, Any]:
         drawn = documents[0]["misc"]["vals"]
         return {name: _value(dimension, drawn[name][0]) for name, dimension in self._space.items()}
 
