@@ -1,6 +1,6 @@
 """A recording's band signals, computed once and shared by all window lengths and features."""
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -90,6 +90,20 @@ class BandSignals:
             return self._filter(_cut(self.clean.signal_uv, windows), band)
         return _cut(self.continuous(band), windows)
 
+    def analytic(self, windows: WindowSet, band: str) -> tuple[_Signal, _Signal]:
+        """Return the real and imaginary parts of the windows' analytic signal, each (window, channel, sample)."""
+        from gadray.features.hilbert import hilbert_transform
+
+        real = self.epochs(windows, band)
+        return real, hilbert_transform(real) if self.filter_each else _cut(self.quadrature(band), windows)
+
+    def batches(self, windows: WindowSet) -> Iterator[tuple[slice, WindowSet]]:
+        """Yield the windows a few at a time, with their positions, so that their samples fit the CPU cache."""
+        step = max(_BATCH_VALUES // (len(self.channels) * windows.samples), 1)
+        for first in range(0, len(windows.first), step):
+            rows = slice(first, first + step)
+            yield rows, replace(windows, first=windows.first[rows], start_s=windows.start_s[rows])
+
     def map_epochs(
         self,
         windows: WindowSet,
@@ -102,10 +116,7 @@ class BandSignals:
         The function gets the epochs in small batches, so overlapping windows need no more memory.
         """
         values = np.empty((len(windows.first), *shape), dtype=np.float32)
-        step = max(_BATCH_VALUES // (len(self.channels) * windows.samples), 1)
-        for first in range(0, len(values), step):
-            rows = slice(first, first + step)
-            batch = replace(windows, first=windows.first[rows], start_s=windows.start_s[rows])
+        for rows, batch in self.batches(windows):
             values[rows] = function(self.epochs(batch, band))
         return values
 

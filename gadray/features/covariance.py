@@ -45,6 +45,12 @@ class Covariance(Feature):
             table[rows] = super().table((vectors * np.log(eigenvalues)[..., None, :]) @ vectors.mT)
         return table
 
+    def recording_mean(self, values: NDArray[np.float32]) -> NDArray[np.float32]:
+        return values.mean(axis=0, dtype=np.float64).astype(np.float32)
+
+    def describe(self) -> str:
+        return f"covariance matrices with a shrinkage of {self.options['shrinkage']:g}"
+
     def _shrunk_covariance(self, epochs: NDArray[np.float32]) -> NDArray[np.float64]:
         _, channels, samples = epochs.shape
         centred = epochs - epochs.mean(axis=-1, keepdims=True, dtype=np.float64)

@@ -41,6 +41,9 @@ class FuzzyEntropy(Feature):
                 f"{samples}. Use longer windows"
             )
 
+    def describe(self) -> str:
+        return f"fuzzy entropy (m = 2, r = {_TOLERANCE} SD, {self.options['membership']} membership)"
+
     def warm_up(self) -> None:
         import_module("gadray.features.entropy_kernel")
 

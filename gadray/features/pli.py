@@ -19,6 +19,9 @@ class PLI(Feature):
 
     axes = ("pair",)
 
+    def describe(self) -> str:
+        return "the phase lag index within each window (Stam et al. 2007, doi:10.1002/hbm.20346)"
+
     def warm_up(self) -> None:
         import_module("gadray.features.pli_kernel")
 

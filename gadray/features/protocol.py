@@ -31,6 +31,10 @@ class Feature(ABC):
         The axes after window and band: ``("channel",)``, ``("pair",)`` or ``("channel", "channel_2")``.
     options : dict
         The job's options, with the defaults filled in.
+    per_recording : bool
+        Whether `compute` returns one row for all the windows together. False by default.
+    relates_bands : bool
+        Whether a value in one band depends on the other bands. False by default.
 
     Examples
     --------
@@ -43,12 +47,20 @@ class Feature(ABC):
 
     defaults: ClassVar[Mapping[str, Any]] = {}
     axes: ClassVar[tuple[str, ...]] = ("channel",)
+    per_recording: bool = False
+    relates_bands: bool = False
 
     def __init__(self, options: Mapping[str, Any]) -> None:
         self.options = {**self.defaults, **options}
 
     def check(self, windows_samples: Sequence[int], rate_hz: float, bands: Mapping[str, Edges]) -> None:  # noqa: B027
         """Raise ValueError, with the cause and the fix, if these window lengths or bands cannot work."""
+
+    def check_channels(self, channels: Sequence[str]) -> None:  # noqa: B027
+        """Raise ValueError, with the cause and the fix, if these electrodes cannot work."""
+
+    def check_broadband(self, broadband: Edges) -> None:  # noqa: B027
+        """Raise ValueError, with the cause and the fix, if this `preprocess.band` cannot work."""
 
     def warm_up(self) -> None:  # noqa: B027
         """Do one-off work, such as compiling a kernel, before the workers start."""
@@ -68,7 +80,42 @@ class Feature(ABC):
         """Return the name of each item of `table`: a channel or a channel pair."""
         if len(self.axes) == 2:
             return [f"{first}-{second}" for i, first in enumerate(channels) for second in channels[i:]]
-        return axis_labels(self.axes[0], channels)
+        return self.channel_labels(self.axes[0], channels)
+
+    def channel_labels(self, axis: str, channels: Sequence[str]) -> list[str]:
+        """Return the labels along one of `axes`."""
+        return axis_labels(axis, channels)
+
+    def band_labels(self, bands: Mapping[str, Edges], broadband: Edges) -> list[str]:
+        """Return the labels along the second axis of `compute`: the bands, unless it holds bins or measures."""
+        return list(bands)
+
+    def labels_in_band(self, name: str, edges: Edges, broadband: Edges) -> list[str]:
+        """Return those of `band_labels` that belong to one band."""
+        return self.band_labels({name: edges}, broadband)
+
+    def labels(self, bands: Mapping[str, Edges], broadband: Edges, channels: Sequence[str]) -> dict[str, list[str]]:
+        """Return the labels along every axis of `compute` after the first."""
+        return {"band": self.band_labels(bands, broadband)} | {a: self.channel_labels(a, channels) for a in self.axes}
+
+    def recording_mean(self, values: NDArray[np.float32]) -> NDArray[Any]:
+        """Return one recording's windows as one row: (band, item), or (band, channel, channel) for matrices."""
+        return self.table(values).mean(axis=0, dtype=np.float64).astype(np.float32)
+
+    def describe(self) -> str:
+        """Return a phrase for the methods paragraph that names the estimator. Empty if there is none."""
+        return ""
+
+
+def check_flag(options: Mapping[str, Any], name: str) -> None:
+    if not isinstance(options[name], bool):
+        raise ValueError(f"{name} must be true or false")
+
+
+def check_number(options: Mapping[str, Any], name: str, low: float, high: float) -> None:
+    value = options[name]
+    if isinstance(value, bool) or not isinstance(value, int | float) or not low <= value <= high:
+        raise ValueError(f"{name} must be a number from {low:g} to {high:g}")
 
 
 def pair_names(channels: Sequence[str]) -> list[str]:

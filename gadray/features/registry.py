@@ -20,6 +20,18 @@ FEATURES = Registry(
         "absolute_power": "gadray.features.power:AbsolutePower",
         "fuzzy_entropy": "gadray.features.fuzzy_entropy:FuzzyEntropy",
         "covariance": "gadray.features.covariance:Covariance",
+        "power_share": "gadray.features.power:PowerShare",
+        "asymmetry": "gadray.features.power:Asymmetry",
+        "spectrum": "gadray.features.spectra:Spectrum",
+        "cross_spectrum": "gadray.features.spectra:CrossSpectrum",
+        "aperiodic": "gadray.features.aperiodic:Aperiodic",
+        "alpha_peak": "gadray.features.aperiodic:AlphaPeak",
+        "wpli": "gadray.features.connectivity:WeightedPLI",
+        "coherence": "gadray.features.connectivity:Coherence",
+        "imaginary_coherence": "gadray.features.connectivity:ImaginaryCoherence",
+        "plv": "gadray.features.connectivity:PhaseLockingValue",
+        "envelope_correlation": "gadray.features.connectivity:EnvelopeCorrelation",
+        "graph": "gadray.features.graph:Graph",
     },
 )
 
@@ -41,6 +53,14 @@ def make_feature(entry: FeatureEntry) -> Feature:
         return feature_class(entry.options)
     except ValueError as error:
         raise InputError(f"features: {name}: {error}") from error
+
+
+def revision(entry: FeatureEntry) -> str:
+    """Return what a plug-in adds to a feature's key, also where `graph` is computed from one. Otherwise empty."""
+    if entry.feature == "graph" and not FEATURES.revision("graph") and "of" in entry.options:
+        make_feature(entry)  # Refuses an `of` that names no feature.
+        entry = FeatureEntry.model_validate(entry.options["of"])
+    return FEATURES.revision(entry.feature)
 
 
 def warm_up(features: Iterable[FeatureEntry]) -> None:

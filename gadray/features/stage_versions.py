@@ -17,5 +17,5 @@ def current_algorithms(features: Iterable[FeatureEntry]) -> StageVersions:
         "preprocess": preprocess.VERSION,
         "features": registry.VERSION,
     }
-    plugins = {entry.feature: registry.FEATURES.revision(entry.feature) for entry in features}
+    plugins = {entry.feature: registry.revision(entry) for entry in features}
     return built_in | {name: revision for name, revision in plugins.items() if revision}

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from gadray.features.registry import make_feature
 from gadray.job.schema import FeatureEntry
 from gadray.keys import digest
-from gadray.models.inputs import ModelInput
+from gadray.models.inputs import ByLabel, ModelInput
 from gadray.preprocess.windows import window_samples
 from gadray.store.epochs import BandEpochs
 from gadray.store.files import Files
@@ -64,25 +64,52 @@ class StoredArrays:
         spans = self.at_length(window)[0].spans
         return self._loaded(["start", spans], lambda: np.concatenate([span.start_s(self.files) for span in spans]))
 
+    def windows_of_recordings(self, window: float) -> NDArray[np.int64]:
+        """Return the recording that each window of this length comes from."""
+        return self.at_length(window)[0].recording_of_row
+
     def model_input(self, inputs: ModelInput, window: float) -> tuple[Any, NDArray[np.int64]]:
         """Return the model's input at this window length, and the recording that each row comes from."""
-        recording = self.at_length(window)[0].recording_of_row
+        recording = self.windows_of_recordings(window)
         if inputs.kind == "none":
-            x: Any = np.empty((len(recording), 0), dtype=np.float32)
-        elif inputs.kind == "signal":
-            x = self._epochs(inputs.bands[0], window)
-        else:
-            x = self._features(inputs, window)
-        return x, recording
+            return np.empty((len(recording), 0), dtype=np.float32), recording
+        if inputs.kind == "signal":
+            return self._epochs(inputs.bands[0], window), recording
+        if inputs.kind == "recording":
+            recording = self.at_length(window)[0].recordings
+        return self._features(inputs, window), recording
 
-    def tables(self, inputs: ModelInput, window: float) -> Iterator[tuple[int, NDArray[np.float32]]]:
+    def tables(self, inputs: ModelInput, window: float) -> Iterator[tuple[int, NDArray[Any]]]:
         """Yield each recording's number, and its features as a model takes them."""
-        sources = self._sources(inputs, window)
-        for index, recording in enumerate(self.at_length(window)[0].recordings):
-            spans = {array.spans[index] for by_band in sources for array in by_band.values()}
-            read = {span: span.values(self.files) for span in spans}
-            values = [{b: read[a.spans[index]][:, a.bands.index(b)] for b, a in by_band.items()} for by_band in sources]
-            yield recording, inputs.assemble(values)
+        for recording, values, windows in self._values(inputs, window):
+            yield recording, inputs.assemble(values, windows)
+
+    def recording_means(self, inputs: ModelInput, window: float) -> Iterator[tuple[int, NDArray[np.float64], int]]:
+        """Yield each recording's number, the mean of each of the input's columns, and its number of windows."""
+        for recording, values, windows in self._values(inputs, window):
+            yield recording, inputs.mean_row(values), windows
+
+    def _values(self, inputs: ModelInput, window: float) -> Iterator[tuple[int, list[ByLabel], int]]:
+        """Yield each recording's number, each feature's stored values, and its number of windows."""
+        readers = [
+            [(array, make_feature(entry).per_recording, self._band_labels(entry, array)) for array in arrays]
+            for entry, arrays in zip(inputs.features, self._sources(inputs, window), strict=True)
+        ]
+        first = self.at_length(window)[0]
+        for index, recording in enumerate(first.recordings):
+            values: list[ByLabel] = []
+            for of_feature in readers:
+                by_label: dict[str, NDArray[np.float32]] = {}
+                for array, per_recording, labels in of_feature:
+                    span = array.spans[index]
+                    stored = span.recording_values(self.files) if per_recording else span.values(self.files)
+                    by_label.update(zip(labels, stored.swapaxes(0, 1), strict=True))
+                values.append(by_label)
+            yield recording, values, len(first.spans[index])
+
+    def _band_labels(self, entry: FeatureEntry, array: FeatureArray) -> list[str]:
+        bands = {band: self.job.band_edges[band] for band in array.bands}
+        return make_feature(entry).band_labels(bands, self.job.preprocess.band)
 
     def _find(self, window: float, name: str, options: str, band: str) -> FeatureArray:
         return next(a for a in self.at_length(window) if (a.name, a.options) == (name, options) and band in a.bands)
@@ -94,19 +121,18 @@ class StoredArrays:
             [band, array.spans], lambda: BandEpochs(self.files, array.spans, array.bands.index(band), shape)
         )
 
-    def _sources(self, inputs: ModelInput, window: float) -> list[dict[str, FeatureArray]]:
-        """Return, for each feature, the array that holds each band."""
-        return [
-            {band: self._find(window, entry.feature, feature_options(entry), band) for band in inputs.bands}
-            for entry in inputs.features
-        ]
+    def _sources(self, inputs: ModelInput, window: float) -> list[list[FeatureArray]]:
+        """Return, for each feature, the arrays that hold the input's bands."""
+        sources = []
+        for entry in inputs.features:
+            arrays = [self._find(window, entry.feature, feature_options(entry), band) for band in inputs.bands]
+            sources.append(list({id(array): array for array in arrays}.values()))
+        return sources
 
-    def _features(self, inputs: ModelInput, window: float) -> NDArray[np.float32]:
-        identity = [
-            [(band, array.spans) for band, array in by_band.items()] for by_band in self._sources(inputs, window)
-        ]
+    def _features(self, inputs: ModelInput, window: float) -> NDArray[Any]:
+        spans = [[array.spans for array in arrays] for arrays in self._sources(inputs, window)]
         return self._loaded(
-            [inputs.kind, identity],
+            [inputs.kind, inputs.names, inputs.bands, inputs.own_labels, spans],
             lambda: np.concatenate([table for _, table in self.tables(inputs, window)]),
         )
 

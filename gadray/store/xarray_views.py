@@ -10,7 +10,9 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from gadray.errors import InputError, suggest
-from gadray.job.schema import BROADBAND
+from gadray.features.registry import make_feature
+from gadray.features.spectra import unpack_hermitian
+from gadray.job.schema import BROADBAND, FeatureEntry
 from gadray.preprocess.windows import window_samples
 from gadray.store.arrays import StoredArray
 from gadray.store.atomic import damaged, read_record
@@ -33,8 +35,12 @@ def labelled_features(
         variants = " and ".join(dict.fromkeys(array.options for array in named))
         raise _missing(study, f"{name} with the options {variants}. Name one as keyword arguments.")
     array, bands = _with_band(study, matching, band)
-    values = np.concatenate([span.values(study.files)[:, bands] for span in array.spans])
-    return _label(study, array, window, bands, values).assign_attrs(json.loads(array.options))
+    per_recording = "stops" in StoredArray(study.files, f"{array.spans[0].path}/values").attributes
+    read = StoredWindows.recording_values if per_recording else StoredWindows.values
+    values = np.concatenate([read(span, study.files)[:, bands] for span in array.spans])
+    if name == "cross_spectrum" and "resolution" in json.loads(array.options):
+        values = unpack_hermitian(values)
+    return _label(study, array, window, bands, values, per_recording).assign_attrs(json.loads(array.options))
 
 
 def labelled_epochs(study: Study, window: float | None, band: str | None) -> xr.DataArray:
@@ -80,28 +86,43 @@ def _window(study: Study, window: float | None) -> float:
 
 
 def _with_band(study: Study, arrays: list[FeatureArray], band: str | None) -> tuple[FeatureArray, list[int]]:
+    """Return the array that holds a band, or a label such as exponent, and its positions along the band axis."""
     if band is None:
         array = max(arrays, key=lambda array: len(array.bands))
-        return array, [index for index, name in enumerate(array.bands) if name != BROADBAND] or [0]
+        return array, [index for index, name in enumerate(_labels(study, array)["band"]) if name != BROADBAND] or [0]
+    known = []
     for array in arrays:
+        labels = _labels(study, array)["band"]
+        if band in labels:
+            return array, [labels.index(band)]
         if band in array.bands:
-            return array, [array.bands.index(band)]
-    raise _missing(study, f"no band '{band}' there. {suggest(band, [name for a in arrays for name in a.bands])}")
+            feature = make_feature(FeatureEntry(feature=array.name, **json.loads(array.options)))
+            inside = feature.labels_in_band(band, study.job.band_edges[band], study.job.preprocess.band)
+            return array, [labels.index(label) for label in inside]
+        known += [*array.bands, *labels]
+    raise _missing(study, f"no band '{band}' there. {suggest(band, dict.fromkeys(known))}")
 
 
-def _label(study: Study, array: FeatureArray, window: float, bands: list[int], values: Any) -> xr.DataArray:
+def _labels(study: Study, array: FeatureArray) -> dict[str, list[str]]:
     record = read_record(study.files, array.spans[0].path)
     if record is None:
         raise damaged(study.files, array.spans[0].path, "is missing")
-    labels = record["labels"] | {"band": [array.bands[index] for index in bands]}
-    rows = array.recording_of_row
-    along_epoch = {
-        name: ("epoch", study.recordings[name].to_numpy(dtype=str)[rows]) for name in ("subject", "recording")
-    }
+    return record["labels"]
+
+
+def _label(
+    study: Study, array: FeatureArray, window: float, bands: list[int], values: Any, per_recording: bool = False
+) -> xr.DataArray:
+    labels = _labels(study, array)
+    labels = labels | {"band": [labels["band"][index] for index in bands]}
+    axis, rows = ("recording", array.recordings) if per_recording else ("epoch", array.recording_of_row)
+    along = {name: (axis, study.recordings[name].to_numpy(dtype=str)[rows]) for name in ("subject", "recording")}
+    if not per_recording:
+        along["start"] = axis, study.arrays.start_s(window).copy()
     return xr.DataArray(
         values,
-        dims=["epoch", *labels, *(["sample"] if array.name == EPOCHS else [])],
-        coords={**labels, **along_epoch, "start": ("epoch", study.arrays.start_s(window).copy())},
+        dims=[axis, *labels, *(["sample"] if array.name == EPOCHS else [])],
+        coords={**labels, **along},
         name=array.name,
         attrs={"run": study.info.id, "window_s": window, "simulated": int(study.info.simulated)},
     )

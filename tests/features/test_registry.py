@@ -8,8 +8,9 @@ import pytest
 
 from gadray.errors import InputError
 from gadray.features.cycles import few_cycles_notes
-from gadray.features.protocol import axis_labels, pair_names
+from gadray.features.protocol import pair_names
 from gadray.features.registry import FEATURES
+from gadray.job.schema import DEFAULT_CHANNELS
 from gadray.preprocess.windows import cut
 from tests.features.signals import BANDS, BROADBAND, as_signal, feature, noise, split
 
@@ -23,34 +24,39 @@ both_ways = pytest.mark.parametrize("filter_each", [False, True])
 def test_values_are_finite_and_match_their_labels(name, filter_each, seconds, count):
     x = noise(4)
     x[1], x[:, 1250:] = 0, 0
-    signal = as_signal(x, breaks=(1250, 2500))
+    signal = replace(as_signal(x, breaks=(1250, 2500)), channels=("F3", "F4", "O1", "O2"))
     signal.signal_uv.flags.writeable = False
     extractor = feature(name)
     bands = split(signal, {**BANDS, "broadband": BROADBAND}, filter_each)
     values = extractor.compute(bands, cut(signal, seconds, 0, None))
     table = extractor.table(values)
-    assert values.shape == (count, 4, *(len(axis_labels(axis, signal.channels)) for axis in extractor.axes))
-    assert table.shape == (count, 4, len(extractor.items(signal.channels)))
+    labels = extractor.labels(bands.bands, BROADBAND, signal.channels)
+    count = min(count, 1) if extractor.per_recording else count
+    assert values.shape == (count, *map(len, labels.values()))
+    assert table.shape == (count, len(labels["band"]), len(extractor.items(signal.channels)))
+    assert extractor.describe()
     assert values.dtype == table.dtype == np.float32
     assert np.isfinite(values).all()
     assert np.isfinite(table).all()
 
 
-@every_feature
+@pytest.mark.parametrize("name", sorted(set(FEATURES.built_in) - {"aperiodic", "alpha_peak", "power_share"}))
 @both_ways
 def test_a_value_depends_on_no_other_window_or_band(name, filter_each):
-    signal = as_signal(noise(16, 2500))
+    signal = replace(as_signal(noise(16, 2500)), channels=DEFAULT_CHANNELS)
     windows = cut(signal, 1, 0.95, None)
-    extractor = feature(name)
-    together = extractor.compute(split(signal, filter_each=filter_each), windows)
+    extractor = feature(name, per="window") if feature(name).per_recording else feature(name)
+    together = extractor.compute(split(signal, filter_each=filter_each), windows)[::97]
     some = replace(windows, first=windows.first[::97], start_s=windows.start_s[::97])
-    alone = extractor.compute(split(signal, {"beta": BANDS["beta"]}, filter_each), some)
-    np.testing.assert_array_equal(alone[:, 0], together[::97, 2])
-    np.testing.assert_array_equal(extractor.table(alone)[:, 0], extractor.table(together)[::97, 2])
+    beta = {"beta": BANDS["beta"]}
+    alone = extractor.compute(split(signal, beta, filter_each), some)
+    same = [extractor.band_labels(BANDS, BROADBAND).index(label) for label in extractor.band_labels(beta, BROADBAND)]
+    np.testing.assert_array_equal(alone, together[:, same])
+    np.testing.assert_array_equal(extractor.table(alone), extractor.table(together)[:, same])
 
 
 @both_ways
-@pytest.mark.parametrize("name", ["pli", "relative_power", "covariance"])
+@pytest.mark.parametrize("name", ["pli", "relative_power", "covariance", "wpli", "cross_spectrum"])
 def test_overlap_does_not_multiply_the_memory(name, filter_each):
     signal = as_signal(noise(8, 125 * 600))
     windows = cut(signal, 10, 0.95, None)
@@ -69,7 +75,7 @@ def test_overlap_does_not_multiply_the_memory(name, filter_each):
 @pytest.mark.parametrize(
     ("name", "options", "message"),
     [
-        ("plv", {}, "Did you mean 'pli'"),
+        ("plii", {}, "Did you mean 'pli'"),
         ("pli", {"weighted": True}, "pli has no option 'weighted'"),
         ("fuzzy_entropy", {"membrship": "gaussian"}, "Did you mean 'membership'"),
         ("fuzzy_entropy", {"membership": "exponental"}, "Did you mean 'exponential'"),

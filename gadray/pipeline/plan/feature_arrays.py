@@ -1,6 +1,7 @@
 """The arrays of features and epochs that a job needs for each recording, and their cache keys."""
 
 import json
+import math
 from dataclasses import dataclass
 
 from gadray.features import registry
@@ -8,6 +9,7 @@ from gadray.job.schema import FeatureEntry, Job
 from gadray.keys import digest
 from gadray.models.inputs import computed_with, model_input
 from gadray.models.registry import MODELS
+from gadray.preprocess.windows import window_samples
 from gadray.store.model_input import feature_options
 from gadray.store.recordings import EPOCHS, StoredRecording
 
@@ -55,13 +57,33 @@ def missing_arrays(stored: StoredRecording, required: RequiredArrays) -> Require
     return {spec: lengths for spec, lengths in missing.items() if lengths}
 
 
+def check_feature(job: Job, spec: ArraySpec) -> None:
+    """Raise ValueError, with the cause and the fix, if a feature cannot work with the job's settings."""
+    feature, rate_hz = registry.make_feature(spec.feature), job.preprocess.rate
+    samples = [window_samples(seconds, rate_hz) for seconds in job.windows.seconds]
+    feature.check(samples, rate_hz, {band: job.band_edges[band] for band in spec.bands})
+    feature.check_broadband(job.preprocess.band)
+    if not job.data.wants_common_channels:
+        feature.check_channels(job.data.channels)
+
+
+def values_per_second(job: Job, spec: ArraySpec, length: float, recording_s: float) -> float:
+    """Return the number of values stored for each second of a recording that lasts `recording_s`."""
+    step_s = length * (1 - job.windows.overlap)
+    if spec.name == EPOCHS:
+        return len(spec.bands) * len(job.data.channels) * job.preprocess.rate * length / step_s
+    feature = registry.make_feature(spec.feature)
+    labels = feature.labels({band: job.band_edges[band] for band in spec.bands}, job.preprocess.band, job.data.channels)
+    return math.prod(map(len, labels.values())) / (recording_s if feature.per_recording else step_s)
+
+
 def window_identity(job: Job) -> list[object]:
     """Return the settings, besides the length, that decide which windows there are and how they are filtered."""
     return [registry.VERSION, job.windows.overlap, job.windows.filter_each, job.preprocess.reject_uv]
 
 
 def feature_identity(entry: FeatureEntry) -> list[str]:
-    return [entry.feature, feature_options(entry), registry.FEATURES.revision(entry.feature)]
+    return [entry.feature, feature_options(entry), registry.revision(entry)]
 
 
 def _feature_spec(job: Job, entry: FeatureEntry, bands: tuple[str, ...]) -> ArraySpec:

@@ -1,0 +1,155 @@
+"""Connectivity between channel pairs within each window, from the analytic signal z of each band."""
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from importlib import import_module
+from math import comb
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gadray.features.bands import BandSignals
+from gadray.features.protocol import Feature, check_flag
+from gadray.preprocess.signal import WindowSet
+
+_Epochs = NDArray[np.float32]
+_TINY = np.float32(1e-30)
+
+
+class _Connectivity(Feature):
+    axes = ("pair",)
+
+    def compute(self, signal: BandSignals, windows: WindowSet) -> NDArray[np.float32]:
+        values = np.empty((len(windows.first), len(signal.bands), comb(len(signal.channels), 2)), dtype=np.float32)
+        for index, band in enumerate(signal.bands):
+            for rows, batch in signal.batches(windows):
+                values[rows, index] = self.from_analytic(*signal.analytic(batch, band))
+        return values
+
+    @abstractmethod
+    def from_analytic(self, real: _Epochs, imaginary: _Epochs) -> NDArray[np.floating]:
+        """Return (window, pair) from the two parts of the analytic signal, each (window, channel, sample)."""
+
+
+class Coherence(_Connectivity):
+    """The magnitude of coherency, not squared."""
+
+    def from_analytic(self, real: _Epochs, imaginary: _Epochs) -> NDArray[np.floating]:
+        return np.minimum(np.abs(_coherency(real, imaginary)), 1)
+
+    def describe(self) -> str:
+        return "coherence (the magnitude of the analytic signals' coherency within each window)"
+
+
+class ImaginaryCoherence(_Connectivity):
+    """The absolute imaginary part of coherency. With `signed`, it is positive where a pair's first channel leads."""
+
+    defaults: ClassVar[Mapping[str, Any]] = {"signed": False}
+
+    def __init__(self, options: Mapping[str, Any]) -> None:
+        super().__init__(options)
+        check_flag(self.options, "signed")
+
+    def from_analytic(self, real: _Epochs, imaginary: _Epochs) -> NDArray[np.floating]:
+        values = _coherency(real, imaginary).imag
+        return values if self.options["signed"] else np.abs(values)
+
+    def describe(self) -> str:
+        return (
+            f"the {'signed' if self.options['signed'] else 'absolute'} imaginary part of coherency within each window "
+            "(Nolte et al. 2004, doi:10.1016/j.clinph.2004.04.029)"
+        )
+
+
+class PhaseLockingValue(_Connectivity):
+    """|mean of exp(i (phase_i - phase_j))| over a window's samples."""
+
+    def from_analytic(self, real: _Epochs, imaginary: _Epochs) -> NDArray[np.floating]:
+        envelope = np.maximum(_envelope(real, imaginary), _TINY)
+        products = _upper_triangle(_cross_products(real / envelope, imaginary / envelope))
+        return np.minimum(np.abs(products) / real.shape[-1], 1)
+
+    def describe(self) -> str:
+        return "the phase-locking value within each window (Lachaux et al. 1999)"
+
+
+class WeightedPLI(_Connectivity):
+    """|mean of Im(z_i conj(z_j))| divided by the mean of |Im(z_i conj(z_j))|."""
+
+    def warm_up(self) -> None:
+        import_module("gadray.features.connectivity_kernels")
+
+    def from_analytic(self, real: _Epochs, imaginary: _Epochs) -> NDArray[np.floating]:
+        # Imported here, since planning a run and naming columns need no Numba.
+        from gadray.features.connectivity_kernels import weighted_pli
+
+        values = np.empty((len(real), comb(real.shape[1], 2)), dtype=np.float32)
+        weighted_pli(real, imaginary, values)
+        return values
+
+    def describe(self) -> str:
+        return (
+            "the weighted phase lag index within each window (Vinck et al. 2011, doi:10.1016/j.neuroimage.2011.01.055)"
+        )
+
+
+class EnvelopeCorrelation(_Connectivity):
+    """Pearson's correlation of amplitude envelopes.
+
+    With `orthogonalize`, each channel of a pair is first orthogonalised to the other, which removes zero-lag
+    leakage, and the two absolute correlations are averaged.
+    """
+
+    defaults: ClassVar[Mapping[str, Any]] = {"orthogonalize": True}
+
+    def __init__(self, options: Mapping[str, Any]) -> None:
+        super().__init__(options)
+        check_flag(self.options, "orthogonalize")
+
+    def warm_up(self) -> None:
+        import_module("gadray.features.connectivity_kernels")
+
+    def from_analytic(self, real: _Epochs, imaginary: _Epochs) -> NDArray[np.floating]:
+        from gadray.features.connectivity_kernels import orthogonal_envelope_correlation
+
+        if self.options["orthogonalize"]:
+            values = np.empty((len(real), comb(real.shape[1], 2)), dtype=np.float32)
+            orthogonal_envelope_correlation(real, imaginary, values)
+            return values
+        envelope = _envelope(real, imaginary)
+        envelope -= envelope.mean(axis=-1, keepdims=True)
+        return np.clip(_normalised(envelope @ envelope.mT), -1, 1)
+
+    def describe(self) -> str:
+        if self.options["orthogonalize"]:
+            return (
+                "orthogonalised amplitude envelope correlation within each window "
+                "(Hipp et al. 2012, doi:10.1038/nn.3101)"
+            )
+        return "amplitude envelope correlation within each window, without leakage correction"
+
+
+def _envelope(real: _Epochs, imaginary: _Epochs) -> _Epochs:
+    return np.sqrt(real * real + imaginary * imaginary)
+
+
+def _cross_products(real: _Epochs, imaginary: _Epochs) -> NDArray[Any]:
+    """Return the sum over samples of z_i conj(z_j), as (window, channel, channel)."""
+    lagged = imaginary @ real.mT
+    return real @ real.mT + imaginary @ imaginary.mT + 1j * (lagged - lagged.mT)
+
+
+def _coherency(real: _Epochs, imaginary: _Epochs) -> NDArray[Any]:
+    return _normalised(_cross_products(real, imaginary))
+
+
+def _normalised(products: NDArray[Any]) -> NDArray[Any]:
+    """Return each pair's product divided by the norms of its two channels. A silent channel gives 0."""
+    norms = np.sqrt(products.diagonal(axis1=1, axis2=2).real)
+    return _upper_triangle(products / np.maximum(norms[:, :, None] * norms[:, None, :], _TINY))
+
+
+def _upper_triangle(matrices: NDArray[Any]) -> NDArray[Any]:
+    rows, columns = np.triu_indices(matrices.shape[-1], 1)
+    return matrices[:, rows, columns]

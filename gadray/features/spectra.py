@@ -1,0 +1,134 @@
+"""The power spectrum and the cross-spectral matrix, in frequency bins across the broadband."""
+
+import math
+from collections.abc import Mapping, Sequence
+from itertools import pairwise
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gadray.errors import suggest
+from gadray.features.bands import BandSignals, Edges
+from gadray.features.protocol import check_number
+from gadray.features.welch import SEGMENT_S, SILENCE, WelchFeature, segment_samples
+from gadray.preprocess.signal import WindowSet
+
+_REFERENCES = ("keep", "average")
+
+
+class _Binned(WelchFeature):
+    """Bins of `resolution` Hz from the broadband's lower edge. A remainder narrower than a bin is left out."""
+
+    def __init__(self, options: Mapping[str, Any]) -> None:
+        super().__init__(options)
+        check_number(self.options, "resolution", 1 / SEGMENT_S, 100)
+
+    def check(self, windows_samples: Sequence[int], rate_hz: float, bands: Mapping[str, Edges]) -> None:
+        step_hz = rate_hz / segment_samples(min(windows_samples), rate_hz)
+        if step_hz > self.options["resolution"] + 1e-9:
+            raise ValueError(
+                f"the spectrum of a {min(windows_samples) / rate_hz:g} s window has a value every {step_hz:.3g} Hz, "
+                f"so bins of {self.options['resolution']:g} Hz would be empty. Raise resolution, or use longer windows"
+            )
+
+    def check_broadband(self, broadband: Edges) -> None:
+        if broadband[1] - broadband[0] < self.options["resolution"]:
+            raise ValueError("its resolution is wider than preprocess.band. Lower it")
+
+    def bins(self, broadband: Edges) -> dict[str, Edges]:
+        (low, high), width = broadband, self.options["resolution"]
+        edges = [round(low + k * width, 9) for k in range(math.floor((high - low) / width + 1e-9) + 1)]
+        return {f"{a:g}-{b:g} Hz": (a, b) for a, b in pairwise(edges)}
+
+    def band_labels(self, bands: Mapping[str, Edges], broadband: Edges) -> list[str]:
+        return list(self.bins(broadband))
+
+    def labels_in_band(self, name: str, edges: Edges, broadband: Edges) -> list[str]:
+        return [label for label, (a, b) in self.bins(broadband).items() if edges[0] <= (a + b) / 2 < edges[1]]
+
+    def binned(self, values: NDArray[Any], hz: NDArray[np.float64], broadband: Edges) -> NDArray[Any]:
+        """Return the mean over low <= f < high for each bin, along the first axis."""
+        return np.stack([values[(hz >= low) & (hz < high)].mean(axis=0) for low, high in self.bins(broadband).values()])
+
+
+class Spectrum(_Binned):
+    """The power spectral density in uV^2/Hz. `reference: average` applies to this feature alone."""
+
+    defaults: ClassVar[Mapping[str, Any]] = {**WelchFeature.defaults, "resolution": 1, "reference": "keep"}
+
+    def __init__(self, options: Mapping[str, Any]) -> None:
+        super().__init__(options)
+        if (reference := self.options["reference"]) not in _REFERENCES:
+            raise ValueError(f"there is no reference '{reference}'. {suggest(str(reference), _REFERENCES)}")
+
+    def from_segments(self, signal: BandSignals, segments: WindowSet) -> NDArray[np.floating]:
+        spectra = self.cross_spectra(signal, segments)
+        power = spectra.power
+        if self.options["reference"] == "average":
+            with_mean = spectra.density.real.mean(axis=2)
+            power = np.maximum(power - 2 * with_mean + with_mean.mean(axis=1, keepdims=True), 0)
+        return self.binned(power, spectra.hz, signal.broadband)
+
+    def table(self, values: NDArray[np.float32]) -> NDArray[np.float32]:
+        """Return log10 power."""
+        return np.log10(np.maximum(values, SILENCE))
+
+    def recording_mean(self, values: NDArray[np.float32]) -> NDArray[np.float32]:
+        return self.table(values.mean(axis=0))
+
+    def describe(self) -> str:
+        reference = ", average reference" * (self.options["reference"] == "average")
+        return f"log power spectra in bins of {self.options['resolution']:g} Hz ({self.method}{reference})"
+
+
+class CrossSpectrum(_Binned):
+    """The complex cross-spectral density matrix in uV^2/Hz, with shrinkage, stored as by `pack_hermitian`."""
+
+    defaults: ClassVar[Mapping[str, Any]] = {**WelchFeature.defaults, "resolution": 2, "shrinkage": 0.003}
+    axes = ("channel", "channel_2")
+
+    def __init__(self, options: Mapping[str, Any]) -> None:
+        super().__init__(options)
+        # With less, rounding to single precision could make a matrix of low rank indefinite.
+        check_number(self.options, "shrinkage", 1e-5, 0.99)
+
+    def from_segments(self, signal: BandSignals, segments: WindowSet) -> NDArray[np.floating]:
+        spectra, shrinkage = self.cross_spectra(signal, segments), self.options["shrinkage"]
+        matrices = self.binned(spectra.density, spectra.hz, signal.broadband)
+        power = np.maximum(matrices.diagonal(axis1=1, axis2=2).real.mean(axis=1), SILENCE)
+        identity = np.eye(len(signal.channels))
+        return pack_hermitian((1 - shrinkage) * matrices + shrinkage * power[:, None, None] * identity)
+
+    def table(self, values: NDArray[np.float32]) -> NDArray[np.float32]:
+        """Return the real and imaginary parts of the matrix logarithm."""
+        table = np.empty((*values.shape[:2], values.shape[-1] ** 2), dtype=np.float32)
+        for row, matrices in enumerate(values):
+            eigenvalues, vectors = np.linalg.eigh(unpack_hermitian(matrices.astype(np.float64)))
+            logarithm = (vectors * np.log(eigenvalues)[..., None, :]) @ vectors.conj().mT
+            table[row] = pack_hermitian(logarithm).reshape(len(matrices), -1)
+        return table
+
+    def items(self, channels: Sequence[str]) -> list[str]:
+        """Return pair names. Fp1-Fp2, in the channels' order, is the real part, and Fp2-Fp1 the imaginary one."""
+        return [f"{first}-{second}" for first in channels for second in channels]
+
+    def recording_mean(self, values: NDArray[np.float32]) -> NDArray[np.complex64]:
+        return unpack_hermitian(values.mean(axis=0, dtype=np.float64)).astype(np.complex64)
+
+    def describe(self) -> str:
+        return (
+            f"complex cross-spectral matrices in bins of {self.options['resolution']:g} Hz "
+            f"({self.method}, shrinkage {self.options['shrinkage']:g})"
+        )
+
+
+def pack_hermitian(matrices: NDArray[Any]) -> NDArray[Any]:
+    """Return real matrices with the real part on and above the diagonal, and the imaginary part below it."""
+    return np.where(np.tri(matrices.shape[-1], k=-1, dtype=bool), matrices.imag, matrices.real)
+
+
+def unpack_hermitian(packed: NDArray[Any]) -> NDArray[Any]:
+    """Return the complex matrices that `pack_hermitian` was given."""
+    below = np.tril(packed, -1)
+    return np.triu(packed) + np.triu(packed, 1).mT + 1j * (below - below.mT)
