@@ -31,6 +31,7 @@ def check(folder: str | None, job_file: str | None, overrides: tuple[str, ...]) 
 
     job = load_job(job_file, data=folder, overrides=overrides)
     inspection = inspect_cohort(job)
+    job = inspection.job
     click.echo(overview(job, inspection))
     check_sufficient(job, inspection.cohort.entries, inspection.cohort.classes)
     if job_file or overrides:

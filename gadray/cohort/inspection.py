@@ -1,17 +1,20 @@
 """Checks a cohort from its table and file headers, without reading any signal."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
+from gadray.cohort.channels import with_common_channels
 from gadray.cohort.discovery.folder import list_folder
 from gadray.cohort.discovery.joining import find_cohort, join
 from gadray.cohort.discovery.table_file import open_table
 from gadray.cohort.duplicates import without_copied_files
 from gadray.cohort.entries import Cohort, Entry
 from gadray.cohort.loading import load_header
+from gadray.cohort.names import counted, first_few
 from gadray.cohort.tables.table import Table
 from gadray.errors import RecordingError
+from gadray.io.caps import cap_sensors
 from gadray.io.reader import Header
 from gadray.io.sources import Source
 from gadray.job.schema import Job
@@ -21,6 +24,8 @@ from gadray.job.schema import Job
 class Inspection:
     """What `gadray check` found in a cohort."""
 
+    job: Job
+    """The job, with `channels: common` replaced by the electrodes."""
     cohort: Cohort
     """The cohort, including the reasons for skipping that were found in the headers."""
     headers: dict[str, Header]
@@ -37,12 +42,16 @@ def inspect_cohort(job: Job) -> Inspection:
         folder = list_folder(job.data.path)
         table = open_table(folder, job.data)
         cohort = join(folder, table, job)
-    entries, headers = inspect_entries(job, cohort.entries)
-    return Inspection(replace(cohort, entries=without_copied_files(entries)), headers, table)
+    job, cohort = with_common_channels(job, cohort)
+    inspected, headers = inspect_entries(job, cohort.entries)
+    entries = without_copied_files(inspected)
+    notes = (*cohort.notes, *header_notes(job, entries, headers))
+    return Inspection(job, replace(cohort, entries=entries, notes=notes), headers, table)
 
 
 def inspect_entries(job: Job, entries: Sequence[Entry]) -> tuple[list[Entry], dict[str, Header]]:
     """Return the entries and their headers. A file that is unreadable, undersampled or too short gets a reason."""
+    _sensors(job)  # An unknown cap is the job's fault, not each file's.
     headers, reasons = {}, {}
     longest: dict[str, float] = defaultdict(float)
     for entry in entries:
@@ -66,11 +75,78 @@ def inspect_entries(job: Job, entries: Sequence[Entry]) -> tuple[list[Entry], di
 
 
 def _usable_header(source: Source, job: Job) -> Header:
-    """Return the header. Raise RecordingError if the sampling rate is too low for preprocess.band."""
+    """Return the header. Raise RecordingError if the rate is too low, or too many electrodes were deleted."""
     header = load_header(source, job.data)
     if header.rate_hz / 2 <= job.preprocess.band[1]:
         raise RecordingError(
             f"its rate of {header.rate_hz:g} Hz holds nothing from {header.rate_hz / 2:g} Hz up (the Nyquist "
             f"frequency), but preprocess.band reaches {job.preprocess.band[1]:g} Hz. Lower the band."
         )
+    if len(header.deleted) > job.preprocess.max_bad_channels:
+        raise RecordingError(
+            f"it has missing channels {', '.join(header.deleted)}, more than preprocess.max_bad_channels "
+            f"({job.preprocess.max_bad_channels}) allows to be interpolated. Leave them out of data.channels."
+        )
     return header
+
+
+def header_notes(job: Job, entries: Sequence[Entry], headers: Mapping[str, Header]) -> list[str]:
+    """Return notes on the usable recordings: mixed conditions and references, absent electrodes, and the cap."""
+    used = {e.recording: headers[e.recording] for e in entries if e.reason is None and e.recording in headers}
+    notes = [*_block_notes(job, used), *_reference_notes(job, used)]
+    if used and (
+        absent := [n for n in next(iter(used.values())).deleted if all(n in h.deleted for h in used.values())]
+    ):
+        notes.append(
+            f"No recording has {', '.join(absent)}, which will be interpolated in all. "
+            "If the cap had no such electrode, leave it out of data.channels."
+        )
+    if sensors := _sensors(job):
+        pairs = ", ".join(f"{name} = {sensor}" for name, sensor in sensors.items())
+        notes.append(f"These sensors of {job.data.montage} stand for the electrodes: {pairs}.")
+    return notes
+
+
+def _sensors(job: Job) -> dict[str, str]:
+    return cap_sensors(job.data.montage, job.data.channels) if job.data.montage else {}
+
+
+def _block_notes(job: Job, headers: Mapping[str, Header]) -> Iterator[str]:
+    mixed = {recording: header.used_blocks for recording, header in headers.items() if len(header.used_blocks) > 1}
+    if mixed and len(job.data.blocks or ()) != 1:
+        names = dict.fromkeys(name for blocks in mixed.values() for name in blocks)
+        yield (
+            f"Warning: several conditions are mixed in {counted(len(mixed), 'recording')}, such as "
+            f"{next(iter(mixed))}: {first_few(names, 8)}. Keep one with data.blocks."
+        )
+    elif mixed:
+        yield (
+            f"Warning: the block '{''.join(job.data.blocks or ())}' overlaps other conditions in "
+            f"{first_few(mixed, 3)}: {first_few(next(iter(mixed.values())), 8)}. Check their annotations."
+        )
+    # With the condition as the target, each recording is meant to hold a different one.
+    single = _recordings_by({r: h.used_blocks[0] for r, h in headers.items() if len(h.used_blocks) == 1})
+    if len(single) > 1 and not job.per_recording and len(job.data.blocks or ()) != 1:
+        yield f"Warning: the recordings are of different conditions: {_listed(single)}. Keep one with data.blocks."
+
+
+def _reference_notes(job: Job, headers: Mapping[str, Header]) -> Iterator[str]:
+    references = _recordings_by({recording: h.reference for recording, h in headers.items() if h.reference})
+    if len(references) < 2:
+        return
+    found = f"recordings have mixed references: {_listed(references)}."
+    if job.preprocess.reference == "average":
+        yield f"The {found} The average reference removes that difference."
+    else:
+        yield f"Warning: the {found} A model can learn that instead of the target. Set preprocess.reference: average."
+
+
+def _recordings_by(values: Mapping[str, str]) -> dict[str, list[str]]:
+    recordings = defaultdict(list)
+    for recording, value in values.items():
+        recordings[value].append(recording)
+    return dict(sorted(recordings.items(), key=lambda item: -len(item[1])))
+
+
+def _listed(recordings: Mapping[str, Sequence[str]]) -> str:
+    return first_few(f"{value} ({first_few(names, 2)})" for value, names in recordings.items())

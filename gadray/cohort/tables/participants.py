@@ -46,12 +46,17 @@ def read_participants(table: Table, job: Job) -> Participants:
     rows = _kept(table, list(subjects), job, notes)
     names = [subjects[row] for row in rows]
     targets = read_targets(table, rows, job)
-    if job.target:
+    if job.target and not job.per_recording:
         _check_one_value(table, rows, names, job.target.column, targets.values)
 
     columns = {}
-    for name in job.evaluation.covariates:
-        values = _covariate(table, rows, name)
+    for name in job.evaluation.columns:
+        sites = name == job.evaluation.harmonize
+        values = (
+            read_labels(rows, table.column(name, "evaluation"))
+            if sites or name == job.evaluation.group_by
+            else _covariate(table, rows, name)
+        )
         columns[name] = _first_values(names, values)
         pairs = zip(names, values, strict=True)
         if varying := {subject: None for subject, value in pairs if value not in (None, columns[name].get(subject))}:
