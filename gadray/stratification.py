@@ -47,6 +47,22 @@ def stratified_sample(labels: NDArray[Any], count: int, classifies: bool, seed: 
     return chosen
 
 
+def subject_strata(labels: NDArray[Any], subject: NDArray[Any], classifies: bool) -> NDArray[Any]:
+    """Return the value to stratify each subject by, in sorted order of `subject`, which gives each label's subject.
+
+    That is the subject's label. Where labels vary within a subject it is their mean, or a number for their set of
+    classes.
+    """
+    _, first, member = np.unique(subject, return_index=True, return_inverse=True)
+    if (labels == labels[first][member]).all():
+        return labels[first]
+    if not classifies:
+        return np.bincount(member, labels) / np.bincount(member)
+    present = np.zeros((len(first), int(labels.max()) + 1), dtype=bool)
+    present[member, labels.astype(int)] = True
+    return np.unique(present, axis=0, return_inverse=True)[1].ravel()
+
+
 def _sorted_with_random_ties(labels: NDArray[Any], rng: np.random.Generator) -> NDArray[np.intp]:
     shuffled = rng.permutation(len(labels))
     return shuffled[np.argsort(labels[shuffled], kind="stable")]

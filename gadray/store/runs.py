@@ -2,8 +2,9 @@
 
 import platform
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from functools import cache
 from datetime import UTC, datetime
 from importlib import metadata
 from typing import TYPE_CHECKING, Any
@@ -45,7 +46,7 @@ class RunInfo:
     created : str
         When it was first submitted, in ISO 8601.
     packages : dict
-        The versions of Python and of the libraries.
+        The versions of Python and of the libraries that computed its results.
     notes : tuple of str
         What gadray assumed about the cohort.
     algorithms : dict
@@ -81,6 +82,8 @@ class Snapshot:
     """Some work failed for a transient cause, such as lack of memory. The next submission retries it."""
     content: str
     """A hash of the recordings and feature arrays that it was computed from."""
+    packages: dict[str, str] = field(default_factory=dict)
+    """The library versions that computed it, which may differ from those where the run was first submitted."""
 
 
 def run_id(name: str, job_hash: str) -> str:
@@ -91,6 +94,19 @@ def package_versions() -> dict[str, str]:
     """Return the versions of Python and of those PACKAGES that are installed."""
     found = {name: package.version for name in PACKAGES for package in metadata.distributions(name=name)}
     return {"python": platform.python_version(), **found}
+
+
+def library_versions(names: Iterable[str]) -> dict[str, str]:
+    """Return these libraries' versions for a cache key. A build's tag, as in torch 2.13+cpu, is left out."""
+    return {name: _release(name) for name in names}
+
+
+@cache
+def _release(name: str) -> str:
+    try:
+        return metadata.version(name).partition("+")[0]
+    except metadata.PackageNotFoundError:
+        return ""
 
 
 def register(url: str, run: str, record: Record) -> Files:
@@ -131,7 +147,7 @@ def read_info(files: Files, run: str) -> RunInfo:
     record: Any = read_record(files, f"runs/{run}")
     if target := record["job"]["target"]:
         target.setdefault("decision", "most_probable")  # The only rule before the key existed.
-    job = Job.model_validate(record["job"])
+    job, snapshot = Job.model_validate(record["job"]), latest_snapshot(files, run)
     return RunInfo(
         id=run,
         name=record["name"],
@@ -140,9 +156,9 @@ def read_info(files: Files, run: str) -> RunInfo:
         channels=tuple(record["channels"]),
         simulated=record["simulated"],
         quick=job.quick,
-        complete=is_complete(files, run),
+        complete=snapshot is not None and snapshot.complete,
         created=record["created"],
-        packages=record["packages"],
+        packages=(snapshot and snapshot.packages) or record["packages"],
         notes=tuple(record["notes"]),
         algorithms=record.get("algorithms", {"reading": 1, "preprocess": 1, "features": 1}),
     )
@@ -156,7 +172,8 @@ def is_complete(files: Files, run: str) -> bool:
 def latest_snapshot(files: Files, run: str) -> Snapshot | None:
     for number in sorted((int(name) for name in files.names(f"runs/{run}") if name.isdecimal()), reverse=True):
         if record := read_record(files, f"runs/{run}/{number}"):
-            return Snapshot(number, record["tables"], record["complete"], record["retry"], record["content"])
+            facts = [record[name] for name in ("tables", "complete", "retry", "content")]
+            return Snapshot(number, *facts, record.get("packages", {}))
     return None
 
 
@@ -177,7 +194,7 @@ def publish_snapshot(
 
     previous = latest_snapshot(files, run)
     number = previous.number + 1 if previous else 1
-    paths = dict(inherited or {})
+    paths, packages = dict(inherited or {}), package_versions()
 
     def write(folder: str) -> Record:
         overwrite(files, folder, {})
@@ -187,8 +204,8 @@ def publish_snapshot(
         if folds:
             paths[ARCHIVE] = f"{folder}/{ARCHIVE}"
             write_archive(files, paths[ARCHIVE], folds)
-        return {"tables": paths, "complete": complete, "retry": retry, "content": content}
+        return {"tables": paths, "complete": complete, "retry": retry, "content": content, "packages": packages}
 
     if write_unit(files, f"runs/{run}/{number}", write)["tables"] != paths:
         raise StoreError(f"{files.url}: another process is writing the run {run}. Wait for it to end.")
-    return Snapshot(number, paths, complete, retry, content)
+    return Snapshot(number, paths, complete, retry, content, packages)

@@ -82,11 +82,39 @@ def inner_splits(
     return [hold_out(train, 0.25, context)] if folds == 1 else k_fold(train, folds, context)
 
 
-def permuted(labels: NDArray[Any], seed: int, groups: NDArray[Any] | None = None) -> NDArray[Any]:
-    """Return the subjects' labels permuted, within each group if there are groups."""
+def training_share(
+    strata: NDArray[Any], train: NDArray[np.bool_], share: float, classifies: bool, seed: int
+) -> NDArray[np.bool_]:
+    """Return the mask of a stratified share of the training subjects, for a learning curve.
+
+    It keeps at least four subjects, and two for each class, so that an inner split remains possible.
+    """
+    candidates = np.flatnonzero(train)
+    fewest = max(4, 2 * len(np.unique(strata[train])) if classifies else 0)
+    count = max(round(share * len(candidates)), fewest)
+    if count >= len(candidates):
+        return train
+    return np.isin(np.arange(len(train)), candidates[stratified_sample(strata[train], count, classifies, seed)])
+
+
+def permuted(
+    labels: NDArray[Any], seed: int, groups: NDArray[Any] | None = None, subject: NDArray[Any] | None = None
+) -> NDArray[Any]:
+    """Return the labels permuted among the subjects, within each of `groups` (indexed by subject) if given.
+
+    `subject` numbers each label's subject from 0, where a subject has several. Subjects with equally many then
+    exchange theirs as a whole, and each subject's are shuffled too: the multi-level block permutation of
+    Winkler et al. (2015, doi:10.1016/j.neuroimage.2015.05.092).
+    """
     rng = np.random.default_rng(seed)
-    groups = np.zeros(len(labels)) if groups is None else groups
+    subject = np.arange(len(labels)) if subject is None else subject
+    counts = np.bincount(subject)
+    groups = np.zeros(len(counts)) if groups is None else groups
+    order, starts = np.argsort(subject, kind="stable"), np.cumsum(counts) - counts
     result = labels.copy()
     for group in np.unique(groups):
-        result[groups == group] = rng.permutation(labels[groups == group])
+        for count in np.unique(counts[groups == group]):
+            rows = order[starts[(groups == group) & (counts == count), None] + np.arange(count)]
+            donors = rng.permutation(rows)
+            result[rows] = labels[rng.permuted(donors, axis=1) if count > 1 else donors]
     return result

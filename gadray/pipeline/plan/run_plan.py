@@ -1,14 +1,16 @@
 """From a job to a run: its cohort, the hashes of its inputs, and its id. Needs neither Ray nor the models."""
 
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
 from gadray import preprocess, validation
 from gadray.cohort.discovery.joining import find_cohort
 from gadray.cohort.entries import Cohort, Entry
-from gadray.errors import RecordingError
+from gadray.errors import InputError, RecordingError
 from gadray.features import registry as features
 from gadray.io import reader
 from gadray.io.sources import content_hash
@@ -16,49 +18,93 @@ from gadray.job import quick
 from gadray.job.schema import READING_KEYS, Job
 from gadray.keys import derive_seed, digest
 from gadray.models import registry as models
-from gadray.store.runs import run_id
+from gadray.store.runs import library_versions, run_id
+from gadray.pipeline.plan.external import find_external_cohort
 from gadray.stratification import stratified_sample
+
+
+_SIGNAL_LIBRARIES = ("numpy", "scipy", "numba", "mne")
+_ARTIFACT_LIBRARIES = {"none": (), "ica": ("scikit-learn",), "iclabel": ("scikit-learn", "mne-icalabel")}
 
 
 @dataclass(frozen=True)
 class Plan:
     job: Job
+    """With `channels: common` replaced by the electrodes."""
     cohort: Cohort
     input_hashes: dict[str, str]
     """For each usable recording, the hash of its files."""
     run_id: str
+    external: dict[str, "Plan"] = field(default_factory=dict)
+    """For each external cohort, the plan that prepares its recordings."""
 
     def signal_key(self, entry: Entry) -> str:
         """Return the cache key of a recording's clean signal."""
         job = self.job
         return digest(
             [reader.VERSION, preprocess.VERSION],
+            library_versions([*_SIGNAL_LIBRARIES, *_ARTIFACT_LIBRARIES[job.preprocess.artifacts]]),
             self.input_hashes[entry.recording],
             job.data.model_dump(mode="json", include=READING_KEYS),
             job.preprocess.model_dump(mode="json", exclude={"reject_uv"}),
-            job.seed if job.preprocess.artifacts == "ica" else None,
+            None if job.preprocess.artifacts == "none" else job.seed,
         )
 
 
 def make_plan(job: Job) -> Plan:
     cohort = find_cohort(job)
+    external = {name: find_external_cohort(job, name, cohort) for name in job.evaluation.external}
+    if job.data.wants_common_channels:
+        job, cohort = _with_common_channels(job, cohort, external.values())
+    main = _hashed(job, cohort)
+    others = {name: _hashed(_with_channels(own, job.data.channels), found) for name, (own, found) in external.items()}
+    # Where the files lie does not count: a cohort that was moved is the same cohort. Nor do library versions, which
+    # may differ between the machine that submits and the cluster. They are in the key of each unit of work.
+    places: Any = {"store": True, "data": {"path"}, "evaluation": {"external": {"__all__": {"path"}}}}
+    job_hash = digest(
+        [reader.VERSION, preprocess.VERSION, features.VERSION, models.VERSION, validation.VERSION],
+        job.model_dump(mode="json", exclude=places),
+        list(job.bands),
+        [models.MODELS.revision(entry.model) for entry in job.models],
+        [features.FEATURES.revision(entry.feature) for entry in job.all_features],
+        [_contents(plan) for plan in (main, *others.values())],
+    )
+    run = run_id(job.name, job_hash)
+    return replace(main, run_id=run, external={name: replace(plan, run_id=run) for name, plan in others.items()})
+
+
+def _with_common_channels(job: Job, cohort: Cohort, external: Iterable[tuple[Job, Cohort]]) -> tuple[Job, Cohort]:
+    """Return the job with the electrodes that all its cohorts share, and the cohort with a note that lists them."""
+    channels = shared_channels(job.data, cohort.entries)
+    for own, found in external:
+        theirs = shared_channels(own.data, found.entries)
+        channels = [name for name in channels if name in theirs]
+    if len(channels) < 2:
+        raise InputError(
+            "data.channels: the main and the external cohorts share under two electrodes. "
+            "Map their labels with rename or montage."
+        )
+    return _with_channels(job, channels), cohort
+
+
+def _with_channels(job: Job, channels: list[str]) -> Job:
+    return job.model_copy(update={"data": job.data.model_copy(update={"channels": channels})})
+
+
+def _hashed(job: Job, cohort: Cohort) -> Plan:
+    """Return the plan of one cohort, with its files hashed and as yet without a run id."""
     if job.quick:
         cohort = _few_subjects(job, cohort)
     with ThreadPoolExecutor(8) as pool:
         hashed = list(pool.map(_hash, cohort.entries))
-    cohort = replace(cohort, entries=tuple(entry for entry, _ in hashed))
     hashes = {entry.recording: content for entry, content in hashed if content}
-    job_hash = digest(
-        [reader.VERSION, preprocess.VERSION, features.VERSION, models.VERSION, validation.VERSION],
-        # Where the files lie does not count: a cohort that was moved is the same cohort.
-        job.model_dump(mode="json", exclude={"store": True, "data": {"path"}}),
-        list(job.bands),
-        [models.MODELS.revision(entry.model) for entry in job.models],
-        [features.FEATURES.revision(entry.feature) for entry in job.all_features],
-        [(e.recording, e.subject, e.target, e.columns, hashes.get(e.recording)) for e in cohort.entries],
-        [cohort.classes, cohort.simulated],
-    )
-    return Plan(job, cohort, hashes, run_id(job.name, job_hash))
+    return Plan(job, replace(cohort, entries=tuple(entry for entry, _ in hashed)), hashes, "")
+
+
+def _contents(plan: Plan) -> list[Any]:
+    cohort = plan.cohort
+    rows = [(e.recording, e.subject, e.target, e.columns, plan.input_hashes.get(e.recording)) for e in cohort.entries]
+    return [rows, cohort.classes, cohort.simulated]
 
 
 def _hash(entry: Entry) -> tuple[Entry, str | None]:

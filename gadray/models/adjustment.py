@@ -1,0 +1,227 @@
+"""Removes covariates and site effects from a model's input. It is fitted on training data, and never sees a label.
+
+- Covariates: cross-validated confound regression (Snoek et al. 2019, doi:10.1016/j.neuroimage.2018.09.074).
+- Sites, in a table of features: ComBat (Johnson et al. 2007, doi:10.1093/biostatistics/kxj037).
+- Sites, in covariance matrices: re-centring (Zanini et al. 2018, doi:10.1109/TBME.2017.2742541).
+
+The target is not protected as a covariate, as ComBat allows: among many features, the error of that estimate would
+leave a trace of the site which predicts the target.
+"""
+
+import io
+import json
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from gadray.errors import InputError
+from gadray.models.protocol import Context, Samples
+
+_Floats = NDArray[np.float64]
+_Columns = Mapping[str, NDArray[Any]]
+_COMBAT_STEPS, _COMBAT_TOLERANCE = 200, 1e-6
+_BATCH_ROWS = 1024
+
+
+@dataclass(frozen=True)
+class Adjustment:
+    """A fitted adjustment. A missing value, an unseen level and an unseen site count as the training average."""
+
+    terms: list[tuple[str, str | None, float]]
+    """The regression's terms: (column, level or None for a number, the term's mean in the training data)."""
+    site_column: str | None
+    sites: list[str]
+    arrays: dict[str, _Floats]
+
+    def apply(self, samples: Samples) -> Samples:
+        """Return the samples with the covariates' and the sites' effects taken out of `x`."""
+        design = _design(self.terms, samples.covariates, len(samples))
+        site = self._site_numbers(samples)
+        adjust = _adjusted_table if samples.x.ndim == 2 else _adjusted_matrices
+        x = np.empty_like(samples.x)
+        for first in range(0, len(x), _BATCH_ROWS):
+            rows = slice(first, first + _BATCH_ROWS)
+            x[rows] = adjust(samples.x[rows].astype(np.float64), design[rows], site[rows], self.arrays)
+        return replace(samples, x=x)
+
+    def to_bytes(self) -> bytes:
+        buffer = io.BytesIO()
+        arrays: dict[str, Any] = self.arrays
+        np.savez(buffer, json=json.dumps([self.terms, self.site_column, self.sites]), **arrays)
+        return buffer.getvalue()
+
+    @classmethod
+    def from_bytes(cls, content: bytes) -> Self:
+        with np.load(io.BytesIO(content), allow_pickle=False) as archive:
+            arrays = dict(archive)
+        terms, site_column, sites = json.loads(arrays.pop("json").item())
+        return cls([tuple(term) for term in terms], site_column, sites, arrays)
+
+    def unknown_values(self, covariates: _Columns) -> list[str]:
+        """Return a phrase for each column that holds a value for which no adjustment was learnt."""
+        phrases = []
+        for column in dict.fromkeys(column for column, _, _ in self.terms):
+            levels = [level for name, level, _ in self.terms if name == column]
+            if not _known(column, covariates[column], levels).all():
+                phrases.append(f"not adjusted for {column}, whose value is missing or new")
+        if self.site_column and not np.isin(_as_text(covariates[self.site_column]), self.sites).all():
+            phrases.append(f"not harmonized, since its {self.site_column} was not in the training data")
+        return phrases
+
+    def _site_numbers(self, samples: Samples) -> NDArray[np.intp]:
+        """Return each row's position in `sites`. An unseen site gets -1: the arrays' last row changes nothing."""
+        if self.site_column is None:
+            return np.full(len(samples), -1)
+        return pd.Index(self.sites).get_indexer(_as_text(samples.covariates[self.site_column]))
+
+
+def fit_adjustment(samples: Samples, context: Context) -> Adjustment | None:
+    """Return the adjustment that the context asks for, or None if there is nothing to adjust.
+
+    `x` is (row, feature) or (row, band, channel, channel). It is fitted on each subject's mean, so that long
+    recordings weigh no more than short ones. A subject whose covariates change has a mean for each of their values.
+    """
+    names = [*context.adjust_for, *filter(None, [context.harmonize])]
+    if not names or not samples.x.size:
+        return None
+    keys = pd.DataFrame(dict(enumerate([samples.subject, *(samples.covariates[name] for name in names)])))
+    group = keys.groupby(list(keys), dropna=False, sort=False).ngroup().to_numpy()
+    first = np.unique(group, return_index=True)[1]
+    columns = {name: samples.covariates[name][first] for name in names}
+
+    terms = [term for name in context.adjust_for for term in _terms(name, columns[name])]
+    design = _design(terms, columns, len(first))
+    site_names = _as_text(columns[context.harmonize]) if context.harmonize else np.full(len(first), "")
+    sites = sorted(set(site_names.tolist()) - {""})
+    site = pd.Index(sites).get_indexer(site_names)
+
+    def means(transform: Callable[[_Floats, int], _Floats] = lambda x, _: x) -> _Floats:
+        parts = (transform(samples.x[group == number].astype(np.float64), number) for number in range(len(first)))
+        return np.stack([part.mean(axis=0) for part in parts])
+
+    if samples.x.ndim == 2:
+        arrays = _fit_table(means(), design, site, len(sites))
+    else:
+        arrays = _fit_recentring(means(), site, len(sites))
+        tangents = means(lambda x, number: _to_tangent(x, arrays["whitening"][site[number]]))
+        arrays["slopes"] = _least_squares(design, (tangents - tangents.mean(axis=0)).reshape(len(first), -1))
+    return Adjustment(terms, context.harmonize, sites, arrays)
+
+
+def _as_text(values: NDArray[Any]) -> NDArray[np.str_]:
+    """Return labels as text, with "" where they are missing. Sites and levels may be numbered."""
+    if values.dtype.kind in "fiu":
+        return np.array(["" if np.isnan(value) else f"{value:.15g}" for value in values], dtype=str)
+    return np.char.lower(values.astype(str))
+
+
+def _as_numbers(column: str, values: NDArray[Any]) -> _Floats:
+    try:
+        return (values if values.dtype.kind in "fiu" else np.where(values == "", "nan", values)).astype(np.float64)
+    except ValueError:
+        raise InputError(f"{column} holds text here, and numbers in the training data. Give it as numbers.") from None
+
+
+def _terms(column: str, values: NDArray[Any]) -> list[tuple[str, str | None, float]]:
+    """Return one term for a column of numbers, and one for each level of a column of text."""
+    if values.dtype.kind in "fiu":
+        return [(column, None, float(np.nanmean(values)))] if np.isfinite(values).any() else []
+    text = _as_text(values)
+    levels, counts = np.unique(text[text != ""], return_counts=True)
+    return [(column, str(level), float(count / counts.sum())) for level, count in zip(levels, counts, strict=True)]
+
+
+def _known(column: str, values: NDArray[Any], levels: list[Any]) -> NDArray[np.bool_]:
+    return np.isfinite(_as_numbers(column, values)) if levels == [None] else np.isin(_as_text(values), levels)
+
+
+def _design(terms: list[tuple[str, str | None, float]], columns: _Columns, rows: int) -> _Floats:
+    """Return the centred design matrix (row, term), with 0 where a value is unknown."""
+    design = np.zeros((rows, len(terms)))
+    for number, (column, level, mean) in enumerate(terms):
+        values = columns[column]
+        known = _known(column, values, [other for name, other, _ in terms if name == column])
+        term = _as_numbers(column, values) if level is None else _as_text(values) == level
+        design[known, number] = term[known] - mean
+    return design
+
+
+def _least_squares(design: _Floats, values: _Floats) -> _Floats:
+    """Return the coefficients (term, feature). Terms are scaled first, so that their units do not decide the rank."""
+    size = np.linalg.norm(design, axis=0)
+    size[size < 1e-9] = np.inf
+    return np.linalg.pinv(design / size, rcond=1e-8) @ values / size[:, None]
+
+
+def _fit_table(x: _Floats, design: _Floats, site: NDArray[np.intp], sites: int) -> dict[str, _Floats]:
+    mean = x.mean(axis=0)
+    members = (site[:, None] == np.unique(site)).astype(np.float64)
+    # Covariates are regressed within sites, so that a site's age is not mistaken for its effect or the reverse.
+    within = [values - members @ _least_squares(members, values) for values in (design, x)]
+    slopes = _least_squares(*within)
+    shift, scale = np.zeros((sites + 1, x.shape[1])), np.ones((sites + 1, x.shape[1]))
+    spread = np.sqrt(((within[1] - within[0] @ slopes) ** 2).mean(axis=0))
+    varying = spread > 1e-9 * np.abs(x).max(axis=0)
+    if sites > 1:
+        residuals = x - mean - design @ slopes
+        for number in range(sites):
+            own = residuals[site == number]
+            shift[number] = own.mean(axis=0)
+            if len(own) > 1 and varying.sum() > 1:
+                location, variance = _combat(own[:, varying] / spread[varying])
+                shift[number, varying], scale[number, varying] = location * spread[varying], np.sqrt(variance)
+    return {"mean": mean, "slopes": slopes, "shift": shift, "scale": scale}
+
+
+def _combat(standardised: _Floats) -> tuple[_Floats, _Floats]:
+    """Return one site's mean and variance of each feature, shrunk across features by parametric empirical Bayes."""
+    count = len(standardised)
+    observed_mean, observed_variance = standardised.mean(axis=0), standardised.var(axis=0, ddof=1)
+    prior_mean, prior_variance = observed_mean.mean(), observed_mean.var(ddof=1)
+    # The inverse gamma prior of the variances, by the method of moments.
+    typical, scatter = max(observed_variance.mean(), 1e-12), max(observed_variance.var(ddof=1), 1e-12)
+    shape, rate = 2 + typical**2 / scatter, typical + typical**3 / scatter
+    variance = np.maximum(observed_variance, 1e-12)
+    for _ in range(_COMBAT_STEPS):
+        trust = count * prior_variance
+        mean = (trust * observed_mean + variance * prior_mean) / (trust + variance)
+        previous, variance = variance, (rate + ((standardised - mean) ** 2).sum(axis=0) / 2) / (count / 2 + shape - 1)
+        if np.abs(variance / previous - 1).max() < _COMBAT_TOLERANCE:
+            break
+    return mean, variance
+
+
+def _adjusted_table(x: _Floats, design: _Floats, site: NDArray[np.intp], fit: Mapping[str, _Floats]) -> _Floats:
+    return fit["mean"] + (x - fit["mean"] - design @ fit["slopes"] - fit["shift"][site]) / fit["scale"][site]
+
+
+def _fit_recentring(matrices: _Floats, site: NDArray[np.intp], sites: int) -> dict[str, _Floats]:
+    """Return the inverse square root of each site's Riemannian mean and, last, of the whole training set's."""
+    from pyriemann.geometry.mean import mean_riemann
+
+    subsets = [*(matrices[site == number] for number in range(sites)), matrices]
+    centres = np.array([[mean_riemann(band, tol=1e-5) for band in subset.swapaxes(0, 1)] for subset in subsets])
+    return {"whitening": _of_eigenvalues(centres, lambda w: w**-0.5), "colouring": _of_eigenvalues(centres[-1], np.sqrt)}
+
+
+def _to_tangent(matrices: _Floats, whitening: _Floats) -> _Floats:
+    return _of_eigenvalues(whitening @ matrices @ whitening, np.log)
+
+
+def _adjusted_matrices(x: _Floats, design: _Floats, site: NDArray[np.intp], fit: Mapping[str, _Floats]) -> _Floats:
+    """Move each site's mean to the training mean, and regress the covariates out in the tangent space there."""
+    whitening = fit["whitening"][site]
+    if design.size:
+        x = _of_eigenvalues(_to_tangent(x, whitening) - (design @ fit["slopes"]).reshape(x.shape), np.exp)
+    else:
+        x = whitening @ x @ whitening
+    return fit["colouring"] @ x @ fit["colouring"]
+
+
+def _of_eigenvalues(matrices: _Floats, function: Callable[[_Floats], _Floats]) -> _Floats:
+    eigenvalues, vectors = np.linalg.eigh(matrices)
+    return (vectors * function(eigenvalues)[..., None, :]) @ vectors.swapaxes(-1, -2)

@@ -1,0 +1,68 @@
+"""Finds an external cohort, gives it the main cohort's classes, and refuses people who are in both."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+
+from gadray.cohort.discovery.joining import find_cohort
+from gadray.cohort.entries import Cohort
+from gadray.cohort.names import fold, some, subject_key
+from gadray.errors import InputError
+from gadray.job.schema import Data, Evaluation, Job
+
+
+@contextmanager
+def in_external(name: str) -> Iterator[None]:
+    """Say in any InputError of the block which external cohort it is about."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"evaluation.external.{name}: {error}") from error
+
+
+def find_external_cohort(job: Job, name: str, main: Cohort) -> tuple[Job, Cohort]:
+    """Return the job that prepares this cohort as the main one is prepared, and the cohort."""
+    assert job.target is not None
+    keys, settings = job.evaluation.external[name], job.evaluation
+    data = Data(**keys.model_dump(include=set(Data.model_fields)) | {"channels": job.data.channels})
+    target = job.target.model_copy(update={"column": keys.target_column or job.target.column, "positive": None})
+
+    def find(harmonize: str | None) -> tuple[Job, Cohort]:
+        evaluation = Evaluation(adjust_for=settings.adjust_for, harmonize=harmonize)
+        own = job.model_copy(update={"data": data, "target": target, "evaluation": evaluation})
+        return own, find_cohort(own)
+
+    with in_external(name):
+        try:
+            own, cohort = find(settings.harmonize)
+        except InputError:
+            if settings.harmonize is None:
+                raise
+            own, cohort = find(None)  # Another clinic's table need not name its site, which is new in any case.
+        if not keys.other_people and not (keys.simulate and job.data.simulate):
+            _refuse_shared_ids(main, cohort)
+        return own, _with_classes(cohort, main.classes)
+
+
+def _refuse_shared_ids(main: Cohort, external: Cohort) -> None:
+    known = {subject_key(entry.subject) for entry in main.usable}
+    if shared := list(dict.fromkeys(e.subject for e in external.usable if subject_key(e.subject) in known)):
+        raise InputError(
+            f"the main cohort has the same subject ids ({some(shared)}), and a person in both cohorts would inflate "
+            "the external result. Leave those people out of one cohort. If the ids only coincide, "
+            "add other_people: true to this cohort's keys."
+        )
+
+
+def _with_classes(cohort: Cohort, classes: tuple[str, ...]) -> Cohort:
+    """Return the cohort with its labels spelt and ordered as the main cohort's."""
+    if not classes:
+        return cohort
+    spelling = {fold(name): name for name in classes}
+    if unknown := [name for name in cohort.classes if fold(name) not in spelling]:
+        raise InputError(
+            f"its classes include {some(unknown)}, but the models are trained on {some(classes)}. "
+            "Use the same names in both tables, or leave those subjects out with where."
+        )
+    entries = (replace(e, target=None if e.target is None else spelling[fold(str(e.target))]) for e in cohort.entries)
+    return replace(cohort, entries=tuple(entries), classes=classes)
