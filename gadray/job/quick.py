@@ -19,8 +19,10 @@ def shrink(job: Job) -> Job:
     follow_lengths(content)
     seconds = max(40, 4 * lengths[-1])
     for data in (content["data"], *evaluation["external"].values()):
-        if data["simulate"]:
-            data["simulate"]["seconds"] = min(data["simulate"]["seconds"], seconds)
+        if (simulate := data["simulate"]) and isinstance(simulate["seconds"], dict):
+            simulate["seconds"] = {group: min(length, seconds) for group, length in simulate["seconds"].items()}
+        elif simulate:
+            simulate["seconds"] = min(simulate["seconds"], seconds)
         data["max_seconds"] = min(data["max_seconds"] or seconds, seconds)
 
     content["search"].update(trials=min(job.search.trials, _TRIALS), inner_folds=1)

@@ -26,6 +26,7 @@ CLASSIFICATION_METRICS = (
 LOG_LOSS = "log_loss"  # An objective only: on a small cohort it ranks trials that tie on counts of subjects.
 
 Split = Literal["subject", "segment"]
+_Seconds = Annotated[Positive, Field(le=86_400)]
 
 
 class Section(BaseModel):
@@ -37,12 +38,24 @@ class Section(BaseModel):
 class Simulate(Section):
     groups: dict[Label, Annotated[Count, Field(ge=1, le=100_000)]] = Field(default={"HC": 12, "GAD": 12}, min_length=1)
     """Subjects per group: HC, GAD or DD."""
-    seconds: Annotated[Positive, Field(le=86_400)] = 120
-    """Length of each recording."""
+    seconds: _Seconds | dict[Label, _Seconds] = 120
+    """Length of each recording, or a length for each group."""
     effect: Annotated[Number, Field(ge=0)] = 1.0
     """Strength of the planted effect. With 0 the labels carry nothing."""
     seed: Annotated[Count, Field(ge=0)] | None = None
     """Draws another cohort. Default: the job's seed."""
+    visits: Annotated[Count, Field(ge=1, le=20)] = 1
+    """Recordings per subject, each with its own hama."""
+    change: Annotated[Number, Field(ge=0, le=1)] = 0.5
+    """The mean share by which hama falls from the first visit to the last."""
+    age_gap: Annotated[Number, Field(ge=0, le=50)] = 0
+    """Years by which patients are older than controls, on average."""
+    age_effect: Annotated[Number, Field(ge=0)] | None = None
+    """Strength of the pattern that follows age. Default: effect."""
+    site_effect: Annotated[Number, Field(ge=0)] = 0
+    """Strength of each site's own mark on the signal."""
+    site_confound: Annotated[Number, Field(ge=0, le=1)] = 0
+    """The share of controls placed at site A, and of patients at site C. The others are spread evenly."""
 
 
 class Matrix(Section):

@@ -11,6 +11,7 @@ from gadray.models.protocol import Samples
 from gadray.store.files import Files
 from gadray.store.model_input import StoredArrays
 from gadray.store.runs import RunInfo
+from gadray.stratification import subject_strata
 
 
 class Study:
@@ -37,15 +38,38 @@ class Study:
             self.labels = targets.to_numpy(dtype=np.float64)
         self.groups: NDArray[Any] | None = None
         """For each subject, its value of evaluation.group_by."""
-        if (group_by := self.job.evaluation.group_by) and self.job.target:
-            self.groups = self.recordings.drop_duplicates("subject")[f"column_{group_by}"].to_numpy(dtype=str)
+        group_by = self.job.evaluation.group_by
+        if group_by and self.job.target and (column := f"column_{group_by}") in self.recordings:
+            self.groups = self.recordings.drop_duplicates("subject")[column].to_numpy(dtype=str)
         self.external: dict[str, Study] = {}
         """The cohorts of evaluation.external, by name."""
 
         self.arrays = StoredArrays(files, info, self.recordings["recording"].tolist(), packs)
 
+    def add_external(self, recordings: pd.DataFrame, packs: pd.DataFrame) -> None:
+        """Fill `external` from the tables external_recordings and external_packs."""
+        for name in self.job.evaluation.external:
+            own = (table[table["cohort"] == name] for table in (recordings, packs))
+            self.external[name] = Study(self.files, self.info, *own)
+
+    @property
+    def strata(self) -> NDArray[Any]:
+        """For each subject, the value that the outer folds are stratified by."""
+        return subject_strata(self.labels, self.subject_of_unit, self.job.classifies)
+
+    @property
+    def covariates(self) -> dict[str, NDArray[Any]]:
+        """Each recording's values in the columns that fits adjust for: numbers with NaN, or text with ""."""
+        values = {}
+        for name in self.job.evaluation.adjusted_columns:
+            column = self.recordings.get(f"column_{name}", pd.Series("", self.recordings.index)).infer_objects()
+            is_number = pd.api.types.is_numeric_dtype(column)
+            values[name] = column.to_numpy(np.float64) if is_number else column.fillna("").to_numpy(dtype=str)
+        return values
+
     def samples(self, inputs: ModelInput, window: float) -> Samples:
         """Return every window of this length as a model takes it, with its label."""
         x, recording = self.arrays.model_input(inputs, window)
         subject = self.subject_of[recording].astype(np.int64)
-        return Samples(x, subject, recording, self.labels[self.unit_of[recording]])
+        covariates = {name: values[recording] for name, values in self.covariates.items()}
+        return Samples(x, subject, recording, self.labels[self.unit_of[recording]], covariates)

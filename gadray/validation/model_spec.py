@@ -6,7 +6,7 @@ from typing import Any
 from gadray.job.schema import BASELINE, Job, ModelEntry, Select
 from gadray.job.space import Dimension
 from gadray.models.inputs import model_input
-from gadray.models.protocol import Model
+from gadray.models.protocol import Context, Model
 from gadray.models.registry import MODELS
 
 
@@ -30,6 +30,8 @@ class ModelSpec:
     @property
     def fits(self) -> int:
         """The number of fits in one search: every trial in every inner fold, and the refit."""
+        if self.estimator_class.validates_itself and self.select is None:
+            return max(self.trials, 1)
         return max(self.trials, 1) * self.inner_folds + 1
 
 
@@ -58,6 +60,21 @@ def make_model_spec(job: Job, entry: ModelEntry) -> ModelSpec:
         quick=job.quick,
         strategy=job.search.strategy,
         kept_columns=_columns_of_band(job, entry, estimator_class),
+    )
+
+
+def make_context(job: Job, entry: ModelEntry, classes: int, seed: int, by_subject: bool = True) -> Context:
+    """Return the context of a fit on the CPU. The search and the export share this, so that they fit alike."""
+    return Context(
+        classes=classes,
+        by_subject=by_subject,
+        seed=seed,
+        threads=entry.resources.cpu,
+        rate_hz=job.preprocess.rate,
+        balanced=job.balanced,
+        per_recording=job.per_recording,
+        adjust_for=tuple(job.evaluation.adjust_for),
+        harmonize=job.evaluation.harmonize,
     )
 
 

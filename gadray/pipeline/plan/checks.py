@@ -59,9 +59,10 @@ def check_cohort(plan: Plan) -> tuple[list[Entry], float | None]:
 def _check_model(job: Job, entry: ModelEntry) -> None:
     spec = make_model_spec(job, entry)
     estimator_class, inputs = spec.estimator_class, model_input(job, entry, spec.estimator_class)
+    known = estimator_class.parameter_names(entry.params)
     for name in (*entry.params, *entry.space):
-        if name not in estimator_class.defaults:
-            raise ValueError(f"has no parameter '{name}'. {suggest(name, estimator_class.defaults)}")
+        if name not in known:
+            raise ValueError(f"has no parameter '{name}'. {suggest(name, known)}")
     if entry.select and inputs.kind != "features":
         raise ValueError("takes no table of features, so there is nothing to select from. Remove select")
     if inputs.kind == "signal" and (len(inputs.bands) != 1 or entry.features):
@@ -72,8 +73,17 @@ def _check_model(job: Job, entry: ModelEntry) -> None:
         raise ValueError("needs features, and the job lists none. Add some, such as features: [pli]")
     if entry.resources.gpu and estimator_class.gpu == "never":
         raise ValueError("cannot use a GPU. Remove resources.gpu")
+    if spec.kept_columns == ():
+        raise ValueError("select.band is none of its bands. Add it to the model's bands, or remove the key")
     if entry.model == BASELINE:
         return
+    adjustable = inputs.kind in ("features", "covariance") or estimator_class.adjusts_itself
+    if job.evaluation.adjusted_columns and not adjustable:
+        key = "adjust_for" if job.evaluation.adjust_for else "harmonize"
+        raise ValueError(
+            f"its input is no table of features or of covariances, so evaluation.{key} cannot be applied to it. "
+            "Run this model in a job without that key"
+        )
     base = {**estimator_class.defaults, **spec.fixed, **{name: d.extremes[0] for name, d in spec.space.items()}}
     candidates = [
         base,
@@ -83,6 +93,7 @@ def _check_model(job: Job, entry: ModelEntry) -> None:
         shape = inputs.window_shape(job.data.channels, window_samples(seconds, job.preprocess.rate))
         for params in candidates:
             estimator_class.check(params, shape, job.preprocess.rate)
+            estimator_class.check_task(params, job.classifies)
 
 
 def _sentence(error: Exception) -> str:

@@ -8,7 +8,7 @@ import numpy as np
 
 from gadray.models.protocol import Checkpoint
 from gadray.store.scratch import Scratch
-from gadray.validation.nested_search import Journal, Trial
+from gadray.validation.trials import Journal, Trial
 
 _CRASHES_PER_TRIAL = 2
 
@@ -45,6 +45,9 @@ class StoredJournal(Journal):
             return Trial(params, error="Its worker died each time, most likely out of memory", transient=True)
         self._scratch.replace(counter, {"starts": starts + 1})
         return None
+
+    def knows(self, name: str) -> bool:
+        return self._scratch.read(f"trials/{self._key}/{name}") is not None
 
     def finish(self, name: str, trial: Trial) -> None:
         if not trial.error:

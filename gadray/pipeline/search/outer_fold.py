@@ -9,59 +9,83 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gadray.models.protocol import Samples
+from gadray.models.protocol import Rows, Samples
+from gadray.job.schema import EXTERNAL
 from gadray.pipeline.search.journal import StoredJournal
-from gadray.pipeline.search.tasks import ResolvedEntry, SearchTask, fold_data
+from gadray.pipeline.search.tasks import FoldData, ResolvedEntry, SearchTask, fold_data
 from gadray.pipeline.select import selected_columns
 from gadray.stats import metrics
 from gadray.store.scratch import Scratch
 from gadray.store.study import Study
-from gadray.validation.nested_search import Fitted, NestedSearch, Trial, narrow
+from gadray.validation.fitted import Fitted
+from gadray.validation.inner_folds import FitPool
+from gadray.validation.nested_search import NestedSearch
+from gadray.validation.trials import Trial
+
+
+def make_search(
+    study: Study,
+    resolved: ResolvedEntry,
+    search: SearchTask,
+    device: str,
+    gpu_share: float = 1.0,
+    after_crash: bool = False,
+    pool: FitPool | None = None,
+) -> NestedSearch:
+    """Return the nested search on this outer fold's training data. Every process gets the same one."""
+    data = fold_data(study, resolved, search)
+    return NestedSearch(
+        resolved.spec,
+        data.samples.take(data.train),
+        replace(data.context, device=device, gpu_share=gpu_share),
+        groups=data.groups,
+        journal=StoredJournal(Scratch(study.files, study.info.id), search.key, after_crash),
+        selected=selected_columns(study, resolved, search)[0],
+        pool=pool,
+    )
 
 
 def run_fold(
-    study: Study, resolved: ResolvedEntry, search: SearchTask, device: str, after_crash: bool
+    study: Study,
+    resolved: ResolvedEntry,
+    search: SearchTask,
+    device: str,
+    after_crash: bool,
+    pool: FitPool | None = None,
+    gpu_share: float = 1.0,
 ) -> Iterator[None]:
     """Run one search, yielding after each trial. Trials that an earlier attempt finished are read from the store."""
-    scratch = Scratch(study.files, study.info.id)
+    scratch, outer = Scratch(study.files, study.info.id), search.outer
     if scratch.read(f"folds/{search.key}"):
         return
-    data = fold_data(study, resolved, search)
-    train, test = data.samples.take(data.train), data.samples.take(data.test)
-    selected, curve = selected_columns(study, resolved, search)
-    nested = NestedSearch(
-        resolved.spec,
-        train,
-        replace(data.context, device=device),
-        groups=data.groups,
-        journal=StoredJournal(scratch, search.key, after_crash),
-        selected=selected,
-    )
+    nested = make_search(study, resolved, search, device, gpu_share, after_crash, pool)
     for _ in nested.run():
         yield
     started = time.perf_counter()
-    fitted = nested.refit()
-    predicted = fitted.predict(test)
-    winner = nested.winner
-    result: dict[str, Any] = {"score": winner.score, "tiebreak": winner.tiebreak}
-    if search.outer.permutation:
-        result["subjects"], _, result["predicted"] = metrics.by_subject(test.subject, test.labels, predicted)
+    fitted, winner, data = nested.refit(), nested.winner, fold_data(study, resolved, search)
+    result: dict[str, Any] = {"score": winner.score, "tiebreak": winner.tiebreak, "n_train": _count(data, data.train)}
+    if outer.permutation or outer.share < 1:
+        test = data.samples.take(data.test)
+        unit = study.unit_of[test.recording]
+        result["subjects"], _, result["predicted"] = metrics.by_subject(unit, test.labels, fitted.predict(test))
     else:
         result |= {
             "params": {**resolved.spec.estimator_class.defaults, **winner.params},
             "rounds": fitted.model.rounds,
-            "n_train": _count(train, data.context.by_subject),
-            "n_test": _count(test, data.context.by_subject),
             "node": socket.gethostname(),
-            "recording": test.recording.astype(np.int32),
-            "start": study.arrays.start_s(search.window)[data.test],
-            "predicted": predicted,
+            "device": device,
             "inner_subjects": winner.subjects,
             "inner_predicted": winner.predicted,
             "trials": [_summary(trial) for trial in nested.trials] if resolved.spec.trials else [],
-            "curve": list(curve.items()),
-            "importance": _importance(fitted, test),
+            "curve": list(selected_columns(study, resolved, search)[1].items()),
+            "selected": fitted.columns,
         }
+        if outer.split == EXTERNAL:
+            result |= _test_on_external(study, resolved, search.window, fitted)
+        else:
+            test = data.samples.take(data.test)
+            result |= _window_predictions(study, search.window, fitted, test, data.test)
+            result |= {"n_test": _count(data, data.test), "importance": fitted.explain(test)}
     result["seconds"] = sum(trial.seconds for trial in nested.trials) + time.perf_counter() - started
     if any(trial.transient for trial in nested.trials):
         scratch.replace(f"provisional/{search.key}", result)
@@ -70,19 +94,32 @@ def run_fold(
         scratch.remove(f"trials/{search.key}")
 
 
-def _count(samples: Samples, by_subject: bool) -> int:
-    return len(np.unique(samples.subject)) if by_subject else len(samples)
+def _window_predictions(study: Study, window: float, fitted: Fitted, test: Samples, rows: Rows) -> dict[str, Any]:
+    """Return the recording, start and prediction of each window in `test`, which holds these `rows` of the study."""
+    predicted, recording = fitted.predict(test), test.recording
+    if fitted.model.input == "recording":  # Each window gets its recording's prediction.
+        recording = study.arrays.windows_of_recordings(window)
+        rows = np.flatnonzero(np.isin(recording, test.recording))
+        recording = recording[rows]
+        predicted = predicted[np.searchsorted(test.recording, recording)]
+    return {"recording": recording.astype(np.int32), "start": study.arrays.start_s(window)[rows], "predicted": predicted}
+
+
+def _test_on_external(study: Study, resolved: ResolvedEntry, window: float, fitted: Fitted) -> dict[str, Any]:
+    parts = []
+    for number, cohort in enumerate(study.external.values()):
+        test = cohort.samples(resolved.inputs, window)
+        part = _window_predictions(cohort, window, fitted, test, np.arange(len(test)))
+        parts.append(part | {"cohort": np.full(len(part["recording"]), number, dtype=np.int32)})
+    subjects = sum(len(cohort.subjects) for cohort in study.external.values())
+    joined = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    return joined | {"n_test": subjects, "importance": None}
+
+
+def _count(data: FoldData, rows: Rows) -> int:
+    """Return how many subjects these rows hold or, under the segment split, how many windows."""
+    return len(np.unique(data.samples.subject[rows])) if data.context.by_subject else len(rows)
 
 
 def _summary(trial: Trial) -> dict[str, Any]:
-    return {name: getattr(trial, name) for name in ("params", "score", "error", "seconds", "node")}
-
-
-def _importance(fitted: Fitted, test: Samples) -> NDArray[np.float64] | None:
-    """Return weights that sum to 1 over all the features, with 0 for those that selection dropped."""
-    weights = fitted.model.explain(narrow(test, fitted.columns)) if fitted.model.input == "features" else None
-    if weights is None or not weights.sum() > 0:
-        return None
-    importance = np.zeros(test.x.shape[1])
-    importance[slice(None) if fitted.columns is None else fitted.columns] = weights / weights.sum()
-    return importance
+    return {name: getattr(trial, name) for name in ("params", "score", "status", "note", "error", "seconds", "node")}
