@@ -205,7 +205,10 @@ def _fit_recentring(matrices: _Floats, site: NDArray[np.intp], sites: int) -> di
 
     subsets = [*(matrices[site == number] for number in range(sites)), matrices]
     centres = np.array([[mean_riemann(band, tol=1e-5) for band in subset.swapaxes(0, 1)] for subset in subsets])
-    return {"whitening": _of_eigenvalues(centres, lambda w: w**-0.5), "colouring": _of_eigenvalues(centres[-1], np.sqrt)}
+    return {
+        "whitening": _of_eigenvalues(centres, lambda w: w**-0.5),
+        "colouring": _of_eigenvalues(centres[-1], np.sqrt),
+    }
 
 
 def _to_tangent(matrices: _Floats, whitening: _Floats) -> _Floats:

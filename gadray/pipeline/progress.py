@@ -88,7 +88,7 @@ class Progress:
         if self._bars:
             if stage.name not in self._tasks:
                 self._tasks[stage.name] = self._bars.add_task(stage.name, total=stage.total, note=note)
-            self._bars.update(self._tasks[stage.name], completed=stage.done, note=note)
+            self._bars.update(self._tasks[stage.name], completed=stage.done, total=stage.total, note=note)
             return
         name, printed = self._last_line
         if name != stage.name or stage.done >= stage.total or time.monotonic() - printed >= _LINE_INTERVAL_S:

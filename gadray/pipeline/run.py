@@ -23,7 +23,8 @@ def is_finished(plan: Plan) -> bool:
     if snapshot is None or not snapshot.complete or snapshot.retry:
         return False
     # The cure for a damaged recording is to delete its folder, after which the run has work to do again.
-    paths = set(read_table(files, snapshot.tables["packs"])["path"])
+    packs = [table for name, table in snapshot.tables.items() if name in ("packs", "external_packs")]
+    paths = {path for table in packs for path in read_table(files, table)["path"]}
     return all(files.map(lambda path: read_record(files, path) is not None, paths))
 
 
@@ -48,6 +49,7 @@ def execute(plan: Plan, progress: Progress, ray_lives_on: bool = True) -> None:
     """
     # These load Ray, which a finished run never needs.
     from gadray.pipeline import capacity
+    from gadray.pipeline.external import prepare_external
     from gadray.pipeline.plan.feature_arrays import required_arrays
     from gadray.pipeline.prepare.inclusion import include_recordings
     from gadray.pipeline.prepare.stage import prepare
@@ -62,10 +64,12 @@ def execute(plan: Plan, progress: Progress, ray_lives_on: bool = True) -> None:
     required = required_arrays(job)
     failures = prepare(plan, required, progress)
     included = include_recordings(plan, required, failures)
-    content = digest([table.to_csv() for table in included.tables.values()])
+    external, external_failures = prepare_external(plan, required, included.tables["recordings"], progress)
+    inputs, failures = included.tables | external, failures | external_failures
+    content = digest([table.to_csv() for table in inputs.values()])
     prepared = runs.latest_snapshot(files, run)
     if prepared is None or prepared.content != content or prepared.complete:
-        prepared = runs.publish_snapshot(files, run, included.tables, content=content, complete=False)
+        prepared = runs.publish_snapshot(files, run, inputs, content=content, complete=False)
     check_sufficient(job, included.entries, plan.cohort.classes)
 
     scratch = Scratch(files, run)
@@ -80,14 +84,16 @@ def execute(plan: Plan, progress: Progress, ray_lives_on: bool = True) -> None:
         from gadray.pipeline.search.tasks import list_searches
         from gadray.pipeline.select import select_jointly
 
-        study = Study(files, runs.read_info(files, run), included.tables["recordings"], included.tables["packs"])
+        study = Study(files, runs.read_info(files, run), inputs["recordings"], inputs["packs"])
+        if external:
+            study.add_external(inputs["external_recordings"], inputs["external_packs"])
         searches = list_searches(study)
         distinct = {search.key: search for search in searches}
         folds = scratch.finished_folds(distinct)
         todo = [search for key, search in distinct.items() if key not in folds]
         select_jointly(study, todo, progress)
         run_searches(study, todo, [distinct[key] for key in folds], placements, progress, ray_lives_on)
-        tables, folds = compute_results(study, searches, folds, included.tables, progress)
+        tables, folds = compute_results(study, searches, folds, inputs, progress)
     unfinished = bool(set(scratch.names("provisional")) - set(folds))
     retry = unfinished or any(failure.transient for failure in failures.values())
     runs.publish_snapshot(

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
     from gadray.store.study import Study
 
-_PREPARED = ("recordings", "packs", "overlaps")
+_PREPARED = ("recordings", "packs", "overlaps", "external_recordings", "external_packs")
 
 
 def open_store(path: str | os.PathLike[str]) -> "Store":

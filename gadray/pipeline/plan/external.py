@@ -1,12 +1,13 @@
 """Finds an external cohort, gives it the main cohort's classes, and refuses people who are in both."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 
 from gadray.cohort.discovery.joining import find_cohort
-from gadray.cohort.entries import Cohort
-from gadray.cohort.names import fold, some, subject_key
+from gadray.cohort.entries import Cohort, Entry
+from gadray.cohort.names import some, subject_key
+from gadray.cohort.tables.cells import label_key
 from gadray.errors import InputError
 from gadray.job.schema import Data, Evaluation, Job
 
@@ -44,6 +45,18 @@ def find_external_cohort(job: Job, name: str, main: Cohort) -> tuple[Job, Cohort
         return own, _with_classes(cohort, main.classes)
 
 
+def check_testable(job: Job, entries: Sequence[Entry]) -> None:
+    """Refuse an external cohort of which nothing is left, or more is skipped than its max_skipped allows."""
+    usable = sum(entry.reason is None for entry in entries)
+    lost = [entry for entry in entries if entry.reason is not None and entry.expected]
+    if not usable or len(lost) > job.data.max_skipped * (usable + len(lost)):
+        reasons = some([f"{entry.recording}: {entry.reason}" for entry in lost or entries], most=3)
+        raise InputError(
+            f"only {usable} of its {len(entries)} recordings can be used ({reasons}). "
+            "Mend those, or raise this cohort's max_skipped."
+        )
+
+
 def _refuse_shared_ids(main: Cohort, external: Cohort) -> None:
     known = {subject_key(entry.subject) for entry in main.usable}
     if shared := list(dict.fromkeys(e.subject for e in external.usable if subject_key(e.subject) in known)):
@@ -58,11 +71,13 @@ def _with_classes(cohort: Cohort, classes: tuple[str, ...]) -> Cohort:
     """Return the cohort with its labels spelt and ordered as the main cohort's."""
     if not classes:
         return cohort
-    spelling = {fold(name): name for name in classes}
-    if unknown := [name for name in cohort.classes if fold(name) not in spelling]:
+    spelling = {label_key(name): name for name in classes}
+    if unknown := [name for name in cohort.classes if label_key(name) not in spelling]:
         raise InputError(
             f"its classes include {some(unknown)}, but the models are trained on {some(classes)}. "
             "Use the same names in both tables, or leave those subjects out with where."
         )
-    entries = (replace(e, target=None if e.target is None else spelling[fold(str(e.target))]) for e in cohort.entries)
+    entries = (
+        replace(e, target=None if e.target is None else spelling[label_key(str(e.target))]) for e in cohort.entries
+    )
     return replace(cohort, entries=tuple(entries), classes=classes)

@@ -2,7 +2,6 @@
 
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ import numpy as np
 from gadray import preprocess, validation
 from gadray.cohort.discovery.joining import find_cohort
 from gadray.cohort.entries import Cohort, Entry
-from gadray.errors import InputError, RecordingError
+from gadray.errors import RecordingError
 from gadray.features import registry as features
 from gadray.io import reader
 from gadray.io.sources import content_hash
@@ -18,10 +17,9 @@ from gadray.job import quick
 from gadray.job.schema import READING_KEYS, Job
 from gadray.keys import derive_seed, digest
 from gadray.models import registry as models
-from gadray.store.runs import library_versions, run_id
 from gadray.pipeline.plan.external import find_external_cohort
+from gadray.store.runs import library_versions, run_id
 from gadray.stratification import stratified_sample
-
 
 _SIGNAL_LIBRARIES = ("numpy", "scipy", "numba", "mne")
 _ARTIFACT_LIBRARIES = {"none": (), "ica": ("scikit-learn",), "iclabel": ("scikit-learn", "mne-icalabel")}
@@ -54,8 +52,6 @@ class Plan:
 def make_plan(job: Job) -> Plan:
     cohort = find_cohort(job)
     external = {name: find_external_cohort(job, name, cohort) for name in job.evaluation.external}
-    if job.data.wants_common_channels:
-        job, cohort = _with_common_channels(job, cohort, external.values())
     main = _hashed(job, cohort)
     others = {name: _hashed(_with_channels(own, job.data.channels), found) for name, (own, found) in external.items()}
     # Where the files lie does not count: a cohort that was moved is the same cohort. Nor do library versions, which
@@ -71,20 +67,6 @@ def make_plan(job: Job) -> Plan:
     )
     run = run_id(job.name, job_hash)
     return replace(main, run_id=run, external={name: replace(plan, run_id=run) for name, plan in others.items()})
-
-
-def _with_common_channels(job: Job, cohort: Cohort, external: Iterable[tuple[Job, Cohort]]) -> tuple[Job, Cohort]:
-    """Return the job with the electrodes that all its cohorts share, and the cohort with a note that lists them."""
-    channels = shared_channels(job.data, cohort.entries)
-    for own, found in external:
-        theirs = shared_channels(own.data, found.entries)
-        channels = [name for name in channels if name in theirs]
-    if len(channels) < 2:
-        raise InputError(
-            "data.channels: the main and the external cohorts share under two electrodes. "
-            "Map their labels with rename or montage."
-        )
-    return _with_channels(job, channels), cohort
 
 
 def _with_channels(job: Job, channels: list[str]) -> Job:

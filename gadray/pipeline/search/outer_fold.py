@@ -7,10 +7,9 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from gadray.models.protocol import Rows, Samples
 from gadray.job.schema import EXTERNAL
+from gadray.models.protocol import Rows, Samples
 from gadray.pipeline.search.journal import StoredJournal
 from gadray.pipeline.search.tasks import FoldData, ResolvedEntry, SearchTask, fold_data
 from gadray.pipeline.select import selected_columns
@@ -102,7 +101,11 @@ def _window_predictions(study: Study, window: float, fitted: Fitted, test: Sampl
         rows = np.flatnonzero(np.isin(recording, test.recording))
         recording = recording[rows]
         predicted = predicted[np.searchsorted(test.recording, recording)]
-    return {"recording": recording.astype(np.int32), "start": study.arrays.start_s(window)[rows], "predicted": predicted}
+    return {
+        "recording": recording.astype(np.int32),
+        "start": study.arrays.start_s(window)[rows],
+        "predicted": predicted,
+    }
 
 
 def _test_on_external(study: Study, resolved: ResolvedEntry, window: float, fitted: Fitted) -> dict[str, Any]:

@@ -14,12 +14,11 @@ from gadray.models import registry
 from gadray.models.inputs import ModelInput, model_input
 from gadray.models.protocol import Context, Rows, Samples
 from gadray.pipeline.plan.feature_arrays import feature_identity, window_identity
-from gadray.pipeline.permutations import shares_permutations
+from gadray.store.runs import library_versions
 from gadray.store.study import Study
+from gadray.stratification import subject_strata
 from gadray.validation.model_spec import ModelSpec, make_context, make_model_spec, model_entries
 from gadray.validation.splits import fold_grid, held_out, permuted, training_share
-from gadray.store.runs import library_versions
-from gadray.stratification import subject_strata
 
 _ANY_MODELS_LIBRARIES = ("pyriemann", "lightgbm", "xgboost", "catboost", "torch")
 _SEARCH_LIBRARIES = ("numpy", "scipy", "scikit-learn", "hyperopt")
@@ -75,7 +74,7 @@ def resolve_entry(job: Job, entry: ModelEntry) -> ResolvedEntry:
 def outer_folds(job: Job, subjects: int, groups: int) -> list[OuterFold]:
     """Return the folds of each split, of each permutation and share of a learning curve, and the external one."""
     settings = job.evaluation
-    permutations = 0 if shares_permutations(job) else settings.permutations
+    permutations = settings.permutations
     rounds = [(str(split), 0, 1.0) for split in settings.splits]
     rounds += [(settings.headline_split, number + 1, 1.0) for number in range(permutations)]
     rounds += [("subject", 0, share) for share in sorted(settings.learning_curve)]
