@@ -3,12 +3,19 @@
 import hashlib
 import importlib.util
 import pkgutil
+import sys
 from dataclasses import dataclass
+from functools import cache
 from importlib.metadata import entry_points
 from pathlib import Path
 from typing import Any
 
 from gadray.errors import InputError, suggest
+
+_RESERVED = frozenset(
+    ["pli", "relative_power", "absolute_power", "fuzzy_entropy", "covariance", "baseline", "lightgbm", "xgboost", "catboost", "ensemble", "svm", "random_forest", "knn", "bp_bagging", "linear", "tangent_space", "mlp", "cnn1d", "conv_gmlp", "mstcnn", "eegnet", "mrcnn", "cnn_lstm"]
+)
+"""The built-in names of version 1.0. A plug-in may be older than any other built-in name, and so keeps it."""
 
 
 @dataclass(frozen=True)
@@ -22,8 +29,11 @@ class Registry:
     def names(self) -> list[str]:
         return [*self.built_in, *sorted(entry_points(group=self.group).names - set(self.built_in))]
 
+    def is_built_in(self, name: str) -> bool:
+        return name in self.built_in and (name in _RESERVED or name not in _installed(self.group, tuple(sys.path)))
+
     def load(self, name: str) -> Any:
-        if name in self.built_in:
+        if self.is_built_in(name):
             return pkgutil.resolve_name(self.built_in[name])
         point = self._entry_point(name)
         try:
@@ -35,7 +45,7 @@ class Registry:
 
     def revision(self, name: str) -> str:
         """Return a plug-in's version and source hash for its cache keys, or empty text for a built-in name."""
-        if name in self.built_in:
+        if self.is_built_in(name):
             return ""
         point = self._entry_point(name)
         try:
@@ -49,3 +59,9 @@ class Registry:
         for point in entry_points(group=self.group, name=name):
             return point
         raise InputError(f"There is no {self.kind} '{name}'. {suggest(name, self.names())}")
+
+
+@cache
+def _installed(group: str, search_path: tuple[str, ...]) -> set[str]:
+    """Return the names of the installed plug-ins. Listing them is slow, so it is done once for each search path."""
+    return entry_points(group=group).names

@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from gadray.cohort.names import some
+from gadray.cohort.names import first_few
 from gadray.errors import InputError
 from gadray.pipeline.plan.external import check_testable, in_external
 from gadray.pipeline.plan.feature_arrays import RequiredArrays
@@ -20,7 +20,8 @@ def prepare_external(
 ) -> tuple[dict[str, pd.DataFrame], dict[str, Failure]]:
     """Return the tables external_recordings and external_packs, and the failures. `main` is the recordings table."""
     files, main = Files(plan.job.store), main[main["status"] == "ok"]
-    recordings, packs, failures = [], [], {}
+    recordings, packs = [], []
+    failures: dict[str, Failure] = {}
     for name, own in plan.external.items():
         progress.say(f"The external cohort {name}:")
         failures |= prepare(own, required, progress)
@@ -48,6 +49,6 @@ def _refuse_shared_signals(files: Files, main: pd.DataFrame, external: pd.DataFr
         f"{names[second]} with {names[first]}" for first, second in sorted(pairs) if first < len(main) <= second
     ]:
         raise InputError(
-            f"its recordings share signal with the main cohort's ({some(shared)}), so they are no external test. "
+            f"its recordings share signal with the main cohort's ({first_few(shared)}), so they are no external test. "
             "Leave them out of one cohort."
         )

@@ -172,8 +172,8 @@ def is_complete(files: Files, run: str) -> bool:
 def latest_snapshot(files: Files, run: str) -> Snapshot | None:
     for number in sorted((int(name) for name in files.names(f"runs/{run}") if name.isdecimal()), reverse=True):
         if record := read_record(files, f"runs/{run}/{number}"):
-            facts = [record[name] for name in ("tables", "complete", "retry", "content")]
-            return Snapshot(number, *facts, record.get("packages", {}))
+            facts = {name: record[name] for name in ("tables", "complete", "retry", "content")}
+            return Snapshot(number, **facts, packages=record.get("packages", {}))
     return None
 
 

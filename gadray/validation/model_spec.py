@@ -81,5 +81,7 @@ def make_context(job: Job, entry: ModelEntry, classes: int, seed: int, by_subjec
 def _columns_of_band(job: Job, entry: ModelEntry, estimator_class: type[Model]) -> tuple[int, ...] | None:
     if entry.select is None or entry.select.band is None:
         return None
-    columns = model_input(job, entry, estimator_class).columns(job.data.channels)
-    return tuple(number for number, (_, band, _) in enumerate(columns) if band == entry.select.band)
+    inputs = model_input(job, entry, estimator_class)
+    band_of = {label: band for number in range(len(inputs.features)) for label, band in inputs.labels(number).items()}
+    bands = [band_of[label] for _, label, _ in inputs.columns(job.data.channels)]
+    return tuple(number for number, band in enumerate(bands) if band == entry.select.band)

@@ -4,11 +4,10 @@ from gadray.cohort.entries import Entry
 from gadray.cohort.inspection import inspect_entries
 from gadray.cohort.sufficiency import check_sufficient
 from gadray.errors import InputError, suggest
-from gadray.features.registry import make_feature
 from gadray.job.locations import is_url
 from gadray.job.schema import BASELINE, Job, ModelEntry
 from gadray.models.inputs import model_input
-from gadray.pipeline.plan.feature_arrays import required_arrays
+from gadray.pipeline.plan.feature_arrays import check_feature, required_arrays
 from gadray.pipeline.plan.run_plan import Plan
 from gadray.preprocess.windows import window_samples
 from gadray.store.recordings import EPOCHS
@@ -31,7 +30,7 @@ def check_job(job: Job) -> None:
         raise InputError(f"windows.seconds: {min(job.windows.seconds):g} s is under two samples. Use a longer window.")
     for kind in (kind for kind in packs if kind.name != EPOCHS):
         try:
-            make_feature(kind.feature).check(samples, rate_hz, {band: job.band_edges[band] for band in kind.bands})
+            check_feature(job, kind)
         except ValueError as error:
             raise InputError(f"features: {kind.name}: {_sentence(error)}") from error
     # The full sizes too: a quick run that passes must not hide a mistake in the job.
@@ -71,6 +70,7 @@ def _check_model(job: Job, entry: ModelEntry) -> None:
         raise ValueError("takes covariances only. Remove its features")
     if inputs.kind == "features" and not inputs.features:
         raise ValueError("needs features, and the job lists none. Add some, such as features: [pli]")
+    inputs.check(job)
     if entry.resources.gpu and estimator_class.gpu == "never":
         raise ValueError("cannot use a GPU. Remove resources.gpu")
     if spec.kept_columns == ():

@@ -6,12 +6,10 @@ from collections.abc import Sequence
 
 from gadray.cohort.entries import Entry
 from gadray.features.cycles import few_cycles_notes
-from gadray.features.protocol import axis_labels
-from gadray.features.registry import make_feature
-from gadray.pipeline.plan.feature_arrays import required_arrays
+from gadray.pipeline.permutations import shares_permutations
+from gadray.pipeline.plan.feature_arrays import required_arrays, values_per_second
 from gadray.pipeline.plan.run_plan import Plan
 from gadray.pipeline.search.tasks import outer_folds
-from gadray.store.recordings import EPOCHS
 from gadray.validation.model_spec import make_model_spec, model_entries
 
 _LONG_RUN_FITS = 1500
@@ -22,7 +20,7 @@ def describe(plan: Plan, entries: Sequence[Entry], seconds: float | None) -> str
     job = plan.job
     usable = [entry for entry in entries if entry.reason is None]
     subjects = {entry.subject: entry for entry in usable}
-    counts = Counter(entry.target for entry in subjects.values())
+    counts = Counter(entry.target for entry in (usable if job.per_recording else subjects.values()))
     classes = ", ".join(f"{counts[name]} {name}" for name in plan.cohort.classes)
     cohort = f"{len(usable)} {'simulated ' * plan.cohort.simulated}recordings of {len(subjects)} subjects"
     lines = {
@@ -33,6 +31,9 @@ def describe(plan: Plan, entries: Sequence[Entry], seconds: float | None) -> str
     }
     if len(usable) < len(entries):
         lines["cohort"] += f"; {len(entries) - len(usable)} left out"
+    if plan.external:
+        sizes = (f"{name} ({len(own.cohort.usable)} recordings)" for name, own in plan.external.items())
+        lines["external"] = ", ".join(sizes)
     if job.target:
         groups = {entry.columns.get(job.evaluation.group_by or "") for entry in subjects.values()}
         folds = len(outer_folds(job, len(subjects), len(groups)))
@@ -42,25 +43,23 @@ def describe(plan: Plan, entries: Sequence[Entry], seconds: float | None) -> str
         lines["fits"] = f"{fits:,} in {folds * len(specs):,} searches"
         if any(spec.select and spec.select.method == "joint" for spec in specs):
             lines["fits"] += ", and those of joint selection"
+        if job.evaluation.permutations and shares_permutations(job):
+            lines["fits"] += f", and {job.evaluation.permutations:,} permutations that share their work"
         if fits >= _LONG_RUN_FITS and not job.quick:
             lines["fits"] += ". This is a long run: --quick tries the job in minutes"
-    lines["disk"] = "depends on the recordings' length" if seconds is None else _size(_bytes_per_second(plan) * seconds)
+    lines["disk"] = (
+        "depends on the recordings' length" if seconds is None else _size(_stored_bytes(plan, seconds, len(usable)))
+    )
     notes = [*plan.cohort.notes, *few_cycles_notes(job.windows.seconds, job.bands)]
     return "\n".join([*(f"{name:8} {text}" for name, text in lines.items()), *notes])
 
 
-def _bytes_per_second(plan: Plan) -> float:
-    job = plan.job
-    signal = len(job.data.channels) * job.preprocess.rate
-    values = signal
-    for kind, lengths in required_arrays(job).items():
-        for length in lengths:
-            if kind.name == EPOCHS:
-                per_band = signal * length
-            else:
-                per_band = math.prod(len(axis_labels(a, job.data.channels)) for a in make_feature(kind.feature).axes)
-            values += per_band * len(kind.bands) / (length * (1 - job.windows.overlap))
-    return 4 * values
+def _stored_bytes(plan: Plan, seconds: float, recordings: int) -> float:
+    """Return the size of the clean signals and feature arrays of recordings that last `seconds` in all."""
+    job, each_s = plan.job, max(seconds / max(recordings, 1), 1)
+    arrays = [(spec, length) for spec, lengths in required_arrays(job).items() for length in lengths]
+    per_second = sum(values_per_second(job, spec, length, each_s) for spec, length in arrays)
+    return 4 * seconds * (len(job.data.channels) * job.preprocess.rate + per_second)
 
 
 def _size(size: float) -> str:

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from gadray.cohort.discovery.joining import find_cohort
 from gadray.cohort.entries import Cohort, Entry
-from gadray.cohort.names import some, subject_key
+from gadray.cohort.names import first_few, subject_key
 from gadray.cohort.tables.cells import label_key
 from gadray.errors import InputError
 from gadray.job.schema import Data, Evaluation, Job
@@ -50,7 +50,7 @@ def check_testable(job: Job, entries: Sequence[Entry]) -> None:
     usable = sum(entry.reason is None for entry in entries)
     lost = [entry for entry in entries if entry.reason is not None and entry.expected]
     if not usable or len(lost) > job.data.max_skipped * (usable + len(lost)):
-        reasons = some([f"{entry.recording}: {entry.reason}" for entry in lost or entries], most=3)
+        reasons = first_few([f"{entry.recording}: {entry.reason}" for entry in lost or entries], most=3)
         raise InputError(
             f"only {usable} of its {len(entries)} recordings can be used ({reasons}). "
             "Mend those, or raise this cohort's max_skipped."
@@ -61,7 +61,7 @@ def _refuse_shared_ids(main: Cohort, external: Cohort) -> None:
     known = {subject_key(entry.subject) for entry in main.usable}
     if shared := list(dict.fromkeys(e.subject for e in external.usable if subject_key(e.subject) in known)):
         raise InputError(
-            f"the main cohort has the same subject ids ({some(shared)}), and a person in both cohorts would inflate "
+            f"the main cohort has the same subject ids ({first_few(shared)}), and a person in both cohorts would inflate "
             "the external result. Leave those people out of one cohort. If the ids only coincide, "
             "add other_people: true to this cohort's keys."
         )
@@ -74,7 +74,7 @@ def _with_classes(cohort: Cohort, classes: tuple[str, ...]) -> Cohort:
     spelling = {label_key(name): name for name in classes}
     if unknown := [name for name in cohort.classes if label_key(name) not in spelling]:
         raise InputError(
-            f"its classes include {some(unknown)}, but the models are trained on {some(classes)}. "
+            f"its classes include {first_few(unknown)}, but the models are trained on {first_few(classes)}. "
             "Use the same names in both tables, or leave those subjects out with where."
         )
     entries = (

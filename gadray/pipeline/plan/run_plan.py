@@ -62,7 +62,7 @@ def make_plan(job: Job) -> Plan:
         job.model_dump(mode="json", exclude=places),
         list(job.bands),
         [models.MODELS.revision(entry.model) for entry in job.models],
-        [features.FEATURES.revision(entry.feature) for entry in job.all_features],
+        [features.revision(entry) for entry in job.all_features],
         [_contents(plan) for plan in (main, *others.values())],
     )
     run = run_id(job.name, job_hash)

@@ -13,6 +13,7 @@ from gadray.keys import derive_seed, digest
 from gadray.models import registry
 from gadray.models.inputs import ModelInput, model_input
 from gadray.models.protocol import Context, Rows, Samples
+from gadray.pipeline.permutations import shares_permutations
 from gadray.pipeline.plan.feature_arrays import feature_identity, window_identity
 from gadray.store.runs import library_versions
 from gadray.store.study import Study
@@ -74,7 +75,7 @@ def resolve_entry(job: Job, entry: ModelEntry) -> ResolvedEntry:
 def outer_folds(job: Job, subjects: int, groups: int) -> list[OuterFold]:
     """Return the folds of each split, of each permutation and share of a learning curve, and the external one."""
     settings = job.evaluation
-    permutations = settings.permutations
+    permutations = 0 if shares_permutations(job) else settings.permutations
     rounds = [(str(split), 0, 1.0) for split in settings.splits]
     rounds += [(settings.headline_split, number + 1, 1.0) for number in range(permutations)]
     rounds += [("subject", 0, share) for share in sorted(settings.learning_curve)]
@@ -153,11 +154,11 @@ def _cache_keys(job: Job, resolved: ResolvedEntry) -> tuple[str, str]:
     entry, spec, inputs = resolved.entry, resolved.spec, resolved.inputs
     estimator_class = spec.estimator_class
     data = digest(
-        inputs.kind,
+        [inputs.kind, inputs.layers],
         [feature_identity(feature) for feature in inputs.features],
         [(band, job.band_edges[band]) for band in inputs.bands],
         # A built-in feature's value in one band does not depend on the others. A plug-in's may.
-        any(f.feature not in FEATURES.built_in for f in inputs.features) and list(job.bands.items()),
+        any(not FEATURES.is_built_in(f.feature) for f in inputs.features) and list(job.bands.items()),
         spec.select and spec.select.model_dump(exclude={"band"}),
         spec.select and spec.select.method == "joint" and library_versions(_SELECTION_LIBRARIES),
         [spec.inner_folds, spec.objective, spec.quick, entry.resources.cpu],
