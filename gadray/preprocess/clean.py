@@ -11,9 +11,11 @@ from threadpoolctl import threadpool_limits
 from gadray.errors import RecordingError
 from gadray.io.recording import Recording, Stretch
 from gadray.job.schema import Preprocess
-from gadray.preprocess.damage import bridge, runs
+from gadray.preprocess import iclabel
+from gadray.preprocess.damage import bridge, is_missing, runs
 from gadray.preprocess.filters import band_pass, resample
 from gadray.preprocess.ica import FIT_BAND_HZ, IcaResult, find_artifacts
+from gadray.preprocess.mains import fade_mains
 from gadray.preprocess.quality import assess
 from gadray.preprocess.repair import describe_channels, repair_matrix
 from gadray.preprocess.signal import CleanSignal
@@ -25,37 +27,70 @@ def clean(recording: Recording, settings: Preprocess, seed: int) -> CleanSignal:
     Raises RecordingError if the recording cannot be used.
     """
     _check_rate(recording.rate_hz, settings)
-    recording = _usable_part(recording)
+    channels, flags = recording.channels, list(recording.flags)
+    # Under an average reference the reference electrode's zeros are its true signal, and need no cleaning.
+    restored = recording.reference_electrode if settings.reference == "average" else None
+    if recording.reference_electrode and not restored:
+        flags.append(f"{recording.reference_electrode} is the reference: preprocess.reference: average restores it")
+    recording = _without(_usable_part(recording), restored)
     # FastICA magnifies rounding, which depends on how a product is split over threads.
     with threadpool_limits(1, user_api="blas"):
         quality = assess(recording)
-        repair = repair_matrix(recording.channels, quality.bad, settings.max_bad_channels) if quality.bad else None
-        good = np.array([name not in quality.bad for name in recording.channels])
-        rows = np.flatnonzero(good) if quality.bad else slice(None)  # A slice copies nothing.
+        repair = np.eye(len(channels))
+        if quality.bad:
+            repair = repair_matrix(channels, quality.bad, settings.max_bad_channels)
+        good = tuple(name for name in recording.channels if name not in quality.bad)
+        rows = np.flatnonzero(np.isin(recording.channels, good)) if quality.bad else slice(None)  # A slice is no copy.
+        good_uv, damaged = recording.signal_uv[rows], quality.damaged[rows]
 
-        parts = _resampled(recording.signal_uv[rows], quality.damaged[rows], recording, settings.rate)
+        parts = _resampled(good_uv, damaged, recording, settings.rate)
         stretches = _contiguous_stretches([part.shape[1] for part in parts], recording.stretches)
         lost = _lost_after_resampling(quality.lost, recording, stretches, settings.rate)
         ica = IcaResult()
         if settings.artifacts == "ica":
             ica = _find_artifacts(parts, good, lost, recording, settings.rate, seed)
+        elif settings.artifacts == "iclabel":
+            iclabel.check_iclabel(channels)
+            ica = _label_artifacts(good_uv, damaged, good, quality.lost, recording, seed)
         signal_uv = _filtered(parts, settings.band, settings.rate)
         if ica.artifacts:
             signal_uv -= ica.artifact_signal(signal_uv, _spans(stretches))
-        if repair is not None:
-            signal_uv = repair @ signal_uv
+        if len(good) < len(channels):
+            signal_uv = repair[:, [name != restored for name in channels if name not in quality.bad]] @ signal_uv
     if settings.reference == "average":
         signal_uv -= signal_uv.mean(axis=0)
 
     return CleanSignal(
         signal_uv.astype(np.float32),
         settings.rate,
-        recording.channels,
+        channels,
         stretches,
         unusable=tuple((first, stop) for first, stop in runs(lost).tolist()),
         repaired=describe_channels(quality.bad),
         components=tuple(artifact.reason for artifact in ica.artifacts),
-        flags=(*recording.flags, *quality.flags, *ica.flags),
+        flags=(*flags, *quality.flags, *ica.flags),
+        component_maps=tuple(dict(zip(good, each.mixing.round(3).tolist(), strict=True)) for each in ica.artifacts),
+    )
+
+
+def resample_only(recording: Recording, rate_hz: float) -> CleanSignal:
+    """Return the recording on the samples that `clean` gives, centred but not cleaned, for comparing the two."""
+    recording = _usable_part(recording)
+    signals = [recording.signal_uv[:, span] for span in _spans(recording.stretches)]
+    parts = [resample(bridge(part, is_missing(part)), recording.rate_hz, rate_hz) for part in signals]
+    stretches = _contiguous_stretches([part.shape[1] for part in parts], recording.stretches)
+    return CleanSignal(np.hstack(parts, dtype=np.float32), rate_hz, recording.channels, stretches)
+
+
+def _without(recording: Recording, reference_electrode: str | None) -> Recording:
+    if reference_electrode is None:
+        return recording
+    return replace(
+        recording,
+        signal_uv=np.delete(recording.signal_uv, recording.channels.index(reference_electrode), axis=0),
+        channels=tuple(name for name in recording.channels if name != reference_electrode),
+        marked_bad=tuple(name for name in recording.marked_bad if name != reference_electrode),
+        reference_electrode=None,
     )
 
 
@@ -100,16 +135,18 @@ def _usable_part(recording: Recording) -> Recording:
 def _resampled(
     signal: NDArray[np.float64], damaged: NDArray[np.bool_], recording: Recording, rate_hz: float
 ) -> list[NDArray[np.float64]]:
-    """Return each stretch at the new rate, with its damaged samples interpolated first."""
-    return [
-        resample(bridge(signal[:, span], damaged[:, span]), recording.rate_hz, rate_hz)
-        for span in _spans(recording.stretches)
-    ]
+    """Return each stretch at the new rate, with mains faded out at its ends and damage interpolated first."""
+    parts = []
+    for span in _spans(recording.stretches):
+        faded = fade_mains(signal[:, span], damaged[:, span], recording.rate_hz)
+        parts.append(resample(bridge(faded, damaged[:, span]), recording.rate_hz, rate_hz))
+    return parts
 
 
 def _filtered(parts: Sequence[NDArray[np.float64]], edges: tuple[float, float], rate_hz: float) -> NDArray[np.float64]:
     """Band-pass each stretch by itself, and return them concatenated."""
-    return np.concatenate([band_pass(part, edges, rate_hz) for part in parts], axis=1)
+    filtered = [band_pass(part, edges, rate_hz) for part in parts]
+    return filtered[0] if len(filtered) == 1 else np.concatenate(filtered, axis=1)
 
 
 def _lost_after_resampling(
@@ -125,7 +162,7 @@ def _lost_after_resampling(
 
 def _find_artifacts(
     parts: Sequence[NDArray[np.float64]],
-    good: NDArray[np.bool_],
+    channels: tuple[str, ...],
     lost: NDArray[np.bool_],
     recording: Recording,
     rate_hz: float,
@@ -140,6 +177,22 @@ def _find_artifacts(
             return np.empty((0, len(lost)))
         return _filtered(_resampled(signal, ~np.isfinite(signal), recording, rate_hz), edges, rate_hz)
 
-    channels = tuple(name for name, kept in zip(recording.channels, good, strict=True) if kept)
     signal_uv = _filtered(parts, edges, rate_hz)
     return find_artifacts(signal_uv, rate_hz, channels, lost, auxiliary(recording.eog), auxiliary(recording.ecg), seed)
+
+
+def _label_artifacts(
+    signal_uv: NDArray[np.float64],
+    damaged: NDArray[np.bool_],
+    channels: tuple[str, ...],
+    lost: NDArray[np.bool_],
+    recording: Recording,
+    seed: int,
+) -> IcaResult:
+    """Run ICLabel on a copy at the file's own rate, since it reads the spectrum up to 100 Hz."""
+    rate_hz = min(round(recording.rate_hz), iclabel.MAX_RATE_HZ)
+    parts = _resampled(signal_uv, damaged, recording, rate_hz)
+    stretches = _contiguous_stretches([part.shape[1] for part in parts], recording.stretches)
+    edges = (iclabel.BAND_HZ[0], min(iclabel.BAND_HZ[1], 0.499 * rate_hz))
+    lost = _lost_after_resampling(lost, recording, stretches, rate_hz)
+    return iclabel.label_artifacts(_filtered(parts, edges, rate_hz), rate_hz, channels, lost, seed)

@@ -16,8 +16,8 @@ from gadray.preprocess.damage import blocks
 FIT_BAND_HZ = (1.0, 45.0)
 """Blinks lie mostly under the usual band and muscle above it. Mains would only use up components."""
 
-_MIN_SECONDS = 15
-_MIN_DIMENSIONS = 4
+MIN_SECONDS = 15
+MIN_DIMENSIONS = 4
 _MAX_SECONDS = 240
 _PASSAGE_S = 10  # Long enough to show a heart's rhythm.
 _HUGE_UV = 500  # Peak to peak. Above any blink.
@@ -69,17 +69,17 @@ def find_artifacts(
     All signals are (channel, sample), filtered to FIT_BAND_HZ. `eog` and `ecg` may have no channels.
     """
     second = round(rate_hz)
-    chosen = _seconds_to_fit(signal_uv, lost, second)
-    if len(chosen) < _MIN_SECONDS:
-        return IcaResult(flags=(f"no ICA: under {_MIN_SECONDS} s of calm signal",))
+    chosen = seconds_to_fit(signal_uv, lost, second)
+    if len(chosen) < MIN_SECONDS:
+        return IcaResult(flags=(f"no ICA: under {MIN_SECONDS} s of calm signal",))
     calm_uv, eog, ecg = (
         blocks(x, second)[:, chosen].reshape(len(x), len(chosen) * second) for x in (signal_uv, eog, ecg)
     )
     # ICA ignores the order of samples, so thinning them needs no filter.
     thinned = calm_uv[:, :: math.ceil(calm_uv.shape[1] / _MAX_SAMPLES)]
     mixing, unmixing = decompose(thinned, seed)
-    if len(unmixing) < _MIN_DIMENSIONS:
-        return IcaResult(flags=(f"no ICA: under {_MIN_DIMENSIONS} independent channels",))
+    if len(unmixing) < MIN_DIMENSIONS:
+        return IcaResult(flags=(f"no ICA: under {MIN_DIMENSIONS} independent channels",))
 
     found = classify_components(Components(unmixing @ calm_uv, mixing, channels, rate_hz, eog, ecg))
     artifacts = []
@@ -96,7 +96,7 @@ def find_artifacts(
     return IcaResult(tuple(artifacts), (f"ICA left in {left} of {len(found)} artifact components",) if left else ())
 
 
-def _seconds_to_fit(signal_uv: NDArray[np.float64], lost: NDArray[np.bool_], second: int) -> NDArray[np.intp]:
+def seconds_to_fit(signal_uv: NDArray[np.float64], lost: NDArray[np.bool_], second: int) -> NDArray[np.intp]:
     """Return seconds from all over the recording, without those that are lost or would dominate the fit."""
     peak_to_peak = np.ptp(blocks(signal_uv, second), axis=-1).max(axis=0)
     calm = np.flatnonzero(~blocks(lost, second).any(axis=-1))
@@ -111,6 +111,14 @@ def _seconds_to_fit(signal_uv: NDArray[np.float64], lost: NDArray[np.bool_], sec
     return calm[(begins[:, None] + np.arange(_PASSAGE_S)).ravel()]
 
 
+def component_count(variances: NDArray[np.float64], samples: int) -> int:
+    """Return how many components to fit, from the variances of the principal components."""
+    # An average reference or a bridge leaves a direction with only rounding in it, which whitening would
+    # blow up. What is cut off here stays in the signal untouched.
+    rank = np.count_nonzero(variances > max(_RANK_TOLERANCE * variances.max(), _NOISE_FLOOR_UV**2))
+    return min(int(rank), _MAX_COMPONENTS, math.isqrt(samples // _SAMPLES_PER_WEIGHT))
+
+
 def decompose(signal_uv: NDArray[np.float64], seed: int) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     """Return FastICA's mixing (channel, component) and unmixing matrices. The sources have unit variance."""
     from sklearn.decomposition import fastica  # Slow to import, and not needed without ICA.
@@ -118,10 +126,7 @@ def decompose(signal_uv: NDArray[np.float64], seed: int) -> tuple[NDArray[np.flo
 
     centred = signal_uv - signal_uv.mean(axis=1, keepdims=True)
     variances, axes = np.linalg.eigh(centred @ centred.T / centred.shape[1])
-    # An average reference or a bridge leaves a direction with only rounding in it, which whitening would
-    # blow up. What is cut off here stays in the signal untouched.
-    rank = np.count_nonzero(variances > max(_RANK_TOLERANCE * variances[-1], _NOISE_FLOOR_UV**2))
-    count = min(int(rank), _MAX_COMPONENTS, math.isqrt(centred.shape[1] // _SAMPLES_PER_WEIGHT))
+    count = component_count(variances, centred.shape[1])
     deviations, axes = np.sqrt(variances[::-1][:count]), axes[:, ::-1][:, :count]
     whitening = (axes / deviations).T
     if count < 2:

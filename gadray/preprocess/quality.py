@@ -37,7 +37,9 @@ def assess(recording: Recording) -> Quality:
     damage = find_damage(signal_uv, recording.rate_hz)
     hit = blocks(damage, second).max(axis=-1) > 0
 
-    bad = dict.fromkeys(recording.marked_bad, "marked bad")
+    bad = dict.fromkeys(recording.marked_bad, "marked bad") | dict.fromkeys(recording.deleted, "deleted")
+    if recording.reference_electrode:
+        bad[recording.reference_electrode] = "the reference"
     for index in np.flatnonzero(_mostly_damaged(hit)):
         kinds = damage[index][damage[index] > 0]
         bad.setdefault(recording.channels[index], DAMAGE_NAMES[int(np.bincount(kinds).argmax())])

@@ -1,11 +1,15 @@
 """The results of preprocessing: a clean signal, and the windows cut from it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gadray.io.recording import Stretch
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @dataclass(frozen=True)
@@ -24,6 +28,8 @@ class CleanSignal:
     """Each removed ICA component's reason, such as 'eye (frontal, kurtosis 14)'."""
     flags: tuple[str, ...] = ()
     """Short warnings about the file or the signal."""
+    component_maps: tuple[dict[str, float], ...] = ()
+    """For each of `components`, its microvolts RMS at each good channel, with sign."""
 
 
 @dataclass(frozen=True)
@@ -54,3 +60,24 @@ class WindowSet:
     samples: int
     start_s: NDArray[np.float64]
     dropped: int
+
+
+@dataclass(frozen=True)
+class Cleaning:
+    """What cleaning did to one recording."""
+
+    recording: str
+    status: str
+    reason: str
+    before: CleanSignal | None
+    """Only resampled and centred, on the samples of `after`. None if the file cannot be read again."""
+    after: CleanSignal | None
+    """None if the recording could not be cleaned."""
+    window_s: float
+    windows: "pd.DataFrame"
+    """Every window of that length: first, stop, start_s, peak_to_peak_uv, and dropped ("", damaged or amplitude)."""
+    limit_uv: float | None = None
+    maps: list[tuple[str, dict[str, float]]] = field(default_factory=list)
+    """Each removed component's reason, and its microvolts at each channel."""
+    notes: list[str] = field(default_factory=list)
+    """Sentences on what cannot be shown, and why."""

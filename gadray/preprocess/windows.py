@@ -1,20 +1,69 @@
 """Cut a clean signal into windows, and drop those that cannot be used."""
 
+from dataclasses import dataclass
+from typing import Literal
+
 import numpy as np
 from numpy.typing import NDArray
 
 from gadray.preprocess.signal import CleanSignal, WindowSet
+
+RejectUv = float | Literal["auto"] | None
+
+AUTO_FACTOR = 2
+"""`reject_uv: auto` is this many times the median amplitude of the recording's undamaged windows."""
+
+
+@dataclass(frozen=True)
+class Screening:
+    """Every window of one length that fits into a signal, with what decides whether it is kept."""
+
+    first: NDArray[np.int64]
+    samples: int
+    start_s: NDArray[np.float64]
+    damaged: NDArray[np.bool_]
+    """Whether it touches missing, flat or clipped samples."""
+    peak_to_peak_uv: NDArray[np.float32]
+    """The largest over the channels."""
+    limit_uv: float | None
+
+    @property
+    def too_large(self) -> NDArray[np.bool_]:
+        """A mask of the undamaged windows above the limit."""
+        return ~self.damaged & (self.peak_to_peak_uv > (np.inf if self.limit_uv is None else self.limit_uv))
+
+    @property
+    def kept(self) -> WindowSet:
+        kept = ~(self.damaged | self.too_large)
+        return WindowSet(self.first[kept], self.samples, self.start_s[kept], dropped=int((~kept).sum()))
+
+    def why_none_is_kept(self) -> str:
+        """Return each cause with its count, the amplitudes, and the remedy."""
+        total, damaged, large_uv = len(self.first), int(self.damaged.sum()), self.peak_to_peak_uv[self.too_large]
+        if not total:
+            return "it has no unbroken stretch that long. Use shorter windows.seconds"
+        damage = "touch missing, flat or clipped samples"
+        if not len(large_uv):
+            return f"all {total} {damage} (see its flags). Use shorter windows.seconds, or other data.channels"
+        counted = f"{damaged} of {total} {damage}, and the other {len(large_uv)}" if damaged else f"all {total}"
+        return (
+            f"{counted} are above preprocess.reject_uv ({self.limit_uv:g} uV peak to peak): the smallest has "
+            f"{large_uv.min():.0f} uV and the median {np.median(large_uv):.0f} uV. "
+            "Set preprocess.reject_uv to auto or raise it, or correct the unit with data.scale"
+        )
 
 
 def window_samples(seconds: float, rate_hz: float) -> int:
     return max(1, round(seconds * rate_hz))
 
 
-def cut(signal: CleanSignal, seconds: float, overlap: float, reject_uv: float | None) -> WindowSet:
-    """Return the windows that touch no damage and stay within `reject_uv` peak to peak.
+def cut(signal: CleanSignal, seconds: float, overlap: float, reject_uv: RejectUv) -> WindowSet:
+    """Return the windows that touch no damage and stay within `reject_uv` peak to peak."""
+    return screen(signal, seconds, overlap, reject_uv).kept
 
-    Windows run from the start of each stretch. What is left over at its end is not counted as dropped.
-    """
+
+def screen(signal: CleanSignal, seconds: float, overlap: float, reject_uv: RejectUv) -> Screening:
+    """Measure every window. They run from the start of each stretch, and what is left at its end is not one."""
     samples = window_samples(seconds, signal.rate_hz)
     step = max(1, round(samples * (1 - overlap)))
     firsts, starts_s = [np.empty(0, np.int64)], [np.empty(0)]
@@ -24,10 +73,10 @@ def cut(signal: CleanSignal, seconds: float, overlap: float, reject_uv: float | 
         starts_s.append(stretch.onset_s + offsets / signal.rate_hz)
     first, start_s = np.concatenate(firsts), np.concatenate(starts_s)
 
-    kept = ~_touch_unusable(signal, first, samples)
-    if reject_uv is not None:
-        kept &= _peak_to_peak(signal, first, samples) <= reject_uv
-    return WindowSet(first[kept], samples, start_s[kept], dropped=int((~kept).sum()))
+    damaged, amplitude_uv = _touch_unusable(signal, first, samples), _peak_to_peak(signal, first, samples)
+    if reject_uv == "auto":
+        reject_uv = None if damaged.all() else AUTO_FACTOR * float(np.median(amplitude_uv[~damaged]))
+    return Screening(first, samples, start_s, damaged, amplitude_uv, reject_uv)
 
 
 def _touch_unusable(signal: CleanSignal, first: NDArray[np.int64], samples: int) -> NDArray[np.bool_]:

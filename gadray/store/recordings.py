@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from gadray.io.recording import Acquisition, Stretch
 from gadray.keys import digest
 from gadray.preprocess.signal import CleanSignal, WindowSet
+from gadray.preprocess.summary import Summary, summarize
 from gadray.store.arrays import StoredArray, create_array, write_array
 from gadray.store.atomic import Record, damaged, overwrite, read_record, write_unit
 from gadray.store.files import Files
@@ -35,6 +36,17 @@ class StoredWindows:
 
     def values(self, files: Files) -> NDArray[np.float32]:
         return StoredArray(files, f"{self.path}/values")[self.first : self.stop]
+
+    def recording_values(self, files: Files) -> NDArray[np.float32]:
+        """Return the one row, as (1, ...), of a feature that is computed from all these windows together."""
+        array = StoredArray(files, f"{self.path}/values")
+        row = array.attributes["stops"].index(self.stop)
+        return array[row : row + 1]
+
+    def why_empty(self, files: Files, seconds: float) -> str:
+        """Return why no window of this length was kept."""
+        record = read_record(files, self.path.rpartition("/")[0]) or {}
+        return dict(record.get("why_empty", ())).get(seconds, f"all {self.dropped} were dropped")
 
     def start_s(self, files: Files) -> NDArray[np.float64]:
         return StoredArray(files, f"{self.path}/start")[self.first : self.stop]
@@ -58,7 +70,12 @@ class StoredRecording:
         return record
 
     def write_signal(
-        self, signal: CleanSignal, acquisition: Acquisition, signal_hash: str, fingerprint: NDArray[np.int64]
+        self,
+        signal: CleanSignal,
+        summary: Summary,
+        acquisition: Acquisition,
+        signal_hash: str,
+        fingerprint: NDArray[np.int64],
     ) -> bool:
         """Write the clean signal. Return False if another worker published one first, which is then the one to use."""
         folders = []
@@ -68,11 +85,18 @@ class StoredRecording:
             overwrite(self._files, folder, {})
             write_array(self._files, f"{folder}/signal", signal.signal_uv, ["channel", "sample"])
             write_array(self._files, f"{folder}/fingerprint", fingerprint, ["landmark", "part"])
+            write_array(
+                self._files,
+                f"{folder}/summary",
+                np.hstack([summary.spectrum, summary.covariance]),  # One array, since each costs two files.
+                ["channel", "frequency_then_channel"],
+                attributes={"frequencies": summary.frequencies.tolist()},
+            )
             facts = asdict(replace(signal, signal_uv=signal.signal_uv[:0]))
             del facts["signal_uv"]
             facts["stretches"] = [[int(s.first), int(s.stop), float(s.onset_s)] for s in signal.stretches]
             facts["unusable"] = [[int(first), int(stop)] for first, stop in signal.unusable]
-            return {**facts, "acquisition": asdict(acquisition), "signal_hash": signal_hash}
+            return {**facts, "acquisition": asdict(acquisition), "signal_hash": signal_hash, "has_summary": True}
 
         standing = write_unit(self._files, self.path, write)
         return folders == [f"{self.path}/{standing['data']}"]
@@ -85,7 +109,21 @@ class StoredRecording:
             channels=tuple(record["channels"]),
             stretches=tuple(Stretch(*stretch) for stretch in record["stretches"]),
             unusable=tuple((first, stop) for first, stop in record["unusable"]),
+            repaired=tuple(record["repaired"]),
+            components=tuple(record["components"]),
+            flags=tuple(record["flags"]),
+            component_maps=tuple(record.get("component_maps", ())),
         )
+
+    def read_summary(self, band: tuple[float, float]) -> Summary:
+        """Return the signal's summary. Older stores lack it, and then it is computed from the signal and its band."""
+        record = self.facts()
+        if not record.get("has_summary"):
+            return summarize(self.read_signal(), band)
+        array = StoredArray(self._files, f"{self.path}/{record['data']}/summary")
+        frequencies = np.array(array.attributes["frequencies"])
+        spectrum, covariance = np.hsplit(array[:], [len(frequencies)])
+        return Summary(frequencies, spectrum, covariance)
 
     def read_fingerprint(self) -> NDArray[np.int64]:
         return StoredArray(self._files, f"{self.path}/{self.facts()['data']}/fingerprint")[:]
@@ -107,10 +145,14 @@ class StoredRecording:
         labels: Mapping[str, Sequence[str]],
         windows: Mapping[float, WindowSet],
         compute: Callable[[WindowSet], NDArray[np.float32]],
+        per_recording: bool = False,
+        why_empty: Mapping[float, str] | None = None,
     ) -> None:
         """Compute and write one feature, or the epochs, for these window lengths. `kind` is the array's cache key.
 
-        `labels` names the positions on each axis after `epoch`. Epochs have a last axis `sample` too.
+        `labels` names the positions on each axis after `epoch`. Epochs have a last axis `sample` too. With
+        `per_recording` the array has one row for each window length, which is NaN for a length without windows.
+        `why_empty` says for such lengths why they have none.
         """
         counts = [len(cut.first) for cut in windows.values()]
         stops = np.cumsum(counts).tolist()
@@ -123,18 +165,20 @@ class StoredRecording:
             overwrite(self._files, folder, {"name": name, "labels": {axis: list(v) for axis, v in labels.items()}})
             start_s = np.concatenate([cut.start_s for cut in windows.values()])
             write_array(self._files, f"{folder}/start", start_s, ["epoch"])
-            shape = (stops[-1], *axes.values())
-            values = create_array(
-                self._files,
-                f"{folder}/values",
-                shape,
-                np.float32,
-                ["epoch", *axes],
-                split_second_axis=is_epochs,
-            )
-            _fill(values, list(windows.values()), compute)
+            path, row_shape = f"{folder}/values", tuple(axes.values())
+            if per_recording:
+                absent = np.full((1, *row_shape), np.nan, np.float32)
+                values = np.concatenate([compute(cut) if len(cut.first) else absent for cut in windows.values()])
+                write_array(self._files, path, values, ["window_length", *axes], attributes={"stops": stops})
+            else:
+                shape, dimensions = (stops[-1], *row_shape), ["epoch", *axes]
+                array = create_array(self._files, path, shape, np.float32, dimensions, split_second_axis=is_epochs)
+                _fill(array, list(windows.values()), compute)
             rows = zip(windows.items(), counts, stops, strict=True)
-            return {"windows": [[length, stop - n, stop, int(cut.dropped)] for (length, cut), n, stop in rows]}
+            return {
+                "windows": [[length, stop - n, stop, int(cut.dropped)] for (length, cut), n, stop in rows],
+                "why_empty": [[length, why] for length, why in (why_empty or {}).items() if length in windows],
+            }
 
         write_unit(self._files, f"{self.path}/{kind}-{digest(sorted(windows))[:8]}", write)
 

@@ -151,3 +151,33 @@ def test_a_channel_without_a_position_is_used_but_cannot_be_repaired():
 def test_too_few_channels_cannot_repair_one():
     with pytest.raises(RecordingError, match=r"F3 \(flat\).*4 good channels"):
         clean(recording(with_f3(0)[:4], channels=DEFAULT_CHANNELS[:4]), PLAIN, 0)
+
+
+def test_a_deleted_electrode_is_repaired_like_a_flat_one():
+    signal = clean(recording(with_f3(np.nan), deleted=("F3",)), PLAIN, 0)
+    assert (signal.repaired, signal.unusable) == (("F3 (deleted)",), ())
+    np.testing.assert_array_equal(signal.signal_uv, clean(recording(with_f3(0)), PLAIN, 0).signal_uv)
+
+
+@pytest.mark.parametrize("marked_bad", [(), ("F3",)])
+def test_the_average_reference_restores_the_reference_electrode(marked_bad):
+    raw = recording(RAW - RAW[F3], reference_electrode="F3", marked_bad=marked_bad)
+    signal = clean(raw, Preprocess(artifacts="none", reference="average", max_bad_channels=0), 0)
+    assert signal.repaired == signal.unusable == signal.flags == ()
+    np.testing.assert_allclose(signal.signal_uv, UNHARMED - UNHARMED.mean(axis=0), atol=1e-3)
+
+
+def test_the_restored_reference_helps_to_repair_its_neighbour_and_survives_ica():
+    raw = RAW + blinks(15_000)
+    raw -= raw[4].copy()
+    raw[F3] = 0
+    signal = clean(recording(raw, reference_electrode="C3"), Preprocess(reference="average"), 0)
+    assert signal.repaired == ("F3 (flat)",) and signal.components[0].startswith("eye")
+    assert max(signal.component_maps[0], key=lambda name: abs(signal.component_maps[0][name])) in ("Fp1", "Fp2")
+    for row in (F3, 4):
+        assert np.corrcoef(signal.signal_uv[row], (UNHARMED - UNHARMED.mean(axis=0))[row])[0, 1] > 0.85
+
+
+def test_a_kept_reference_electrode_is_interpolated_and_the_better_way_is_named():
+    signal = clean(recording(RAW - RAW[F3], reference_electrode="F3"), PLAIN, 0)
+    assert signal.repaired == ("F3 (the reference)",) and "reference: average" in signal.flags[0]

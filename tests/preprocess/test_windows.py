@@ -1,10 +1,13 @@
+import re
+
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from gadray.io.recording import Stretch
 from gadray.preprocess.signal import CleanSignal
-from gadray.preprocess.windows import cut, window_samples
+from gadray.preprocess.windows import cut, screen, window_samples
 
 
 def signal_of(samples, stretches, unusable=()):
@@ -47,3 +50,27 @@ def test_rejection_agrees_with_a_plain_loop(samples, overlap, reject_uv, unusabl
     windows = cut(signal_of(values, (Stretch(0, 120, 0),), ranges), samples / 10, overlap, reject_uv)
     assert windows.first.tolist() == expected
     assert windows.dropped == len(offered) - len(expected)
+
+
+@pytest.mark.parametrize("gain", [1e-3, 1, 1e3])
+def test_auto_drops_what_is_over_twice_the_median_of_the_undamaged_windows(gain):
+    heights = np.array([0, 0, 0, 0, 10, 9, 21, 11, 19, 8, 10])
+    values = gain * np.outer([1, 0.5], (heights[:, None] * (np.arange(10) == 3)).ravel())
+    found = screen(signal_of(values, (Stretch(0, 110, 0),), [(0, 40)]), 1, 0, "auto")
+    assert found.limit_uv == pytest.approx(20 * gain)
+    assert (found.kept.start_s.tolist(), found.kept.dropped) == ([4, 5, 7, 8, 9, 10], 5)
+
+
+@pytest.mark.parametrize(
+    ("unusable", "seconds", "reject_uv", "why"),
+    [
+        ([], 1, 300, r"^all 3 are above .*\(300 uV.*smallest has 400 uV and the median 500 uV.*auto"),
+        ([(2, 3)], 1, 300, r"^1 of 3 touch missing.*other 2 are above.*smallest has 500 uV and the median 700 uV"),
+        ([(0, 30)], 1, "auto", "^all 3 touch missing, flat or clipped samples"),
+        ([], 4, "auto", "no unbroken stretch that long"),
+    ],
+)
+def test_a_recording_without_windows_is_told_the_cause_and_its_amplitude(unusable, seconds, reject_uv, why):
+    values = np.outer([1, 0], np.kron([400, 500, 900], np.arange(10) == 5))
+    found = screen(signal_of(values, (Stretch(0, 30, 0),), unusable), seconds, 0, reject_uv)
+    assert not len(found.kept.first) and re.search(why, found.why_none_is_kept())

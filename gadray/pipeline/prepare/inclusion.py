@@ -44,7 +44,7 @@ class _Candidate:
 class IncludedRecordings:
     entries: list[Entry]
     tables: dict[str, pd.DataFrame]
-    """`recordings`, `overlaps`, and `packs`, which is the index of the feature arrays."""
+    """`recordings`, `overlaps`, `spectra`, and `packs`, which is the index of the feature arrays."""
 
 
 def include_recordings(plan: Plan, required: RequiredArrays, failures: Mapping[str, Failure]) -> IncludedRecordings:
@@ -64,7 +64,7 @@ def include_recordings(plan: Plan, required: RequiredArrays, failures: Mapping[s
 
     files.map(look_up, _usable(candidates))
     _leave_out_duplicates(candidates)
-    _leave_out_windowless(job, candidates)
+    _leave_out_windowless(files, job, candidates)
     if job.evaluation.shuffle_labels and job.target:
         _shuffle_labels(job, _usable(candidates))
 
@@ -79,6 +79,7 @@ def include_recordings(plan: Plan, required: RequiredArrays, failures: Mapping[s
         "recordings": pd.DataFrame([_row(plan, candidate) for candidate in candidates]),
         "packs": pd.DataFrame(arrays, columns=_ARRAY_COLUMNS),
         "overlaps": _overlaps(files, _usable(candidates)),
+        "spectra": _spectra(files, job, _usable(candidates)),
     }
     return IncludedRecordings([candidate.entry for candidate in candidates], tables)
 
@@ -101,7 +102,7 @@ def _leave_out_duplicates(candidates: list[_Candidate]) -> None:
         candidate.leave_out(f"the same signal as {', '.join(copy.of)}{copy.outcome}", expected=copy.conflict)
 
 
-def _leave_out_windowless(job: Job, candidates: list[_Candidate]) -> None:
+def _leave_out_windowless(files: Files, job: Job, candidates: list[_Candidate]) -> None:
     """Leave out each subject who has no window at some length, so that lengths are compared on the same subjects."""
     by_subject = defaultdict(list)
     for candidate in _usable(candidates):
@@ -112,11 +113,7 @@ def _leave_out_windowless(job: Job, candidates: list[_Candidate]) -> None:
             windows = _windows(candidate)
             if lacking or not any(map(len, windows.values())):
                 seconds = min(lacking or job.windows.seconds)
-                cause = (
-                    f"all {windows[seconds].dropped} were flat or above preprocess.reject_uv"
-                    if windows[seconds].dropped
-                    else "it has no unbroken stretch that long"
-                )
+                cause = windows[seconds].why_empty(files, seconds)
                 candidate.leave_out(f"no usable window of {seconds:g} s: {cause}")
 
 
@@ -154,9 +151,10 @@ def _row(plan: Plan, candidate: _Candidate) -> dict[str, Any]:
         "channel_count": _number(acquisition.get("channel_count")),
         "channel_set": acquisition.get("channel_set", ""),
         "year": _number(acquisition.get("year")),
+        "reference": acquisition.get("reference", ""),
+        "blocks": "; ".join(acquisition.get("blocks", ())),
     }
-    columns = [*job.evaluation.covariates, *filter(None, [job.evaluation.group_by])]
-    return row | {f"column_{name}": entry.columns.get(name) for name in columns}
+    return row | {f"column_{name}": entry.columns.get(name) for name in job.evaluation.columns}
 
 
 def _minutes_kept(job: Job, windows: Mapping[float, StoredWindows]) -> float:
@@ -168,6 +166,17 @@ def _minutes_kept(job: Job, windows: Mapping[float, StoredWindows]) -> float:
 
 def _number(value: Any) -> float:
     return math.nan if value is None else float(value)
+
+
+def _spectra(files: Files, job: Job, candidates: list[_Candidate]) -> pd.DataFrame:
+    """Return each recording's power spectral density in uV^2/Hz, averaged over its channels."""
+    summaries = files.map(lambda each: StoredRecording(files, each.key).read_summary(job.preprocess.band), candidates)
+    rows = [
+        (candidate.entry.recording, frequency, power)
+        for candidate, summary in zip(candidates, summaries, strict=True)
+        for frequency, power in zip(summary.frequencies.tolist(), summary.spectrum.mean(axis=0).tolist(), strict=True)
+    ]
+    return pd.DataFrame(rows, columns=["recording", "frequency", "power"]).astype({"recording": "category"})
 
 
 def _overlaps(files: Files, candidates: list[_Candidate]) -> pd.DataFrame:

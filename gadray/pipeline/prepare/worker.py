@@ -18,7 +18,8 @@ from gadray.pipeline.plan.feature_arrays import ArraySpec, RequiredArrays, missi
 from gadray.preprocess.clean import clean
 from gadray.preprocess.fingerprint import fingerprint, signal_hash
 from gadray.preprocess.signal import CleanSignal, WindowSet
-from gadray.preprocess.windows import cut
+from gadray.preprocess.summary import summarize
+from gadray.preprocess.windows import screen
 from gadray.store.files import Files
 from gadray.store.recordings import EPOCHS, StoredRecording
 
@@ -36,14 +37,18 @@ def _signal(job: Job, stored: StoredRecording, source: Source, input_hash: str) 
         if content_hash(source) != input_hash:
             raise RunError(f"{source.path}: changed while the job was running. Submit the job again.")
         signal = clean(recording, job.preprocess, job.seed)
-        if stored.write_signal(signal, recording.acquisition, signal_hash(recording), fingerprint(recording)):
+        summary = summarize(signal, job.preprocess.band)
+        if stored.write_signal(signal, summary, recording.acquisition, signal_hash(recording), fingerprint(recording)):
             return signal
     return stored.read_signal()
 
 
 def _write_arrays(job: Job, stored: StoredRecording, signal: CleanSignal, missing: RequiredArrays) -> None:
     lengths = {seconds for wanted in missing.values() for seconds in wanted}
-    windows = {seconds: cut(signal, seconds, job.windows.overlap, job.preprocess.reject_uv) for seconds in lengths}
+    screened = {s: screen(signal, s, job.windows.overlap, job.preprocess.reject_uv) for s in sorted(lengths)}
+    windows = {s: found.kept for s, found in screened.items()}
+    why_empty = {s: found.why_none_is_kept() for s, found in screened.items() if not len(windows[s].first)}
+    write = partial(stored.write_feature_array, why_empty=why_empty)
     filtered: dict[tuple[str, ...], BandSignals] = {}
     for spec, wanted in missing.items():
         # Epochs take their bands one by one, so they share the filtering of the features.
@@ -55,11 +60,11 @@ def _write_arrays(job: Job, stored: StoredRecording, signal: CleanSignal, missin
             labels["channel"] = list(signal.channels)
             for seconds in wanted:
                 compute = partial(_epochs, filtered[bands], spec.bands)
-                stored.write_feature_array(spec.key, EPOCHS, labels, {seconds: windows[seconds]}, compute)
+                write(spec.key, EPOCHS, labels, {seconds: windows[seconds]}, compute)
         else:
             labels |= {axis: axis_labels(axis, signal.channels) for axis in make_feature(spec.feature).axes}
             compute = partial(_features, filtered[bands], spec, tuple(map(len, labels.values())))
-            stored.write_feature_array(spec.key, spec.name, labels, {s: windows[s] for s in wanted}, compute)
+            write(spec.key, spec.name, labels, {s: windows[s] for s in wanted}, compute)
 
 
 def _epochs(signals: BandSignals, bands: tuple[str, ...], windows: WindowSet) -> NDArray[np.float32]:
