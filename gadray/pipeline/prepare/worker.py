@@ -9,7 +9,6 @@ from threadpoolctl import threadpool_limits
 from gadray.cohort.loading import load_recording
 from gadray.errors import RecordingError, RunError
 from gadray.features.bands import BandSignals
-from gadray.features.protocol import axis_labels
 from gadray.features.registry import make_feature
 from gadray.io.sources import Source, content_hash
 from gadray.job.schema import Job
@@ -55,16 +54,16 @@ def _write_arrays(job: Job, stored: StoredRecording, signal: CleanSignal, missin
         bands = tuple(job.bands) if spec.name == EPOCHS else spec.bands
         if bands not in filtered:
             filtered[bands] = band_signals(job, signal, bands)
-        labels = {"band": list(spec.bands)}
+        signals = filtered[bands]
         if spec.name == EPOCHS:
-            labels["channel"] = list(signal.channels)
+            labels = {"band": list(spec.bands), "channel": list(signal.channels)}
             for seconds in wanted:
-                compute = partial(_epochs, filtered[bands], spec.bands)
-                write(spec.key, EPOCHS, labels, {seconds: windows[seconds]}, compute)
+                write(spec.key, EPOCHS, labels, {seconds: windows[seconds]}, partial(_epochs, signals, spec.bands))
         else:
-            labels |= {axis: axis_labels(axis, signal.channels) for axis in make_feature(spec.feature).axes}
-            compute = partial(_features, filtered[bands], spec, tuple(map(len, labels.values())))
-            write(spec.key, spec.name, labels, {s: windows[s] for s in wanted}, compute)
+            feature = make_feature(spec.feature)
+            labels = feature.labels(signals.bands, signals.broadband, signal.channels)
+            compute = partial(_features, signals, spec, tuple(map(len, labels.values())))
+            write(spec.key, spec.name, labels, {s: windows[s] for s in wanted}, compute, feature.per_recording)
 
 
 def _epochs(signals: BandSignals, bands: tuple[str, ...], windows: WindowSet) -> NDArray[np.float32]:
@@ -72,11 +71,11 @@ def _epochs(signals: BandSignals, bands: tuple[str, ...], windows: WindowSet) ->
 
 
 def _features(signals: BandSignals, spec: ArraySpec, shape: tuple[int, ...], windows: WindowSet) -> NDArray[np.float32]:
-    values = np.asarray(make_feature(spec.feature).compute(signals, windows), dtype=np.float32)
-    if values.shape != (len(windows.first), *shape):
-        raise RunError(
-            f"The feature {spec.name} returned the shape {values.shape}, not {(len(windows.first), *shape)}."
-        )
+    feature = make_feature(spec.feature)
+    values = np.asarray(feature.compute(signals, windows), dtype=np.float32)
+    expected = (1 if feature.per_recording else len(windows.first), *shape)
+    if values.shape != expected:
+        raise RunError(f"The feature {spec.name} returned the shape {values.shape}, not {expected}.")
     if not np.isfinite(values).all():
         raise RecordingError(f"the feature {spec.name} is not finite in some of its windows")
     return values
