@@ -12,9 +12,11 @@ from typing import Any
 
 from gadray.errors import InputError, suggest
 
-_RESERVED = frozenset(
-    ["pli", "relative_power", "absolute_power", "fuzzy_entropy", "covariance", "baseline", "lightgbm", "xgboost", "catboost", "ensemble", "svm", "random_forest", "knn", "bp_bagging", "linear", "tangent_space", "mlp", "cnn1d", "conv_gmlp", "mstcnn", "eegnet", "mrcnn", "cnn_lstm"]
-)
+_RESERVED = {
+    "pli", "relative_power", "absolute_power", "fuzzy_entropy", "covariance",
+    "baseline", "lightgbm", "xgboost", "catboost", "ensemble", "svm", "random_forest", "knn", "bp_bagging", "linear",
+    "tangent_space", "mlp", "cnn1d", "conv_gmlp", "mstcnn", "eegnet", "mrcnn", "cnn_lstm",
+}  # fmt: skip
 """The built-in names of version 1.0. A plug-in may be older than any other built-in name, and so keeps it."""
 
 

@@ -5,7 +5,8 @@ from hypothesis import strategies as st
 
 from gadray.job.schema import Evaluation
 from gadray.models.protocol import Context, Samples
-from gadray.validation.splits import inner_splits, permuted, subject_folds
+from gadray.stratification import subject_strata
+from gadray.validation.splits import inner_splits, permuted, subject_folds, training_share
 
 
 @given(st.lists(st.integers(0, 2), min_size=5, max_size=60), st.integers(2, 5), st.integers(0, 99))
@@ -57,3 +58,29 @@ def test_permutations_stay_within_sites():
     shuffled = permuted(labels, 0, sites)
     assert sorted(shuffled[:10]) == list(range(10))
     assert (shuffled != labels).any()
+
+
+def test_permutations_of_visits_exchange_whole_subjects_and_shuffle_their_visits():
+    subject = np.array([0, 0, 1, 1, 2, 2, 3, 4, 5, 5, 5])
+    labels, sites = np.arange(len(subject)), np.array([0, 0, 1, 0, 0, 0])
+    found = {tuple(permuted(labels, seed, sites, subject).tolist()) for seed in range(2000)}
+    for result in map(np.array, found):
+        assert all(len(set(subject[result[subject == s]])) == 1 for s in range(6))
+        assert (sites[subject[result]] == sites[subject]).all()
+    # Subjects 0 and 1 may swap, and so may 3 and 4. Three have two visits to order, and one has three.
+    assert len(found) == 2 * 2 * 2**3 * 6
+
+
+def test_subjects_are_stratified_by_their_label_their_mean_or_their_set_of_classes():
+    subject = np.array([0, 0, 1, 1, 2, 2, 3])
+    assert subject_strata(np.array([2, 2, 0, 0, 1, 1, 2]), subject, True).tolist() == [2, 0, 1, 2]
+    assert subject_strata(np.array([1.0, 3, 0, 0, 5, 6, 7]), subject, False).tolist() == [2, 0, 5.5, 7]
+    mixed = subject_strata(np.array([0, 1, 1, 0, 1, 1, 1]), subject, True)
+    assert mixed[0] == mixed[1] != mixed[2] == mixed[3]
+
+
+def test_a_learning_curve_takes_a_stratified_share_of_the_training_subjects():
+    labels, train = np.repeat([0, 1], [75, 25]), np.arange(100) % 5 > 0
+    kept = training_share(labels, train, 0.25, True, 0)
+    assert np.bincount(labels[kept]).tolist() == [15, 5] and train[kept].all()
+    assert set(labels[training_share(labels, train, 0.01, True, 0)]) == {0, 1}

@@ -61,8 +61,8 @@ def _refuse_shared_ids(main: Cohort, external: Cohort) -> None:
     known = {subject_key(entry.subject) for entry in main.usable}
     if shared := list(dict.fromkeys(e.subject for e in external.usable if subject_key(e.subject) in known)):
         raise InputError(
-            f"the main cohort has the same subject ids ({first_few(shared)}), and a person in both cohorts would inflate "
-            "the external result. Leave those people out of one cohort. If the ids only coincide, "
+            f"the main cohort has the same subject ids ({first_few(shared)}), and a person in both cohorts would "
+            "inflate the external result. Leave those people out of one cohort. If the ids only coincide, "
             "add other_people: true to this cohort's keys."
         )
 
