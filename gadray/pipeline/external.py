@@ -1,10 +1,12 @@
 """Prepares the external cohorts, and refuses a signal that the main cohort holds too."""
 
+import math
+from collections.abc import Mapping
+
 import pandas as pd
 
-from gadray.cohort.names import first_few
-from gadray.errors import InputError
-from gadray.pipeline.plan.external import check_testable, in_external
+from gadray.export.out_of_distribution import read_summaries, study_detector
+from gadray.pipeline.plan.external import check_testable, in_external, refuse_shared_signals
 from gadray.pipeline.plan.feature_arrays import RequiredArrays
 from gadray.pipeline.plan.run_plan import Plan
 from gadray.pipeline.prepare.inclusion import include_recordings
@@ -13,13 +15,15 @@ from gadray.pipeline.progress import Progress
 from gadray.preprocess.fingerprint import find_overlaps
 from gadray.store.files import Files
 from gadray.store.recordings import StoredRecording
+from gadray.store.runs import read_info
+from gadray.store.study import Study
 
 
 def prepare_external(
-    plan: Plan, required: RequiredArrays, main: pd.DataFrame, progress: Progress
+    plan: Plan, required: RequiredArrays, prepared: Mapping[str, pd.DataFrame], progress: Progress
 ) -> tuple[dict[str, pd.DataFrame], dict[str, Failure]]:
-    """Return the tables external_recordings and external_packs, and the failures. `main` is the recordings table."""
-    files, main = Files(plan.job.store), main[main["status"] == "ok"]
+    """Return the tables external_recordings and external_packs, and the failures."""
+    files, main = Files(plan.job.store), prepared["recordings"].query("status == 'ok'")
     recordings, packs = [], []
     failures: dict[str, Failure] = {}
     for name, own in plan.external.items():
@@ -32,8 +36,10 @@ def prepare_external(
             _refuse_shared_signals(files, main, table[table["status"] == "ok"])
         recordings.append(table.assign(cohort=name))
         packs.append(included.tables["packs"].assign(cohort=name))
-    parts = {"external_recordings": recordings, "external_packs": packs}
-    return {name: pd.concat(tables, ignore_index=True) for name, tables in parts.items() if tables}, failures
+    all_recordings, all_packs = pd.concat(recordings, ignore_index=True), pd.concat(packs, ignore_index=True)
+    study = Study(files, read_info(files, plan.run_id), main, prepared["packs"])
+    study.add_external(all_recordings, all_packs)
+    return {"external_recordings": _flag_unfamiliar(study, all_recordings), "external_packs": all_packs}, failures
 
 
 def _refuse_shared_signals(files: Files, main: pd.DataFrame, external: pd.DataFrame) -> None:
@@ -45,10 +51,21 @@ def _refuse_shared_signals(files: Files, main: pd.DataFrame, external: pd.DataFr
     overlaps = find_overlaps({str(number): fingerprint for number, fingerprint in enumerate(fingerprints)})
     pairs = {tuple(sorted((int(found.first), int(found.second)))) for found in overlaps}
     pairs |= {(hashes.index(content), number) for number, content in enumerate(hashes)}
-    if shared := [
-        f"{names[second]} with {names[first]}" for first, second in sorted(pairs) if first < len(main) <= second
-    ]:
-        raise InputError(
-            f"its recordings share signal with the main cohort's ({first_few(shared)}), so they are no external test. "
-            "Leave them out of one cohort."
-        )
+    refuse_shared_signals(
+        [(names[second], names[first]) for first, second in sorted(pairs) if first < len(main) <= second]
+    )
+
+
+def _flag_unfamiliar(study: Study, recordings: pd.DataFrame) -> pd.DataFrame:
+    """Return the table external_recordings with whether, and why, each is unlike the main cohort's recordings.
+
+    `out_of_distribution` is 1 or 0, and NaN where the recording is unusable or the main cohort too small to tell.
+    """
+    flagged = recordings.assign(out_of_distribution=math.nan, unfamiliar="")
+    if detector := study_detector(study):
+        for name, cohort in study.external.items():
+            reasons = [detector.reason(summary) for summary in read_summaries(cohort)]
+            rows = (flagged["cohort"] == name) & (flagged["status"] == "ok")
+            flagged.loc[rows, "unfamiliar"] = reasons
+            flagged.loc[rows, "out_of_distribution"] = [float(bool(reason)) for reason in reasons]
+    return flagged

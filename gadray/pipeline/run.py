@@ -49,7 +49,6 @@ def execute(plan: Plan, progress: Progress, ray_lives_on: bool = True) -> None:
     """
     # These load Ray, which a finished run never needs.
     from gadray.pipeline import capacity
-    from gadray.pipeline.external import prepare_external
     from gadray.pipeline.plan.feature_arrays import required_arrays
     from gadray.pipeline.prepare.inclusion import include_recordings
     from gadray.pipeline.prepare.stage import prepare
@@ -64,8 +63,12 @@ def execute(plan: Plan, progress: Progress, ray_lives_on: bool = True) -> None:
     required = required_arrays(job)
     failures = prepare(plan, required, progress)
     included = include_recordings(plan, required, failures)
-    external, external_failures = prepare_external(plan, required, included.tables["recordings"], progress)
-    inputs, failures = included.tables | external, failures | external_failures
+    inputs = dict(included.tables)
+    if plan.external and (inputs["recordings"]["status"] == "ok").any():
+        from gadray.pipeline.external import prepare_external
+
+        external, external_failures = prepare_external(plan, required, inputs, progress)
+        inputs, failures = inputs | external, failures | external_failures
     content = digest([table.to_csv() for table in inputs.values()])
     prepared = runs.latest_snapshot(files, run)
     if prepared is None or prepared.content != content or prepared.complete:
@@ -85,7 +88,7 @@ def execute(plan: Plan, progress: Progress, ray_lives_on: bool = True) -> None:
         from gadray.pipeline.select import select_jointly
 
         study = Study(files, runs.read_info(files, run), inputs["recordings"], inputs["packs"])
-        if external:
+        if plan.external:
             study.add_external(inputs["external_recordings"], inputs["external_packs"])
         searches = list_searches(study)
         distinct = {search.key: search for search in searches}

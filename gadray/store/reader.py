@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from gadray.errors import InputError, RunError
+from gadray.errors import InputError, RunError, suggest
 from gadray.job.locations import absolute
 from gadray.store.root import open_root
 from gadray.store.runs import (
@@ -25,7 +25,8 @@ if TYPE_CHECKING:
 
     from gadray.store.study import Study
 
-_PREPARED = ("recordings", "packs", "overlaps", "external_recordings", "external_packs")
+_BY_COHORT = ("results", "scores", "predictions", "comparisons")
+_PREPARED = ("recordings", "packs", "overlaps", "spectra", "external_recordings", "external_packs")
 
 
 def open_store(path: str | os.PathLike[str]) -> "Store":
@@ -208,8 +209,8 @@ class Store:
         Returns
         -------
         pandas.DataFrame
-            Columns: run, model, window, split, level, metric, mean and std over repeats, ci_low, ci_high, quick,
-            simulated, caveat.
+            Columns: run, model, window, split, cohort (empty but for the split external), level, metric, mean and std
+            over repeats, fold_std, ci_low, ci_high, quick, simulated, caveat.
 
         Examples
         --------
@@ -475,6 +476,262 @@ class Store:
         """
         return self._table("selection_curve", run)
 
+    def added_value(self, run: str | None = None) -> pd.DataFrame:
+        """Return what the EEG adds to `evaluation.covariates`, with the conditional test of Spisak (2022).
+
+        Parameters
+        ----------
+        run : str, optional
+            A run's id, or a job's name for its latest run. Default: the run submitted last.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns: model, window, covariates, metric, covariates_alone, combined, difference (positive if the EEG
+            helps), ci_low, ci_high, p, p_holm, better.
+
+        Examples
+        --------
+        >>> store.added_value().query("model == 'auto'")
+        """
+        return self._table("added_value", run)
+
+    def confound_tests(self, run: str | None = None) -> pd.DataFrame:
+        """Return how well each single covariate, and each fact of acquisition, predicts the target.
+
+        Parameters
+        ----------
+        run : str, optional
+            A run's id, or a job's name for its latest run. Default: the run submitted last.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns: source, predictor, metric, mean, ci_low, ci_high, p, p_holm, associated.
+
+        Examples
+        --------
+        >>> store.confound_tests()
+        """
+        return self._table("confound_tests", run)
+
+    def class_metrics(self, run: str | None = None) -> pd.DataFrame:
+        """Return `auto`'s sensitivity, specificity and predictive values for each class.
+
+        Parameters
+        ----------
+        run : str, optional
+            A run's id, or a job's name for its latest run. Default: the run submitted last.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns: model, split, cohort, class, metric (sensitivity, specificity, ppv, npv), mean, ci_low, ci_high.
+
+        Examples
+        --------
+        >>> store.class_metrics()
+        """
+        return self._table("class_metrics", run)
+
+    def calibration(self, run: str | None = None) -> pd.DataFrame:
+        """Return the calibration slope and intercept of `auto`'s predictions and, for classes, their Brier score.
+
+        Parameters
+        ----------
+        run : str, optional
+            A run's id, or a job's name for its latest run. Default: the run submitted last.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns: model, split, cohort, class, metric (slope, intercept, brier), mean, ci_low, ci_high.
+
+        Examples
+        --------
+        >>> store.calibration()
+        """
+        return self._table("calibration", run)
+
+    def calibration_curve(self, run: str | None = None) -> pd.DataFrame:
+        """Return the points of `auto`'s calibration plot.
+
+        Parameters
+        ----------
+        run : str, optional
+            A run's id, or a job's name for its latest run. Default: the run submitted last.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns: model, split, cohort, class, predicted, observed, n, ci_low, ci_high.
+
+        Examples
+        --------
+        >>> store.calibration_curve()
+        """
+        return self._table("calibration_curve", run)
+
+    def decision_curve(self, run: str | None = None) -> pd.DataFrame:
+        """Return `auto`'s net benefit at each threshold probability.
+
+        Parameters
+        ----------
+        run : str, optional
+            A run's id, or a job's name for its latest run. Default: the run submitted last.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns: model, split, cohort, class, threshold, net_benefit, treat_all.
+
+        Examples
+        --------
+        >>> store.decision_curve()
+        """
+        return self._table("decision_curve", run)
+
+    def subgroups(self, run: str | None = None) -> pd.DataFrame:
+        """Return `auto`'s metrics within each level of each covariate.
+
+        Parameters
+        ----------
+        run : str, optional
+            A run's id, or a job's name for its latest run. Default: the run submitted last.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns: model, split, cohort, covariate, level, n, metric, mean, ci_low, ci_high, baseline.
+
+        Examples
+        --------
+        >>> store.subgroups()
+        """
+        return self._table("subgroups", run)
+
+    def characteristics(self, run: str | None = None) -> pd.DataFrame:
+        """Return the participants' characteristics by group, as in a paper's first table.
+
+        Parameters
+        ----------
+        run : str, optional
+            A run's id, or a job's name for its latest run. Default: the run submitted last.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns: cohort, variable, level, group, n, missing, mean, sd, median, q1, q3, count, p.
+
+        Examples
+        --------
+        >>> store.characteristics()
+        """
+        return self._table("characteristics", run)
+
+    def learning_curve(self, run: str | None = None) -> pd.DataFrame:
+        """Return the headline metric against the number of training subjects, for `evaluation.learning_curve`.
+
+        Parameters
+        ----------
+        run : str, optional
+            A run's id, or a job's name for its latest run. Default: the run submitted last.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns: model, window, share, n_train, metric, mean, ci_low, ci_high.
+
+        Examples
+        --------
+        >>> store.learning_curve()
+        """
+        return self._table("learning_curve", run)
+
+    def group_means(self, run: str | None = None) -> pd.DataFrame:
+        """Return each feature's mean in each class, and its relative change from the first class.
+
+        Parameters
+        ----------
+        run : str, optional
+            A run's id, or a job's name for its latest run. Default: the run submitted last.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns: window, feature, band, item, group, n, mean, sd, relative_change.
+
+        Examples
+        --------
+        >>> store.group_means()
+        """
+        return self._table("group_means", run)
+
+    def spectra(self, run: str | None = None) -> pd.DataFrame:
+        """Return the power spectrum of each recording's clean signal.
+
+        Parameters
+        ----------
+        run : str, optional
+            A run's id, or a job's name for its latest run. Default: the run submitted last.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns: recording, frequency (Hz), power (uV^2/Hz).
+
+        Examples
+        --------
+        >>> store.spectra()
+        """
+        return self._table("spectra", run)
+
+    def external_recordings(self, run: str | None = None) -> pd.DataFrame:
+        """Return the recordings of the cohorts in `evaluation.external`.
+
+        Parameters
+        ----------
+        run : str, optional
+            A run's id, or a job's name for its latest run. Default: the run submitted last.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns of `recordings`, and cohort, out_of_distribution (1, 0 or NaN) and its reason in unfamiliar.
+
+        Examples
+        --------
+        >>> store.external_recordings()
+        """
+        return self._table("external_recordings", run)
+
+    def selected(self, by: str | None = None, *, run: str | None = None) -> pd.DataFrame:
+        """Return the features that selection kept in each outer fold.
+
+        Parameters
+        ----------
+        by : {"feature", "band", "region"}, optional
+            Count the selected features by family, band or region.
+        run : str, optional
+            A run's id, or a job's name for its latest run. Default: the run submitted last.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns: *fold*, feature, band, item. With `by`: model, window, split, name, count (the mean per fold),
+            available.
+
+        Examples
+        --------
+        >>> store.selected(by="band")
+        """
+        if by is None:
+            return self._table("selected", run)
+        if by not in (choices := ("feature", "band", "region")):
+            raise InputError(f"Selected features cannot be counted by '{by}'. {suggest(by, choices)}")
+        counts = self._table("selected_counts", run)
+        return counts if counts.empty else counts[counts["by"] == by].drop(columns="by").reset_index(drop=True)
+
     def _snapshot(self, run: str | None, complete: bool) -> Snapshot:
         run = resolve_run(self._files, run)
         snapshot = latest_snapshot(self._files, run)
@@ -490,7 +747,11 @@ class Store:
     def _table(self, name: str, run: str | None) -> pd.DataFrame:
         """Return a table of the run by name, or an empty one if the run has none."""
         tables = self._snapshot(run, complete=name not in _PREPARED).tables
-        return read_table(self._files, tables[name]) if name in tables else pd.DataFrame()
+        if name not in tables:
+            return pd.DataFrame()
+        table = read_table(self._files, tables[name])
+        # Runs from before external cohorts have only the main one.
+        return table.assign(cohort="") if name in _BY_COHORT and "cohort" not in table else table
 
 
 def open_study(store: Store, run: str | None) -> "Study":

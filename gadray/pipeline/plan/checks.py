@@ -1,12 +1,13 @@
 """Everything that can be found wrong with a run before Ray starts."""
 
 from gadray.cohort.entries import Entry
-from gadray.cohort.inspection import inspect_entries
+from gadray.cohort.inspection import header_notes, inspect_entries
 from gadray.cohort.sufficiency import check_sufficient
 from gadray.errors import InputError, suggest
 from gadray.job.locations import is_url
 from gadray.job.schema import BASELINE, Job, ModelEntry
 from gadray.models.inputs import model_input
+from gadray.pipeline.plan.external import check_other_files, check_testable, in_external, unseen_site_notes
 from gadray.pipeline.plan.feature_arrays import check_feature, required_arrays
 from gadray.pipeline.plan.run_plan import Plan
 from gadray.preprocess.windows import window_samples
@@ -24,6 +25,10 @@ def check_job(job: Job) -> None:
             f"windows.seconds: nothing is computed at {unused[0]:g} s, since the job lists no feature. "
             "Remove that length, or add it to windows.store_epochs."
         )
+    if job.preprocess.artifacts == "iclabel" and not job.data.wants_common_channels:
+        from gadray.preprocess.iclabel import check_iclabel
+
+        check_iclabel(job.data.channels)
     rate_hz = job.preprocess.rate
     samples = [window_samples(seconds, rate_hz) for seconds in job.windows.seconds]
     if min(samples) < 2:
@@ -42,17 +47,29 @@ def check_job(job: Job) -> None:
                 raise InputError(f"models: {entry.label}: {_sentence(error)}") from error
 
 
-def check_cohort(plan: Plan) -> tuple[list[Entry], float | None]:
+def check_cohort(plan: Plan) -> tuple[list[Entry], float | None, list[str]]:
     """Refuse a cohort whose table and file headers already show that it is too small for the job.
 
-    Returns the entries with what their headers show, and their total seconds. Headers on S3 are not fetched.
+    Returns the entries with what their headers show, their total seconds, and notes on what the headers show.
     """
-    job, entries, seconds = plan.job, list(plan.cohort.entries), None
-    if not is_url(job.data.path or ""):
-        entries, headers = inspect_entries(job, entries)
-        seconds = sum(header.seconds for header in headers.values())
-    check_sufficient(job, entries, plan.cohort.classes)
-    return entries, seconds
+    entries, seconds, notes = _inspected(plan)
+    check_sufficient(plan.job, entries, plan.cohort.classes)
+    for name, own in plan.external.items():
+        with in_external(name):
+            found, _, own_notes = _inspected(own)
+            check_testable(own.job, found)
+            check_other_files(plan.input_hashes, own.input_hashes)
+        notes += [f"{name}: {note}" for note in (*own.cohort.notes, *own_notes)]
+        notes += unseen_site_notes(plan.job, name, entries, found)
+    return entries, seconds, notes
+
+
+def _inspected(plan: Plan) -> tuple[list[Entry], float | None, list[str]]:
+    """Headers on S3 are not fetched."""
+    if is_url(plan.job.data.path or ""):
+        return list(plan.cohort.entries), None, []
+    entries, headers = inspect_entries(plan.job, list(plan.cohort.entries))
+    return entries, sum(header.seconds for header in headers.values()), header_notes(plan.job, entries, headers)
 
 
 def _check_model(job: Job, entry: ModelEntry) -> None:

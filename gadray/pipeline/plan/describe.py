@@ -15,7 +15,7 @@ from gadray.validation.model_spec import make_model_spec, model_entries
 _LONG_RUN_FITS = 1500
 
 
-def describe(plan: Plan, entries: Sequence[Entry], seconds: float | None) -> str:
+def describe(plan: Plan, entries: Sequence[Entry], seconds: float | None, header_notes: Sequence[str]) -> str:
     """Return the plan's summary, from the entries whose headers were checked and their total length if known."""
     job = plan.job
     usable = [entry for entry in entries if entry.reason is None]
@@ -50,7 +50,7 @@ def describe(plan: Plan, entries: Sequence[Entry], seconds: float | None) -> str
     lines["disk"] = (
         "depends on the recordings' length" if seconds is None else _size(_stored_bytes(plan, seconds, len(usable)))
     )
-    notes = [*plan.cohort.notes, *few_cycles_notes(job.windows.seconds, job.bands)]
+    notes = [*plan.cohort.notes, *header_notes, *few_cycles_notes(job.windows.seconds, job.bands)]
     return "\n".join([*(f"{name:8} {text}" for name, text in lines.items()), *notes])
 
 

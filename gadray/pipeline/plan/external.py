@@ -1,6 +1,6 @@
 """Finds an external cohort, gives it the main cohort's classes, and refuses people who are in both."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 
@@ -55,6 +55,35 @@ def check_testable(job: Job, entries: Sequence[Entry]) -> None:
             f"only {usable} of its {len(entries)} recordings can be used ({reasons}). "
             "Mend those, or raise this cohort's max_skipped."
         )
+
+
+def check_other_files(main: Mapping[str, str], external: Mapping[str, str]) -> None:
+    """Refuse a file that is in both cohorts, given each recording's content hash. This needs no signal read."""
+    known = {content: recording for recording, content in main.items()}
+    refuse_shared_signals([(name, known[content]) for name, content in external.items() if content in known])
+
+
+def refuse_shared_signals(pairs: Sequence[tuple[str, str]]) -> None:
+    """Raise InputError if there is any pair of an external and a main recording that share signal."""
+    if pairs:
+        names = first_few(f"{external} with {main}" for external, main in pairs)
+        raise InputError(
+            f"its recordings share signal with the main cohort's ({names}), so they are no external test. "
+            "Leave them out of one cohort."
+        )
+
+
+def unseen_site_notes(job: Job, name: str, main: Sequence[Entry], external: Sequence[Entry]) -> list[str]:
+    """Return a note if some of an external cohort's recordings are from a site that harmonization has not learnt."""
+    if (column := job.evaluation.harmonize) is None:
+        return []
+    known = {label_key(str(entry.columns.get(column))) for entry in main if entry.reason is None}
+    sites = [entry.columns.get(column) for entry in external if entry.reason is None]
+    new = sum(site is None or label_key(str(site)) not in known for site in sites)
+    note = (
+        f"{name}: {new} of {len(sites)} recordings are not harmonized, since their {column} is not in the main cohort."
+    )
+    return [note] if new else []
 
 
 def _refuse_shared_ids(main: Cohort, external: Cohort) -> None:

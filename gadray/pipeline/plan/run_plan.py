@@ -1,5 +1,6 @@
 """From a job to a run: its cohort, the hashes of its inputs, and its id. Needs neither Ray nor the models."""
 
+from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -7,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from gadray import preprocess, validation
+from gadray.cohort.channels import with_common_channels
 from gadray.cohort.discovery.joining import find_cohort
 from gadray.cohort.entries import Cohort, Entry
-from gadray.errors import RecordingError
+from gadray.errors import InputError, RecordingError
 from gadray.features import registry as features
 from gadray.io import reader
 from gadray.io.sources import content_hash
@@ -17,12 +19,16 @@ from gadray.job import quick
 from gadray.job.schema import READING_KEYS, Job
 from gadray.keys import derive_seed, digest
 from gadray.models import registry as models
-from gadray.pipeline.plan.external import find_external_cohort
+from gadray.pipeline.plan.external import find_external_cohort, in_external
 from gadray.store.runs import library_versions, run_id
 from gadray.stratification import stratified_sample
 
 _SIGNAL_LIBRARIES = ("numpy", "scipy", "numba", "mne")
-_ARTIFACT_LIBRARIES = {"none": (), "ica": ("scikit-learn",), "iclabel": ("scikit-learn", "mne-icalabel")}
+_ARTIFACT_LIBRARIES = {
+    "none": (),
+    "ica": ("scikit-learn",),
+    "iclabel": ("scikit-learn", "mne-icalabel", "python-picard"),
+}
 
 
 @dataclass(frozen=True)
@@ -52,6 +58,8 @@ class Plan:
 def make_plan(job: Job) -> Plan:
     cohort = find_cohort(job)
     external = {name: find_external_cohort(job, name, cohort) for name in job.evaluation.external}
+    if job.data.wants_common_channels:
+        job, cohort = _with_shared_channels(job, cohort, external)
     main = _hashed(job, cohort)
     others = {name: _hashed(_with_channels(own, job.data.channels), found) for name, (own, found) in external.items()}
     # Where the files lie does not count: a cohort that was moved is the same cohort. Nor do library versions, which
@@ -67,6 +75,21 @@ def make_plan(job: Job) -> Plan:
     )
     run = run_id(job.name, job_hash)
     return replace(main, run_id=run, external={name: replace(plan, run_id=run) for name, plan in others.items()})
+
+
+def _with_shared_channels(job: Job, cohort: Cohort, external: Mapping[str, tuple[Job, Cohort]]) -> tuple[Job, Cohort]:
+    """Return the job with the electrodes that all its cohorts have, and the cohort with notes that list them."""
+    job, cohort = with_common_channels(job, cohort)
+    for name, (own, found) in external.items():
+        with in_external(name):
+            theirs = with_common_channels(own, found)[0].data.channels
+            kept = [channel for channel in job.data.channels if channel in theirs]
+            if len(kept) < 2:
+                raise InputError("it shares under 2 electrodes with the main cohort. Map them with rename or montage.")
+        if lacking := [channel for channel in job.data.channels if channel not in kept]:
+            note = f"Left out because the external cohort {name} lacks them: {', '.join(lacking)}."
+            job, cohort = _with_channels(job, kept), replace(cohort, notes=(*cohort.notes, note))
+    return job, cohort
 
 
 def _with_channels(job: Job, channels: list[str]) -> Job:
