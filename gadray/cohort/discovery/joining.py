@@ -69,8 +69,9 @@ def _simulated_cohort(job: Job, spec: Simulate) -> Cohort:
     frame = simulated_table(spec, seed)
     rows = tuple(Row(index, tuple(map(str, cells))) for index, cells in enumerate(frame.itertuples(index=False)))
     participants = read_participants(Table("The simulated table", tuple(frame.columns), rows), job)
+    names = list(frame.participant_id + "_" + frame.session_id if spec.visits > 1 else frame.participant_id)
     entries = [
-        _entry(one.subject, one, simulated_source(spec, seed, one.row.number), one.reason)
+        _entry(names[one.row.number], one, simulated_source(spec, seed, one.row.number), one.reason)
         for one in participants.rows
         if one.kept
     ]

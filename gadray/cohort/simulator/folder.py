@@ -5,7 +5,7 @@ from pathlib import Path
 
 import edfio
 
-from gadray.cohort.simulator.subjects import simulate_recording, simulated_source, simulated_table
+from gadray.cohort.simulator.subjects import group_seconds, simulate_recording, simulated_source, simulated_table
 from gadray.errors import InputError
 from gadray.io.electrodes import standard_name
 from gadray.io.recording import Recording
@@ -25,9 +25,12 @@ def write_cohort(
     written: list[Path] = []
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        for row, participant in enumerate(table["participant_id"]):
+        names = table["participant_id"]
+        if spec.visits > 1:
+            names = names + "_" + table["session_id"] + "_task-rest_eeg"
+        for row, name in enumerate(names):
             recording = simulate_recording(simulated_source(spec, seed, row).simulated or {}, channels)
-            _create(folder / f"{participant}.edf", _edf(recording).to_bytes(), written)
+            _create(folder / f"{name}.edf", _edf(recording).to_bytes(), written)
             on_written(written[-1])
         text = table.to_csv(sep="\t", index=False, lineterminator="\n")
         _create(folder / "participants.tsv", text.encode(), written)
@@ -40,8 +43,9 @@ def write_cohort(
 
 
 def _check(folder: Path, spec: Simulate, seed: int, channels: Sequence[str]) -> None:
-    if not float(spec.seconds).is_integer():
-        raise InputError(f"EDF files hold whole seconds, not {spec.seconds:g}. Round the length.")
+    for seconds in group_seconds(spec).values():
+        if not float(seconds).is_integer():
+            raise InputError(f"EDF files hold whole seconds, not {seconds:g}. Round the length.")
     names = [standard_name(label) for label in channels]
     if len(names) < 2 or len(set(names)) < len(names):
         raise InputError("List two or more electrodes, each once. T3 to T6 are T7, T8, P7 and P8.")

@@ -150,3 +150,49 @@ def test_ica_removes_the_blinks_and_keeps_the_planted_edges(row):
     )
     assert before.min() > 0.3
     np.testing.assert_allclose(after, before, atol=0.05)
+
+
+def test_later_visits_have_a_lower_hama_and_the_same_person_with_new_noise():
+    groups = {"GAD": 200}
+    table = simulated_table(Simulate(groups=groups, visits=2, change=0.4), 0)
+    first, second = (rows.drop(columns="session_id").reset_index(drop=True) for _, rows in table.groupby("session_id"))
+    pd.testing.assert_frame_equal(first, simulated_table(Simulate(groups=groups), 0))
+    assert (second.hama / first.hama).mean() == pytest.approx(0.6, abs=0.04)
+    assert (second.hama / first.hama).std() > 0.15
+
+    signals = [recording(row, visits=2, effect=0, seconds=30).signal_uv for row in range(8)]
+    np.testing.assert_array_equal(signals[2], recording(1, effect=0, seconds=30).signal_uv)
+    assert abs(np.corrcoef(np.diff(signals[0]).ravel(), np.diff(signals[1]).ravel())[0, 1]) < 0.1
+    patterns = np.array([np.corrcoef(np.diff(signal[2:])).ravel() for signal in signals])
+    distances = np.linalg.norm(patterns[::2, None] - patterns[None, 1::2], axis=-1)
+    assert distances.argmin(axis=1).tolist() == [0, 1, 2, 3]
+
+
+def test_each_group_may_have_its_own_length():
+    lengths = {"HC": 2, "GAD": 10}
+    assert [recording(row, seconds=lengths).signal_uv.shape[1] for row in (0, 12)] == [500, 2500]
+    with pytest.raises(InputError, match="each of the groups HC, GAD"):
+        recording(seconds={"HC": 2})
+
+
+def test_age_can_be_the_only_thing_that_separates_the_groups():
+    spec = Simulate(groups={"HC": 100, "GAD": 100}, effect=0, age_effect=1, age_gap=20)
+    table = simulated_table(spec, 0)
+    assert table.age[100:].mean() - table.age[:100].mean() == pytest.approx(20, abs=2)
+    assert table.age.between(20, 75).all()
+    levels = pd.DataFrame([simulated_source(spec, 0, row).simulated["levels"] for row in table.index])
+    assert (levels[["anxiety", "depression"]] == 0).all(axis=None)
+    np.testing.assert_allclose(levels.age, (table.age - 20) / 45)
+
+
+def test_sites_mark_the_signal_alike_in_every_seed_and_can_follow_the_groups():
+    table = simulated_table(Simulate(groups={"HC": 60, "GAD": 60}, site_confound=0.5), 0)
+    shares = pd.crosstab(table.group, table.site, normalize="index")
+    np.testing.assert_allclose([shares.A.HC, shares.C.GAD], 2 / 3, atol=0.1)
+
+    def log_power(seed, site_effect):
+        rows = [recording(row, seed, effect=0, site_effect=site_effect).signal_uv for row in range(18)]
+        return np.log(np.diff(rows).var(axis=-1)), simulated_table(Simulate(), seed).site[:18]
+
+    assert classifier().fit(*log_power(0, 1)).score(*log_power(1, 1)) > 0.85
+    assert classifier().fit(*log_power(0, 0)).score(*log_power(1, 0)) < 0.65
