@@ -21,7 +21,7 @@ def _groups(context: click.Context, parameter: click.Parameter, text: str) -> di
 
 
 def _seconds(context: click.Context, parameter: click.Parameter, text: str) -> int | dict[str, int]:
-    return _by_group(text, "seconds", "HC=60,GAD=300") if "=" in text else click.INT.convert(text, parameter, context)
+    return int(text) if text.strip().isdecimal() else _by_group(text, "seconds", "HC=60,GAD=300, or give whole seconds")
 
 
 @click.command()

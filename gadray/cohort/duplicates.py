@@ -53,12 +53,16 @@ def without_copied_files(entries: Sequence[Entry]) -> tuple[Entry, ...]:
         for entry in entries
         if entry.reason is None and entry.source is not None and entry.source.path is not None
     }
+    spans = {entry.recording: entry.source.span_s for entry in entries if entry.source is not None}
     by_name = {entry.recording: entry for entry in entries}
     # Recordings of one protocol often have one size, so compare one block before hashing whole files.
     for alike in _groups_sharing(
         [by_name[name] for name in files], lambda entry: _quick_fingerprint(files[entry.recording])
     ):
-        for copy in find_duplicates(alike, lambda entry: content_hash(Source(files[entry.recording]))):
+        for copy in find_duplicates(
+            alike,
+            lambda entry: content_hash(Source(files[entry.recording], span_s=spans[entry.recording])),
+        ):
             reason = f"it is a copy of {first_few(copy.of)}{copy.outcome}."
             by_name[copy.recording] = replace(by_name[copy.recording], reason=reason, expected=copy.conflict)
     return tuple(by_name.values())

@@ -8,6 +8,7 @@ from gadray.cohort.channels import with_common_channels
 from gadray.cohort.discovery.folder import list_folder
 from gadray.cohort.discovery.joining import find_cohort, join
 from gadray.cohort.discovery.table_file import open_table
+from gadray.cohort.discovery.table_join import OtherTable, other_tables
 from gadray.cohort.duplicates import without_copied_files
 from gadray.cohort.entries import Cohort, Entry
 from gadray.cohort.loading import load_header
@@ -32,21 +33,23 @@ class Inspection:
     """The header of each recording that could be opened, by recording name."""
     table: Table | None
     """The participants table, or None if the job simulates its cohort."""
+    others: list[OtherTable]
+    """The tables that can be joined to it."""
 
 
 def inspect_cohort(job: Job) -> Inspection:
     """Find the job's cohort, read every header, and mark unusable and duplicate files."""
     if job.data.path is None:
-        table, cohort = None, find_cohort(job)
+        table, others, cohort = None, [], find_cohort(job)
     else:
         folder = list_folder(job.data.path)
         table = open_table(folder, job.data)
-        cohort = join(folder, table, job)
+        others, cohort = other_tables(folder, table, job.data, []), join(folder, table, job)
     job, cohort = with_common_channels(job, cohort)
     inspected, headers = inspect_entries(job, cohort.entries)
     entries = without_copied_files(inspected)
     notes = (*cohort.notes, *header_notes(job, entries, headers))
-    return Inspection(job, replace(cohort, entries=entries, notes=notes), headers, table)
+    return Inspection(job, replace(cohort, entries=entries, notes=notes), headers, table, others)
 
 
 def inspect_entries(job: Job, entries: Sequence[Entry]) -> tuple[list[Entry], dict[str, Header]]:

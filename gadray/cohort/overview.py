@@ -2,18 +2,15 @@
 
 import textwrap
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable
 
+from gadray.cohort.columns import number_range, summarise_columns
 from gadray.cohort.inspection import Inspection
-from gadray.cohort.names import counted, natural_order
-from gadray.cohort.tables.cells import as_number, is_text, read_labels, read_numbers
-from gadray.cohort.tables.participants import read_participants
-from gadray.cohort.tables.table import Row, Table
-from gadray.errors import InputError
+from gadray.cohort.names import counted
 from gadray.job.schema import Job
 from gadray.printing import printable
 
-_MOST_CLASSES = 8
+_MOST_BLOCKS = 20
 _WIDTH = 100
 
 
@@ -27,9 +24,13 @@ def overview(job: Job, inspection: Inspection) -> str:
             (flag, entry.recording) for entry in cohort.usable for flag in headers[entry.recording].flags
         ),
         "Not used": _remark_lines((str(entry.reason), entry.recording) for entry in unused),
+        "Blocks, for data.blocks": block_lines(inspection),
+        "Reference": _reference_lines(inspection),
         "Notes": list(cohort.notes),
         "Target" if job.target else "Columns that could be the target": (
-            _target_lines(job, inspection) if job.target else _column_lines(job, inspection)
+            _target_lines(job, inspection)
+            if job.target
+            else [f"{c.name}: {c.description}" for c in summarise_columns(inspection)]
         ),
     }
     lines = []
@@ -73,51 +74,37 @@ def _remark_lines(remarks: Iterable[tuple[str, str]]) -> list[str]:
     return lines
 
 
+def block_lines(inspection: Inspection) -> list[str]:
+    """Return a line for each block that the files mark, with its minutes."""
+    seconds: dict[str, list[float]] = defaultdict(list)
+    spellings: dict[str, str] = {}
+    for header in inspection.headers.values():
+        for name, length_s in header.blocks:
+            seconds[spellings.setdefault(name.casefold(), name)].append(length_s)
+    names = sorted(seconds, key=lambda name: -len(seconds[name]))
+    lines = [
+        f"{name}: {sum(seconds[name]) / 60:,.1f} minutes in {counted(len(seconds[name]), 'recording')}"
+        for name in names
+    ]
+    return lines[:_MOST_BLOCKS] + [f"and {len(lines) - _MOST_BLOCKS:,} more"] * (len(lines) > _MOST_BLOCKS)
+
+
+def _reference_lines(inspection: Inspection) -> list[str]:
+    counts = Counter(inspection.headers[entry.recording].reference for entry in inspection.cohort.usable)
+    lines = [f"{name or 'not stated'}: {counted(count, 'recording')}" for name, count in counts.most_common()]
+    return lines if any(counts) else []
+
+
 def _target_lines(job: Job, inspection: Inspection) -> list[str]:
     """Return a line with the class counts, or with the range of a continuous target."""
-    targets = list({entry.subject: entry.target for entry in inspection.cohort.usable}.values())
-    if job.target is None or not targets:
+    units = {
+        entry.recording if job.per_recording else entry.subject: entry.target for entry in inspection.cohort.usable
+    }
+    if job.target is None or not units:
         return []
     if job.classifies:
-        counts = Counter(targets)
-        return [f"{job.target.column}: " + ", ".join(f"{name} ({counts[name]})" for name in inspection.cohort.classes)]
-    return [f"{job.target.column}: {_range([target for target in targets if isinstance(target, float)])}"]
-
-
-def _column_lines(job: Job, inspection: Inspection) -> list[str]:
-    """Return a line for each column that could be the target."""
-    table = inspection.table
-    if table is None:
-        return []
-    usable = {entry.subject for entry in inspection.cohort.usable}
-    kept = [one for one in read_participants(table, job).rows if one.kept]
-    # When nothing can be read yet, the counts in the table are still worth seeing.
-    rows = {one.subject: one.row for one in reversed(kept) if one.subject in usable or not usable}
-    return list(_likely_targets(table, list(rows.values())[::-1], job.data.id_column))
-
-
-def _likely_targets(table: Table, rows: list[Row], id_column: str) -> Iterator[str]:
-    """Describe each column of numbers or of a few repeated labels. Free text, such as names, is never shown."""
-    for column, title in enumerate(table.header):
-        if not title or column in (table.find(id_column), table.find("file")):
-            continue
-        labels = read_labels(rows, column)
-        counts = Counter(filter(None, labels))
-        cells = [row.cell(column) for row in rows]
-        if 2 <= len(counts) <= min(_MOST_CLASSES, (counts.total() + 1) / 2):
-            text = ", ".join(f"{name} ({counts[name]})" for name in sorted(counts, key=natural_order))
-            missing = labels.count(None)
-        elif len(counts) > 1 and sum(as_number(cell) is not None for cell in cells) > sum(map(is_text, cells)):
-            try:
-                numbers = [number for number in read_numbers(table, rows, column) if number is not None]
-            except InputError as error:
-                yield f"{title}: {str(error).removeprefix(f'{table.name}, ')}"
-                continue
-            text, missing = _range(numbers), len(rows) - len(numbers)
-        else:
-            continue
-        yield f"{title}: {text}" + (f"; missing for {counted(missing, 'subject')}" if missing else "")
-
-
-def _range(numbers: Sequence[float]) -> str:
-    return f"{counted(len(numbers), 'number')} from {min(numbers):g} to {max(numbers):g}"
+        counts = Counter(units.values())
+        text = ", ".join(f"{name} ({counts[name]})" for name in inspection.cohort.classes)
+    else:
+        text = number_range([target for target in units.values() if isinstance(target, float)])
+    return [f"{job.target.column}: {text}" + ", counted by recording" * job.per_recording]

@@ -12,11 +12,11 @@ from gadray.job.schema import Job
 
 def check_sufficient(job: Job, entries: Sequence[Entry], classes: Sequence[str]) -> None:
     """Raise InputError if the job cannot run on the usable entries."""
-    subjects = list({entry.subject: entry for entry in entries if entry.reason is None}.values())
+    usable = [entry for entry in entries if entry.reason is None]
     problem = (
         _too_many_skipped(job, entries)
-        or _nothing_to_learn(job, subjects, classes)
-        or _too_few_for_the_folds(job, subjects)
+        or _nothing_to_learn(job, usable, classes)
+        or _too_few_for_the_folds(job, usable)
     )
     if problem:
         raise InputError(f"{job.data.path or 'The simulated cohort'}: {problem}")
@@ -44,11 +44,11 @@ def _commonest_reasons(entries: Sequence[Entry]) -> str:
     return "".join(f"\n  {first_few(recordings[reason], 3)}: {reason}" for reason in commonest)
 
 
-def _nothing_to_learn(job: Job, subjects: list[Entry], classes: Sequence[str]) -> str | None:
+def _nothing_to_learn(job: Job, usable: list[Entry], classes: Sequence[str]) -> str | None:
     if job.target is None:
         return None
     column = job.target.column
-    counts = Counter(entry.target for entry in subjects)
+    counts = Counter(target for _, target in {(entry.subject, entry.target) for entry in usable})
     if len(counts) == 1:
         (value,) = counts
         shown = f"in the class '{value}'" if job.classifies else f"at {value:g}"
@@ -67,12 +67,13 @@ def _nothing_to_learn(job: Job, subjects: list[Entry], classes: Sequence[str]) -
     return None
 
 
-def _too_few_for_the_folds(job: Job, subjects: list[Entry]) -> str | None:
+def _too_few_for_the_folds(job: Job, usable: list[Entry]) -> str | None:
+    subjects = list({entry.subject: entry for entry in usable}.values())
     settings, count = job.evaluation, len(subjects)
     if job.target is None or "subject" not in settings.splits:
         return None
     if settings.group_by:
-        if problem := _groups_unusable(settings.group_by, subjects):
+        if problem := _groups_unusable(settings.group_by, usable):
             return problem
         tested = max(Counter(entry.columns[settings.group_by] for entry in subjects).values())
     elif settings.scheme == "kfold":
@@ -96,9 +97,9 @@ def _too_few_for_the_folds(job: Job, subjects: list[Entry]) -> str | None:
     return None
 
 
-def _groups_unusable(column: str, subjects: list[Entry]) -> str | None:
+def _groups_unusable(column: str, usable: list[Entry]) -> str | None:
     targets = defaultdict(set)
-    for entry in subjects:
+    for entry in usable:
         targets[entry.columns[column]].add(entry.target)
     if len(targets) == 1:
         return (

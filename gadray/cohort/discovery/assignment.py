@@ -3,28 +3,36 @@
 import posixpath
 import re
 from collections import defaultdict
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 from gadray.cohort.discovery import bids
 from gadray.cohort.discovery.folder import Folder
 from gadray.cohort.discovery.matching import Matches, match_labels, match_paths
+from gadray.cohort.discovery.visit_matching import describing_rows, recording_labels
 from gadray.cohort.names import caseless, counted, first_few, tidy
 from gadray.cohort.tables.cells import is_missing
+from gadray.cohort.tables.missing import names_a_constant
 from gadray.cohort.tables.participants import Participant
 from gadray.cohort.tables.table import Table
+from gadray.cohort.tables.visits import wanted_labels
 from gadray.errors import InputError
 from gadray.job.locations import is_url
-from gadray.job.schema import Data
+from gadray.job.schema import Job
 
-_NOT_CHOSEN = "the BIDS folder has no recording of it in the chosen task, session and run."
+_NOT_CHOSEN = "the BIDS folder has no recording of it in the chosen task, session, acq and run."
+_NO_FILE = "no recording has this id in its name. Add the file, or a column 'file', or remove the row."
+_NO_VISIT = "it has no recording at the chosen visit."
+_NO_ROW = "no id in the table matches its name. Add a row, or a column 'file', to use it."
+_NO_ROW_FOR_VISIT = "the table has no row for the visit or condition in its name. Add one, or a column 'file'."
 
 
 @dataclass
 class Assignment:
-    """The table row of each file, and the rows and files that could not be matched."""
+    """The table rows of each file, and the rows and files that could not be matched."""
 
-    owners: dict[str, Participant] = field(default_factory=dict)
+    rows: dict[str, list[Participant]] = field(default_factory=dict)
+    """The rows that describe each file. They are of one subject, and the job keeps them all."""
     fileless: list[tuple[Participant, str]] = field(default_factory=list)
     """Rows without a file, with the reason."""
     doubts: dict[str, str] = field(default_factory=dict)
@@ -34,13 +42,14 @@ class Assignment:
     notes: list[str] = field(default_factory=list)
 
 
+def file_column(table: Table) -> int | None:
+    """Return the position of the column `file`, or None if there is none or it is empty."""
+    column = table.find("file")
+    return None if column is None or all(is_missing(row.cell(column)) for row in table.rows) else column
+
+
 def by_file_column(
-    folder: Folder,
-    table: Table,
-    column: int,
-    rows: tuple[Participant, ...],
-    stems: dict[str, str],
-    data: Data,
+    folder: Folder, table: Table, column: int, rows: Sequence[Participant], stems: dict[str, str], job: Job
 ) -> Assignment:
     """Assign the files that the column `file` names. `stems` maps each recording to its path without extension."""
     assignment, index = Assignment(), _FileIndex(folder, stems)
@@ -60,75 +69,131 @@ def by_file_column(
             assignment.fileless.append((one, reason))
             continue
         for file in files:
-            owner = assignment.owners.setdefault(file, one)
-            if owner.subject != one.subject:
+            assignment.rows.setdefault(file, []).append(one)
+            if (first := assignment.rows[file][0]).subject != one.subject:
                 raise InputError(
                     f"{table.name}, row {one.row.number}: gives {file} to {one.subject}, but row "
-                    f"{owner.row.number} gives it to {owner.subject}. Correct one of them."
+                    f"{first.row.number} gives it to {first.subject}. Correct one of them."
                 )
-            if owner.reason:
-                assignment.owners[file] = one
-    if data.task or data.session or data.run:
-        chosen = set(bids.choose(bids.recordings(stems), data, folder.root))
+    if wanted_labels(job.data) and (in_bids := bids.recordings(stems)):
+        chosen = set(bids.choose(in_bids, job.data, folder.root))
         named.update(file for file in stems if file not in chosen)
-        listed = {one.subject: one for one in assignment.owners.values()}
-        assignment.owners = {file: one for file, one in assignment.owners.items() if file in chosen}
-        left = {one.subject for one in assignment.owners.values()}
-        assignment.fileless += [(one, _NOT_CHOSEN) for subject, one in listed.items() if subject not in left]
+        assignment.rows = {file: own for file, own in assignment.rows.items() if file in chosen}
+    # A row of another visit that has no recording, such as a screening, is not a lost recording.
+    recorded = {own[0].subject for own in assignment.rows.values()}
+    assignment.fileless = [
+        (one, reason)
+        for one, reason in assignment.fileless
+        if not ("session" in one.labels and is_missing(one.row.cell(column)) and one.subject in recorded)
+    ]
+    _add_fileless(assignment, rows, _NOT_CHOSEN if bids.recordings(stems) else _NO_VISIT)
     reason = "no row of the table names it in the column 'file'. Add a row to use it."
     assignment.strays = {file: reason for file in stems if file not in named}
     return assignment
 
 
-def by_id(folder: Folder, table: Table, rows: tuple[Participant, ...], stems: dict[str, str], data: Data) -> Assignment:
-    """Assign each file to the subject whose id is in its path, or in its BIDS subject label."""
+def by_id(folder: Folder, table: Table, rows: Sequence[Participant], stems: dict[str, str], job: Job) -> Assignment:
+    """Assign each file to the subject whose id is in its path, and to that subject's rows of the same visit."""
     by_subject = defaultdict(list)
     for one in rows:
         by_subject[one.subject].append(one)
     assignment = Assignment()
-    no_row = "no id in the table matches its name. Add a row, or a column 'file', to use it."
-    no_file = "no recording has this id in its name. Add the file, or a column 'file', or remove the row."
     if in_bids := bids.recordings(stems):
-        chosen = bids.choose(in_bids, data, folder.root)
-        labels, misplaced = bids.subject_labels(chosen)
-        matches = match_labels(labels, by_subject)
+        chosen = bids.choose(in_bids, job.data, folder.root)
+        subject_labels, misplaced = bids.subject_labels(chosen)
+        matches = match_labels(subject_labels, by_subject)
         matches = Matches(matches.owners, matches.doubts | misplaced)
         outside = "it lies outside the BIDS layout. Name every file in a column 'file' to use it."
         assignment.strays = dict.fromkeys(stems.keys() - set(in_bids), outside)
-        no_file = _NOT_CHOSEN
     else:
         chosen, matches = list(stems), match_paths(stems, by_subject)
     assignment.doubts = matches.doubts
-    assignment.strays |= {file: no_row for file in chosen if file not in matches.owners and file not in matches.doubts}
+    assignment.strays |= {file: _NO_ROW for file in chosen if file not in matches.owners and file not in matches.doubts}
 
+    labels = recording_labels(matches.owners, stems, rows, bool(in_bids))
     files = defaultdict(list)
     for file, subject in matches.owners.items():
         files[subject].append(file)
-    several = {}
-    for subject, own_rows in by_subject.items():
-        kept = [one for one in own_rows if one.kept]
-        if not kept:
-            continue
-        if len(files[subject]) > 1:
-            several[subject] = files[subject]
-            if len(kept) < len(own_rows) and not data.session:
-                raise InputError(
-                    f"{table.name}, row {kept[0].row.number}: data.where keeps some rows of {subject}, "
-                    f"but nothing says which of its recordings ({first_few(files[subject])}) they describe. "
-                    "Add a column 'file'" + (", or set data.session." if in_bids else ".")
-                )
-        one = next((one for one in kept if one.reason is None), kept[0])
-        assignment.owners |= dict.fromkeys(files[subject], one)
-        if not files[subject]:
-            assignment.fileless.append((one, no_file))
-    if several:
-        subject, own = next(iter(several.items()))
-        assignment.notes.append(
-            f"Several recordings were found for {counted(len(several), 'subject')}, such as {subject}: "
-            f"{first_few(own, 3)}. All are used. To choose, "
-            + ("set data.session or data.run." if in_bids else "add a column 'file'.")
-        )
+    for subject, own_files in files.items():
+        for file in own_files:
+            described = describing_rows(labels[file], by_subject[subject])
+            kept = [one for one in described if one.kept] if described else _stand_in(by_subject[subject], job)
+            alike = [other for other in own_files if labels[other] == labels[file]]
+            _check_unambiguous(table, described, alike, bool(in_bids), job)
+            if kept:
+                assignment.rows[file] = kept
+    _add_fileless(assignment, [one for one in rows if one.subject in files], _NO_VISIT)
+    _add_fileless(assignment, rows, _NOT_CHOSEN if in_bids else _NO_FILE)
+    assignment.notes += _several_recordings_notes(assignment, bool(in_bids), job)
     return assignment
+
+
+def _stand_in(rows: Sequence[Participant], job: Job) -> list[Participant]:
+    """Return what describes a file whose visit has no row: the subject's constants, but no other target."""
+    kept = [one for one in rows if one.kept][:1]
+    if any(one.labels and not one.kept for one in rows) or job.data.session:
+        return []  # The job chooses among visits, and this is not one of them.
+    if job.target is None or (names_a_constant(job.target.column) and not job.per_recording):
+        return kept
+    return [replace(one, target=None, span_s=None, reason=_NO_ROW_FOR_VISIT) for one in kept]
+
+
+def _check_unambiguous(table: Table, rows: Sequence[Participant], files: list[str], in_bids: bool, job: Job) -> None:
+    """Raise InputError if the rows differ in what matters, and nothing says which of them describes which file."""
+    kept = [one for one in rows if one.kept]
+    by_session = in_bids and bool(job.data.session)
+    if len(kept) < len(rows) and kept and len(files) > 1 and not by_session:
+        problem = f"{'data.where' if job.data.where else 'data.session'} keeps some rows of {kept[0].subject}"
+    elif len({one.span_s for one in kept} - {None}) > 1 and len(files) > 1:
+        problem = f"{kept[0].subject} has several rows with start_s and stop_s"
+    elif job.target and len({one.target is None for one in kept}) > 1 and _several_visits(kept, files, in_bids, job):
+        problem = f"'{job.target.column}' is missing in some rows of {kept[0].subject}"
+    else:
+        return
+    fix = "Add a column 'file'" + (", or a column session_id with the files' sessions." if in_bids else ".")
+    raise InputError(
+        f"{table.name}, row {kept[0].row.number}: {problem}, but nothing says which of its recordings "
+        f"({first_few(files)}) they describe. {fix}"
+    )
+
+
+def _several_visits(rows: Sequence[Participant], files: list[str], in_bids: bool, job: Job) -> bool:
+    """Return whether rows and recordings that could not be matched may be of different visits."""
+    if len(sessions := {one.labels.get("session") for one in rows}) == 1 and None not in sessions:
+        return False
+    if in_bids:
+        return bool(job.data.session) or "data.session" in bids.choices(files)
+    return len(sessions) > 1 and len(files) > 1
+
+
+def _add_fileless(assignment: Assignment, rows: Iterable[Participant], reason: str) -> None:
+    """Report once each subject that the job wants, and that has neither a file nor a reason yet."""
+    seen = {own[0].subject for own in assignment.rows.values()} | {one.subject for one, _ in assignment.fileless}
+    for one in sorted(rows, key=lambda one: not one.kept):
+        if (one.kept or one.other_visit) and one.subject not in seen:
+            seen.add(one.subject)
+            assignment.fileless.append((one, reason))
+
+
+def _several_recordings_notes(assignment: Assignment, in_bids: bool, job: Job) -> list[str]:
+    files = defaultdict(list)
+    for file, own in assignment.rows.items():
+        files[own[0].subject].append(file)
+    several = {subject: own for subject, own in files.items() if len(own) > 1}
+    if not several or job.per_recording:
+        return []
+    choices: dict[str, list[str]] = {}
+    for own_files in several.values() if in_bids else ():
+        choices = bids.choices(own_files) | choices
+    keys = " or ".join(f"{key} ({first_few(labels)})" for key, labels in choices.items())
+    subject, own_files = next(iter(several.items()))
+    if keys and job.data.session and "data.session" not in choices:
+        keys += " as well as data.session"
+    fix = f"set {keys}" if keys else "add a column 'file'"
+    return [
+        f"Several recordings were found for {counted(len(several), 'subject')}, such as {subject}: "
+        f"{first_few(own_files, 3)}. All are used. To choose, {fix}."
+    ]
 
 
 class _FileIndex:

@@ -1,17 +1,19 @@
-"""BIDS cohorts: selects recordings by task, session and run, and finds each one's channels.tsv."""
+"""BIDS cohorts: selects recordings by their entities."""
 
 import re
-from collections import defaultdict
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from functools import lru_cache
 
-from gadray.cohort.discovery.folder import Folder
 from gadray.cohort.names import caseless, first_few, natural_order, unpadded_key
+from gadray.cohort.tables.visits import wanted_labels
 from gadray.errors import InputError, suggest
 from gadray.job.schema import Data
 
 _BIDS_PATH = re.compile(r"sub-[^/]+/(ses-[^/]+/)?eeg/sub-[^/]+_eeg\.[^/.]+", re.I)
 _BIDS_NAME = re.compile(r"(.*/)?sub-[^/]+_task-[^/]+_eeg\.[^/.]+", re.I)
-_PREFIXES = {"task": "task-", "session": "ses-", "run": "run-"}
+_PREFIXES = {"task": "task-", "session": "ses-", "acquisition": "acq-", "run": "run-"}
+JOB_KEYS = {"task": "data.task", "session": "data.session", "acquisition": "data.acq", "run": "data.run"}
+"""The job key that selects by each entity."""
 
 
 def recordings(files: Collection[str]) -> list[str]:
@@ -41,50 +43,36 @@ def subject_labels(files: Iterable[str]) -> tuple[dict[str, str], dict[str, str]
 
 
 def choose(files: Sequence[str], data: Data, root: str) -> list[str]:
-    """Return the files of the job's task, sessions and runs."""
-    entities = {file: _entities(file) for file in files}
-    for entity, values in {
-        "task": [data.task] if data.task else None,
-        "session": data.session,
-        "run": data.run,
-    }.items():
-        present = sorted({found[entity] for found in entities.values() if entity in found}, key=natural_order)
-        if values:
+    """Return the files of the job's task, sessions, acquisitions and runs."""
+    chosen = {file: entities(file) for file in files}
+    for entity in JOB_KEYS:
+        present = sorted({found[entity] for found in chosen.values() if entity in found}, key=natural_order)
+        if values := wanted_labels(data).get(entity):
             wanted = {label for value in values for label in _matching_labels(value, entity, present, root)}
-            entities = {file: found for file, found in entities.items() if found.get(entity) in wanted}
+            chosen = {file: found for file, found in chosen.items() if found.get(entity) in wanted}
         elif entity == "task" and len(set(map(caseless, present))) > 1:
             raise InputError(f"{root}: holds several BIDS tasks ({first_few(present, 20)}). Choose one with data.task.")
-    return list(entities)
+    return list(chosen)
 
 
-def channel_tables(folder: Folder, files: Iterable[str]) -> dict[str, str]:
-    """Return each file's channels.tsv by the BIDS inheritance principle: the nearest one that shares its entities.
-
-    mne-bids is not used here: it cannot search S3, and it searches the disk again for every file.
-    """
-    by_folder = defaultdict(list)
-    for file in folder.files:
-        parent, _, name = file.rpartition("/")
-        if f"_{name}".lower().endswith("_channels.tsv"):
-            by_folder[parent].append(file)
-    tables = {}
-    for file in files if by_folder else ():
-        parts, own = file.split("/"), _entities(file).items()
-        applying = [
-            (depth, len(entities), table)
-            for depth in range(len(parts))
-            for table in by_folder.get("/".join(parts[:depth]), [])
-            if (entities := _entities(table).items()) <= own
-        ]
-        if applying:
-            tables[file] = max(applying)[-1]
-    return tables
+def choices(files: Iterable[str]) -> dict[str, list[str]]:
+    """Return the labels of each entity in which the files differ, by the job key that selects among them."""
+    found = [entities(file) for file in files]
+    return {
+        key: sorted({own[entity] for own in found if entity in own}, key=natural_order)
+        for entity, key in JOB_KEYS.items()
+        if len({own.get(entity) for own in found}) > 1
+    }
 
 
-def _entities(file: str) -> dict[str, str]:
+@lru_cache(maxsize=100_000)
+def entities(file: str) -> Mapping[str, str]:
+    """Return the entities in a file's name, such as {'session': 'pre'}. A session's folder counts too."""
     from mne_bids import get_entities_from_fname
 
     found = get_entities_from_fname(file.rpartition("/")[2], on_error="ignore")
+    if found.get("session") is None and (folder := re.search(r"(?:^|/)ses-([^/]+)/", file)):
+        found["session"] = folder[1]
     return {entity: label for entity, label in found.items() if label is not None}
 
 
@@ -95,4 +83,6 @@ def _matching_labels(value: str, entity: str, present: list[str], root: str) -> 
     alike = [label for label in present if unpadded_key(label) == unpadded_key(name)]
     if found := alike if entity == "run" else exact or (alike if len(alike) == 1 else []):
         return found
-    raise InputError(f"{root}: data.{entity} is '{value}', but no chosen recording has it. {suggest(value, present)}")
+    raise InputError(
+        f"{root}: {JOB_KEYS[entity]} is '{value}', but no chosen recording has it. {suggest(value, present)}"
+    )

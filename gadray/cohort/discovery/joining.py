@@ -3,24 +3,26 @@
 import os
 import re
 import unicodedata
+from collections import Counter
 from dataclasses import replace
 
 from gadray.cohort.discovery import bids
-from gadray.cohort.discovery.assignment import Assignment, by_file_column, by_id
+from gadray.cohort.discovery.assignment import Assignment, by_file_column, by_id, file_column
 from gadray.cohort.discovery.folder import Folder, explain_read_errors, list_folder
-from gadray.cohort.discovery.table_file import open_table
+from gadray.cohort.discovery.sidecars import find_sidecars, stem
+from gadray.cohort.discovery.table_file import DEFAULT_TABLE, default_tables, open_table
+from gadray.cohort.discovery.table_join import join_tables
+from gadray.cohort.discovery.visit_matching import settle
 from gadray.cohort.entries import Cohort, Entry
 from gadray.cohort.names import caseless, natural_order
-from gadray.cohort.tables.cells import is_missing
-from gadray.cohort.tables.participants import Participant, read_participants
+from gadray.cohort.tables.participants import Participant, Participants, read_participants
 from gadray.cohort.tables.table import Row, Table
-from gadray.errors import InputError
+from gadray.cohort.tables.visits import visit_key, wanted_labels
+from gadray.errors import InputError, suggest
 from gadray.io.formats import companions, is_recording
 from gadray.io.sources import Source
 from gadray.job.locations import is_url
-from gadray.job.schema import Data, Job, Simulate
-
-_EXTENSION = re.compile(r"\.[A-Za-z][A-Za-z0-9]{0,7}(\.gz)?$", re.I)
+from gadray.job.schema import Data, Evaluation, Job, Simulate
 
 
 def find_cohort(job: Job) -> Cohort:
@@ -31,29 +33,72 @@ def find_cohort(job: Job) -> Cohort:
     return join(folder, open_table(folder, job.data), job)
 
 
-def join(folder: Folder, table: Table, job: Job) -> Cohort:
-    """Return the cohort that a folder's listing and its table describe."""
+def find_unlabelled(job: Job) -> Cohort:
+    """Return the recordings in data.path that a model can be applied to, with the columns that it adjusts for.
+
+    The target is not read. If the model needs no column, then neither a table nor a file's row is needed.
+    """
+    needs = Evaluation(adjust_for=job.evaluation.adjust_for, harmonize=job.evaluation.harmonize)
+    job, folder = job.model_copy(update={"target": None, "evaluation": needs}), list_folder(str(job.data.path))
+    if needs.columns or job.data.where or job.data.table != DEFAULT_TABLE or default_tables(folder):
+        return join(folder, open_table(folder, job.data), job, keep_strays=not (needs.columns or job.data.where))
+    parts = _recordings(folder, "", job.data)
+    _check_found(folder, parts)
+    files = bids.choose(in_bids, job.data, folder.root) if (in_bids := bids.recordings(parts)) else list(parts)
+    nobody = Participant("", Row(0, ()), kept=True)
+    return Cohort(_in_order(_file_entries(folder, [(file, nobody) for file in files], parts)), notes=folder.notes)
+
+
+def join(folder: Folder, table: Table, job: Job, keep_strays: bool = False) -> Cohort:
+    """Return the cohort that a folder's listing and its table describe. `keep_strays` uses files without a row."""
+    parts = _recordings(folder, table.name, job.data)
+    stems = {file: stem(file) for file in parts}
+    table = join_tables(folder, table, parts, job)
     participants = read_participants(table, job)
-    parts = _recordings(folder, table, job.data)
-    stems = {file: _EXTENSION.sub("", file) for file in parts}
-    if (job.data.task or job.data.session or job.data.run) and not bids.recordings(parts):
-        raise InputError(
-            f"{folder.root}: data.task, data.session and data.run choose among BIDS files, such as "
-            "sub-01/eeg/sub-01_task-rest_eeg.edf, and there are none. Remove them, and use a column 'file'."
-        )
-    column = table.find("file")
-    if column is not None and not all(is_missing(row.cell(column)) for row in table.rows):
-        assignment = by_file_column(folder, table, column, participants.rows, stems, job.data)
-    elif not parts:
+    if not bids.recordings(parts):
+        _check_choices(folder.root, participants, job.data)
+    if (column := file_column(table)) is not None:
+        assignment = by_file_column(folder, table, column, participants.rows, stems, job)
+    else:
+        _check_found(folder, parts)
+        assignment = by_id(folder, table, participants.rows, stems, job)
+    notes = [*folder.notes, *participants.notes, *assignment.notes]
+    settled = settle(table, assignment.rows, job, notes)
+    if keep_strays and column is None:
+        candidates = set(bids.recordings(parts) or parts)
+        unknown = [file for file in (*assignment.strays, *assignment.doubts) if file in candidates]
+        settled += [(file, Participant("", Row(0, ()), kept=True)) for file in unknown]
+        assignment = Assignment(fileless=assignment.fileless)
+    entries = _uniquely_named([*_file_entries(folder, settled, parts), *_unmatched_entries(assignment)])
+    return Cohort(_in_order(entries), participants.classes, _is_simulated(table), tuple(dict.fromkeys(notes)))
+
+
+def recording_files(folder: Folder, data: Data) -> list[str]:
+    """Return the folder's recordings, without their companion files."""
+    return list(_recordings(folder, folder.locate(data.table), data))
+
+
+def _check_found(folder: Folder, parts: dict[str, tuple[str, ...]]) -> None:
+    if not parts:
         raise InputError(
             f"{folder.root}: holds no recording in a format that gadray knows, such as .edf, .vhdr, .set "
             "or .fif. For bare matrices in .csv, .txt, .mat or .npy files, set data.matrix."
         )
-    else:
-        assignment = by_id(folder, table, participants.rows, stems, job.data)
-    entries = _entries(folder, assignment, parts)
-    notes = (*folder.notes, *participants.notes, *assignment.notes)
-    return Cohort(entries, participants.classes, _is_simulated(table), notes)
+
+
+def _check_choices(root: str, participants: Participants, data: Data) -> None:
+    """Outside BIDS, data.session and the like can only choose among the labels in a column of the table."""
+    for entity, values in wanted_labels(data).items():
+        present = {one.labels[entity] for one in participants.rows if entity in one.labels}
+        if not present:
+            raise InputError(
+                f"{root}: {bids.JOB_KEYS[entity]} chooses among BIDS files, such as "
+                "sub-01/eeg/sub-01_task-rest_eeg.edf, or by a column such as session_id, and there is neither. "
+                "Remove it, and use a column 'file'."
+            )
+        for value in (value for value in values if visit_key(value) not in present):
+            advice = suggest(value, sorted(map(" ".join, present)))
+            raise InputError(f"{root}: {bids.JOB_KEYS[entity]} is '{value}', but no row of the table has it. {advice}")
 
 
 def _is_simulated(table: Table) -> bool:
@@ -68,22 +113,25 @@ def _simulated_cohort(job: Job, spec: Simulate) -> Cohort:
     seed = job.seed if spec.seed is None else spec.seed
     frame = simulated_table(spec, seed)
     rows = tuple(Row(index, tuple(map(str, cells))) for index, cells in enumerate(frame.itertuples(index=False)))
-    participants = read_participants(Table("The simulated table", tuple(frame.columns), rows), job)
+    table = Table("The simulated table", tuple(frame.columns), rows)
+    participants = read_participants(table, job)
+    if spec.visits > 1:
+        _check_choices(table.name, participants, job.data)
     names = list(frame.participant_id + "_" + frame.session_id if spec.visits > 1 else frame.participant_id)
-    entries = [
-        _entry(names[one.row.number], one, simulated_source(spec, seed, one.row.number), one.reason)
-        for one in participants.rows
-        if one.kept
-    ]
-    return Cohort(_in_order(entries), participants.classes, simulated=True, notes=participants.notes)
+    notes = list(participants.notes)
+    settled = settle(table, {names[one.row.number]: [one] for one in participants.rows if one.kept}, job, notes)
+    entries = [_entry(name, one, simulated_source(spec, seed, one.row.number), one.reason) for name, one in settled]
+    return Cohort(_in_order(entries), participants.classes, simulated=True, notes=tuple(notes))
 
 
-def _recordings(folder: Folder, table: Table, data: Data) -> dict[str, tuple[str, ...]]:
+def _recordings(folder: Folder, table: str, data: Data) -> dict[str, tuple[str, ...]]:
     """Return each recording with its companion files. A companion, such as a .eeg file, is not a recording."""
     parts = {
         file: _companions(folder.locate(file))
         for file in folder.files
-        if is_recording(file.rpartition("/")[2], data) and folder.locate(file) != table.name
+        if is_recording(file.rpartition("/")[2], data)
+        and folder.locate(file) != table
+        and not re.fullmatch(r"sessions\.tsv|phenotype/.*|.*\.z?sav", file, re.I)
     }
     taken = {part for found in parts.values() for part in found}
     return {file: found for file, found in parts.items() if folder.locate(file) not in taken}
@@ -94,28 +142,38 @@ def _companions(location: str) -> tuple[str, ...]:
         return companions(location)
 
 
-def _entries(folder: Folder, assignment: Assignment, parts: dict[str, tuple[str, ...]]) -> tuple[Entry, ...]:
-    sidecars = bids.channel_tables(folder, bids.recordings(assignment.owners))
-    entries = []
-    for file, one in assignment.owners.items():
-        location = folder.locate(file)
+def _file_entries(
+    folder: Folder, settled: list[tuple[str, Participant]], parts: dict[str, tuple[str, ...]]
+) -> list[Entry]:
+    counts = Counter(file for file, _ in settled)
+    sidecars, entries = find_sidecars(folder, counts), []
+    for file, one in settled:
+        location, name = folder.locate(file), _name(file)
+        if one.span_s is not None and counts[file] > 1:
+            start_s, stop_s = one.span_s
+            name += f" [from {start_s:g} s]" if stop_s is None else f" [{start_s:g}-{stop_s:g} s]"
         if re.search("[\ud800-\udfff]", file):
-            entries.append(_entry(_name(file), one, None, "its name is not UTF-8 text. Rename it."))
+            entries.append(_entry(name, one, None, "its name is not UTF-8 text. Rename it."))
         elif not is_url(location) and not os.path.exists(location):  # noqa: PTH110 (Path.exists can raise)
             reason = "it links to a file that is not there. In a DataLad folder, run datalad get."
-            entries.append(_entry(_name(file), one, None, reason))
+            entries.append(_entry(name, one, None, reason))
         else:
             found = parts[file] if file in parts else _companions(location)
-            sidecar = (folder.locate(sidecars[file]),) if file in sidecars else ()
-            source = Source(location, tuple(dict.fromkeys((*found, *sidecar))))
-            entries.append(_entry(_name(file), one, source, one.reason))
-    entries += [_entry(one.subject, one, None, reason) for one, reason in assignment.fileless]
-    entries += [Entry(_name(file), "", None, reason=reason) for file, reason in assignment.doubts.items()]
-    # A table often lists only some of a folder's recordings, on purpose.
-    entries += [
-        Entry(_name(file), "", None, reason=reason, expected=False) for file, reason in assignment.strays.items()
+            others = tuple(dict.fromkeys((*found, *map(folder.locate, sidecars.get(file, ())))))
+            entries.append(_entry(name, one, Source(location, others, span_s=one.span_s), one.reason))
+    return entries
+
+
+def _unmatched_entries(assignment: Assignment) -> list[Entry]:
+    return [
+        *(_entry(one.subject, one, None, reason) for one, reason in assignment.fileless),
+        *(Entry(_name(file), "", None, reason=reason) for file, reason in assignment.doubts.items()),
+        # A table often lists only some of a folder's recordings, on purpose.
+        *(Entry(_name(file), "", None, reason=reason, expected=False) for file, reason in assignment.strays.items()),
     ]
 
+
+def _uniquely_named(entries: list[Entry]) -> list[Entry]:
     unique: dict[str, Entry] = {}
     for entry in entries:
         name, count = entry.recording, 1
@@ -123,7 +181,7 @@ def _entries(folder: Folder, assignment: Assignment, parts: dict[str, tuple[str,
             count += 1
             name = f"{entry.recording} ({count})"
         unique[name] = replace(entry, recording=name)
-    return _in_order(list(unique.values()))
+    return list(unique.values())
 
 
 def _name(file: str) -> str:

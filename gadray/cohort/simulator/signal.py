@@ -96,7 +96,7 @@ class _Head:
 
     def _at_visit(self, rng: np.random.Generator) -> np.random.Generator:
         """Return the stream for a time course. The subject's traits come from `rng` itself, at every visit."""
-        return np.random.default_rng([self._visit, rng.integers(2**63)]) if self._visit else rng
+        return np.random.default_rng([self._visit, int(rng.integers(2**63))]) if self._visit else rng
 
     def around(self, places: Sequence[str], width_m: float) -> NDArray[np.float64]:
         """Return each electrode's weight: 1 at the places, with a Gaussian fall-off from the nearest one."""

@@ -9,7 +9,7 @@ from gadray.cohort.names import caseless
 from gadray.cohort.tables.table import Row, Table
 from gadray.errors import InputError
 
-_MISSING = {"", "n/a", "n.a.", "nan", "#n/a", "<na>"}
+_MISSING = {"", "n/a", "n.a.", "nan", "<na>", "#n/a", "#null!", "#div/0!", "#value!", "#num!", "#ref!", "#name?"}
 _MAYBE_MISSING = {"na", "null", "missing", "-", "--", "\u2013", "\u2014", "?", ".", "/"}
 """Missing values in a column of numbers. Among labels each can be a class, such as NA for non-anxious."""
 
@@ -53,22 +53,22 @@ def label_key(cell: str) -> str:
 
 def read_numbers(table: Table, rows: Sequence[Row], column: int) -> list[float | None]:
     """Return each row's number, or None where it is missing. Raise InputError for text or an ambiguous number."""
-    cells = [row.cell(column).translate(_TO_ASCII) for row in table.rows]
+    cells = [table.code(row, column).translate(_TO_ASCII) for row in table.rows]
     certain = "".join(cell for cell in cells if as_number(cell) is not None and not _MAYBE_THOUSANDS.fullmatch(cell))
     comma = "," in certain or (table.decimal_comma and "." not in certain)
     decimal_marks = {"."} if not comma else {","} if "." not in certain else set()
     for row in rows:
-        cell = row.cell(column).translate(_TO_ASCII)
-        place = f"{table.name}, row {row.number}: '{cell[:40]}' in column '{table.header[column]}'"
+        cell = table.code(row, column).translate(_TO_ASCII)
+        place = f"{table.place(row, column)}: '{cell[:40]}' in column '{table.header[column]}'"
         if is_text(cell):
-            raise InputError(f"{place} is not a number. Correct it, or write n/a if it is missing.")
+            raise InputError(f"{place} is not a number. Correct it, or list it in data.missing.")
         if _MAYBE_THOUSANDS.fullmatch(cell) and cell[-4] not in decimal_marks:
             whole, part = cell[:-4], cell[-3:]
             raise InputError(
                 f"{place} may be {whole}{part} or a little over {whole}. "
                 "Write the column with decimal points, and without thousands separators."
             )
-    return [as_number(row.cell(column)) for row in rows]
+    return [as_number(table.code(row, column)) for row in rows]
 
 
 def read_labels(rows: Sequence[Row], column: int, named: Collection[str] = ()) -> list[str | None]:

@@ -3,16 +3,20 @@
 import re
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from gadray.cohort.names import counted, first_few, subject_key, unpadded_key
+from gadray.cohort.tables import missing
 from gadray.cohort.tables.cells import as_number, is_missing, is_text, label_key, read_labels, read_numbers
 from gadray.cohort.tables.table import Row, Table
 from gadray.cohort.tables.targets import read_targets
+from gadray.cohort.tables.visits import Labels, matched_columns, row_labels, visit_key, wanted_labels
 from gadray.errors import InputError, suggest
 from gadray.job.schema import Job
 
-_Value = float | str | None
+Value = float | str | None
+Span = tuple[float, float | None]
+SPAN_COLUMNS = ("start_s", "stop_s")
 _MAX_ID_LENGTH = 200
 _MOST_CATEGORIES = 10
 
@@ -24,10 +28,16 @@ class Participant:
     subject: str
     row: Row
     kept: bool
-    """False if data.where leaves the row out. It still claims its files, so that they go to no other subject."""
-    target: _Value = None
-    columns: dict[str, _Value] = field(default_factory=dict)
+    """False if the job leaves the row out. It still claims its files, so that they go to no other subject."""
+    target: Value = None
+    columns: dict[str, Value] = field(default_factory=dict)
     reason: str | None = None
+    labels: Labels = field(default_factory=dict)
+    """The row's visit and the like, by which it is matched to recordings."""
+    other_visit: bool = False
+    """Whether data.where keeps the row, but data.session or the like leaves it out."""
+    span_s: Span | None = None
+    """The part of the recording that the row describes, from the columns start_s and stop_s."""
 
 
 @dataclass(frozen=True)
@@ -39,49 +49,76 @@ class Participants:
     notes: tuple[str, ...]
 
 
+def named_columns(job: Job) -> dict[str, str]:
+    """Return each column that the job names, with the job key that names it."""
+    settings = job.evaluation
+    by_key: dict[str, list[str | None]] = {
+        "target.column": [job.target.column if job.target else None],
+        "data.where": list(job.data.where),
+        "evaluation.group_by": [settings.group_by],
+        "evaluation.harmonize": [settings.harmonize],
+        "evaluation.adjust_for": list(settings.adjust_for),
+        "evaluation.covariates": list(settings.covariates),
+    }
+    named: dict[str, str] = {}
+    for key, names in by_key.items():
+        named = {name: key for name in names if name} | named
+    return named
+
+
 def read_participants(table: Table, job: Job) -> Participants:
     """Return each row with its subject, target and covariates."""
     notes = list(table.notes)
-    subjects = _subjects(table, job, notes)
-    rows = _kept(table, list(subjects), job, notes)
-    names = [subjects[row] for row in rows]
+    ids = table.column(job.data.id_column, "data.id_column")
+    positions = {name: table.column(name, key) for name, key in named_columns(job).items()}
+    entities = matched_columns(table, job.data)
+    coded = [at for at in (*positions.values(), *map(table.find, SPAN_COLUMNS)) if at is not None]
+    table = missing.blank_codes(
+        table, [at for at in coded if at not in (ids, *entities.values())], job.data.missing, notes
+    )
+    subjects = subject_ids(table, job.data.id_column, notes)
+    subjects = _with_constants(table, subjects, positions, [ids, *entities.values()], job, notes)
+    table = replace(table, rows=tuple(subjects))
+
+    labels = {row: row_labels(row, entities) for row in subjects}
+    wanted = _meeting_where(table, list(subjects), job, notes)
+    rows = _of_chosen_visits(wanted, labels, job)
     targets = read_targets(table, rows, job)
-    if job.target and not job.per_recording:
-        _check_one_value(table, rows, names, job.target.column, targets.values)
+    columns = {name: _covariate(table, rows, positions[name], name, job, notes) for name in job.evaluation.columns}
+    spans = _spans(table, rows)
 
-    columns = {}
-    for name in job.evaluation.columns:
-        sites = name == job.evaluation.harmonize
-        values = (
-            read_labels(rows, table.column(name, "evaluation"))
-            if sites or name == job.evaluation.group_by
-            else _covariate(table, rows, name)
-        )
-        columns[name] = _first_values(names, values)
-        pairs = zip(names, values, strict=True)
-        if varying := {subject: None for subject, value in pairs if value not in (None, columns[name].get(subject))}:
-            notes.append(f"'{name}' differs between the rows of {first_few(varying)}. The first value is used.")
-    if group_by := job.evaluation.group_by:
-        groups = read_labels(rows, table.column(group_by, "evaluation.group_by"))
-        _check_one_value(table, rows, names, group_by, groups)
-        columns[group_by] = _first_values(names, groups)
-
-    participants = {row: Participant(subject, row, kept=False) for row, subject in subjects.items()}
-    for row, subject, target in zip(rows, names, targets.values, strict=True):
-        own = {name: by_subject.get(subject) for name, by_subject in columns.items()}
-        lacks = group_by if group_by and own[group_by] is None else None
-        lacks = job.target.column if job.target and target is None else lacks
-        reason = f"its '{lacks}' is missing in the table. Fill it in to use the subject." if lacks else None
-        participants[row] = Participant(subject, row, True, target, own, reason)
+    participants = {row: Participant(subject, row, False, labels=labels[row]) for row, subject in subjects.items()}
+    participants |= {row: replace(participants[row], other_visit=True) for row in wanted}
+    scored = {
+        subjects[row] for row in subjects if job.target and not is_missing(row.cell(positions[job.target.column]))
+    }
+    for index, (row, target) in enumerate(zip(rows, targets.values, strict=True)):
+        own = {name: values[index] for name, values in columns.items()}
+        reason = _lacking(job, target, own, "session" in labels[row] and subjects[row] in scored)
+        participants[row] = Participant(subjects[row], row, True, target, own, reason, labels[row], False, spans[index])
     return Participants(tuple(participants.values()), targets.classes, (*notes, *targets.notes))
 
 
-def _subjects(table: Table, job: Job, notes: list[str]) -> dict[Row, str]:
+def _lacking(job: Job, target: Value, columns: dict[str, Value], at_another_visit: bool) -> str | None:
+    """Return why a row cannot be used, or None if it has all that the job needs."""
+    if job.target and target is None:
+        if at_another_visit:
+            return (
+                f"its '{job.target.column}' is missing in the table at this visit, and another visit's is not used. "
+                "Fill it in, or choose visits with data.session."
+            )
+        return f"its '{job.target.column}' is missing in the table. Fill it in to use the subject."
+    if (group_by := job.evaluation.group_by) and columns[group_by] is None:
+        return f"its '{group_by}' is missing in the table. Fill it in to use the subject."
+    return None
+
+
+def subject_ids(table: Table, id_column: str, notes: list[str]) -> dict[Row, str]:
     """Return the subject of each row that has an id, in the table's first spelling of that id."""
-    column = table.column(job.data.id_column, "data.id_column")
+    column = table.column(id_column, "data.id_column")
     ids = {row: row.cell(column) for row in table.rows if row.cell(column).casefold() not in ("", "n/a")}
     if not ids:
-        raise InputError(f"{table.name}: has no row with a {job.data.id_column}. Add a row for each subject.")
+        raise InputError(f"{table.name}: has no row with a {id_column}. Add a row for each subject.")
     if nameless := [row.number for row in table.rows if row not in ids]:
         notes.append(f"{table.name}: left out {counted(len(nameless), 'row')} without an id ({first_few(nameless)}).")
     if all(re.fullmatch(r"[0-9]+\.0", name) for name in ids.values()):  # Whole numbers, saved by pandas.
@@ -106,14 +143,43 @@ def _subjects(table: Table, job: Job, notes: list[str]) -> dict[Row, str]:
     return {row: subjects[subject_key(name)] for row, name in ids.items()}
 
 
-def _kept(table: Table, rows: list[Row], job: Job, notes: list[str]) -> list[Row]:
+def _with_constants(
+    table: Table, subjects: dict[Row, str], positions: dict[str, int], keys: list[int], job: Job, notes: list[str]
+) -> dict[Row, str]:
+    """Return the rows with each constant, such as age, copied to the subject's rows that lack it.
+
+    A column that is filled at one visit only looks constant whatever it holds. That is good enough for a covariate,
+    but the target and the columns of data.where must also be named like a constant.
+    """
+    target = positions[job.target.column] if job.target else None
+    decisive = {target, *(positions[name] for name in job.data.where)}
+    for column in dict.fromkeys(positions.values()):
+        by_name = missing.names_a_constant(table.header[column])
+        if column in keys or (column in decisive and not by_name) or (column == target and job.per_recording):
+            continue
+        if filled := missing.fill_constant(table, subjects, column, partly=by_name and column not in decisive):
+            notes.append(missing.filled_note(table.header[column], [subjects[row] for row in filled]))
+            subjects = {filled.get(row, row): subject for row, subject in subjects.items()}
+    return subjects
+
+
+def _of_chosen_visits(rows: list[Row], labels: dict[Row, Labels], job: Job) -> list[Row]:
+    """Return the rows of the job's sessions, runs and the like. A column that names none of them does not choose."""
+    for entity, values in wanted_labels(job.data).items():
+        wanted = set(map(visit_key, values))
+        if any(own.get(entity) in wanted for own in labels.values()):
+            rows = [row for row in rows if entity not in labels[row] or labels[row][entity] in wanted]
+    return rows
+
+
+def _meeting_where(table: Table, rows: list[Row], job: Job, notes: list[str]) -> list[Row]:
     """Return the rows that meet every condition of data.where."""
     kept = rows
     for name, values in job.data.where.items():
         column = table.column(name, "data.where")
         key = subject_key if column == table.find(job.data.id_column) else label_key
         present = {key(row.cell(column)): row.cell(column) for row in rows}
-        wanted = {key(str(value)): str(value) for value in values}
+        wanted = {key(table.label(column, str(value))): str(value) for value in values}
         # A misspelt class would otherwise drop out of the study unseen.
         if absent := [value for value_key, value in wanted.items() if value_key not in present]:
             raise InputError(
@@ -132,33 +198,30 @@ def _kept(table: Table, rows: list[Row], job: Job, notes: list[str]) -> list[Row
     return kept
 
 
-def _covariate(table: Table, rows: list[Row], name: str) -> Sequence[_Value]:
-    """Return a covariate as numbers or categories. A stray word among many numbers is an error."""
-    column = table.column(name, "evaluation.covariates")
+def _covariate(table: Table, rows: list[Row], column: int, name: str, job: Job, notes: list[str]) -> Sequence[Value]:
+    """Return a column as numbers or categories. A stray word among many numbers is an error."""
     cells = {row.cell(column) for row in rows}
     numbers, texts = {as_number(cell) for cell in cells} - {None}, set(filter(is_text, cells))
-    if numbers and (not texts or len(numbers) > max(_MOST_CATEGORIES, len(texts))):
-        return read_numbers(table, rows, column)
-    return read_labels(rows, column)
+    numeric = numbers and (not texts or len(numbers) > max(_MOST_CATEGORIES, len(texts)))
+    if numeric and name not in (job.evaluation.group_by, job.evaluation.harmonize):
+        values = read_numbers(table, rows, column)
+        notes += missing.number_code_notes(values, name, "a number")
+        return values
+    labels = read_labels(rows, column)
+    notes += missing.label_code_notes(labels, name)
+    return labels
 
 
-def _first_values(subjects: list[str], values: Sequence[_Value]) -> dict[str, _Value]:
-    """Return each subject's first value that is not missing."""
-    pairs = reversed(list(zip(subjects, values, strict=True)))
-    return {subject: value for subject, value in pairs if value is not None}
-
-
-def _check_one_value(table: Table, rows: list[Row], subjects: list[str], name: str, values: Sequence[_Value]) -> None:
-    """Raise InputError if two rows of one subject differ in this column."""
-    column = table.column(name, name)
-    first: dict[str, tuple[Row, _Value]] = {}
-    for row, subject, value in zip(rows, subjects, values, strict=True):
-        if value is None:
-            continue
-        earlier, known = first.setdefault(subject, (row, value))
-        if known != value:
+def _spans(table: Table, rows: list[Row]) -> list[Span | None]:
+    """Return each row's start_s and stop_s. An empty start is the file's start, and an empty stop its end."""
+    columns = [table.find(name) for name in SPAN_COLUMNS]
+    starts, stops = ([None] * len(rows) if at is None else read_numbers(table, rows, at) for at in columns)
+    spans: list[Span | None] = []
+    for row, start, stop in zip(rows, starts, stops, strict=True):
+        if (start or 0) < 0 or (stop is not None and stop <= (start or 0)):
             raise InputError(
-                f"{table.name}, row {row.number}: {subject} has '{row.cell(column)}' in column '{name}', "
-                f"but '{earlier.cell(column)}' in row {earlier.number}. A subject has one value: correct it, "
-                "give different people different ids, or keep one visit with data.where."
+                f"{table.place(row, max(at or 0 for at in columns))}: start_s and stop_s are seconds from the start "
+                "of the recording, with start_s first. Correct them."
             )
+        spans.append(None if start is None and stop is None else (start or 0.0, stop))
+    return spans

@@ -1,14 +1,15 @@
-"""Parses the participants table into text cells, from TSV, CSV or xlsx."""
+"""Parses the participants table into text cells, from TSV, CSV, Excel or SPSS."""
 
 import contextlib
 import csv
 import re
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
 
 from gadray.cohort.names import caseless, first_few, tidy
 from gadray.cohort.tables.decoding import decode
-from gadray.cohort.tables.workbook import read_sheets
+from gadray.cohort.tables.spss import read_spss
+from gadray.cohort.tables.workbook import read_old_sheets, read_sheets
 from gadray.errors import InputError, suggest
 from gadray.job.schema import Data
 
@@ -24,9 +25,16 @@ class Row:
     number: int
     """The row number that a spreadsheet shows: from 1, counting the title, the header and empty rows."""
     cells: tuple[str, ...]
+    places: Mapping[int, str] = field(default_factory=dict, compare=False)
+    """The file and row of each cell that was taken from another row or table, by column."""
 
     def cell(self, column: int) -> str:
         return self.cells[column] if column < len(self.cells) else ""
+
+    def with_cell(self, column: int, text: str, place: str | None = None) -> "Row":
+        """Return a copy with one cell replaced, and with the place that it was taken from."""
+        cells = tuple(text if at == column else self.cell(at) for at in range(max(len(self.cells), column + 1)))
+        return Row(self.number, cells, {**self.places, column: place} if place else self.places)
 
 
 @dataclass(frozen=True)
@@ -37,6 +45,21 @@ class Table:
     decimal_comma: bool = False
     """Whether the table is separated by semicolons and has numbers written as 12,5."""
     notes: tuple[str, ...] = ()
+    codes: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
+    """For each SPSS variable that is shown by its value labels, the stored value of each label."""
+
+    def place(self, row: Row, column: int) -> str:
+        """Return the file and row in which the user wrote a cell."""
+        return row.places.get(column, f"{self.name}, row {row.number}")
+
+    def code(self, row: Row, column: int) -> str:
+        """Return a cell as it is stored: the value behind an SPSS value label, or else the cell itself."""
+        return self.codes.get(self.header[column], {}).get(row.cell(column), row.cell(column))
+
+    def label(self, column: int, value: str) -> str:
+        """Return the SPSS value label of a stored value, or else the value itself."""
+        codes = self.codes.get(self.header[column], {})
+        return value if value in codes else next((label for label, code in codes.items() if code == value), value)
 
     def find(self, name: str) -> int | None:
         """Return a column's position, or None. The exact name is tried first, then any case and spacing."""
@@ -64,19 +87,27 @@ def read_table(content: bytes, name: str, data: Data) -> Table:
     if len(content) > MAX_TABLE_BYTES:
         raise InputError(f"{name}: is over {MAX_TABLE_BYTES:,} bytes, too large for a table. Check data.table.")
     if content.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(f"{name}: is an old .xls workbook, or has a password. Save it as plain .xlsx or CSV.")
+        return _from_workbook(read_old_sheets(content, name), name, data.id_column)
     if content.startswith(b"PK\x03\x04"):
-        return _from_workbook(content, name, data.id_column)
+        return _from_workbook(read_sheets(content, name, _MAX_ROWS), name, data.id_column)
+    if content.startswith((b"$FL2", b"$FL3")):
+        return _from_spss(content, name, data)
     text, note = decode(content, name, data.encoding)
     if "\0" in text:
-        raise InputError(f"{name}: is not a text table. Save it as TSV, CSV or xlsx.")
+        raise InputError(f"{name}: is not a text table. Save it as TSV, CSV, xlsx or SPSS's .sav.")
     return _from_text(text.rstrip("\x1a"), name, data.id_column, [note] if note else [])
 
 
-def _from_workbook(content: bytes, name: str, id_column: str) -> Table:
-    sheets = {
-        title: _collect(enumerate(lines, 1), name) for title, lines in read_sheets(content, name, _MAX_ROWS).items()
-    }
+def _from_spss(content: bytes, name: str, data: Data) -> Table:
+    titles, lines, codes = read_spss(content, name, data.encoding, _MAX_ROWS, _MAX_COLUMNS)
+    header = Row(0, tuple(titles))
+    if not _header([header], data.id_column):
+        raise _no_id_column(name, data.id_column, [header])
+    return Table(name, header.cells, tuple(_collect(enumerate(lines, 1), name)), codes=codes)
+
+
+def _from_workbook(book: dict[str, list[list[str]]], name: str, id_column: str) -> Table:
+    sheets = {title: _collect(enumerate(lines, 1), name) for title, lines in book.items()}
     headers = {title: header for title, rows in sheets.items() if (header := _header(rows, id_column))}
     if not headers:
         raise _no_id_column(name, id_column, [row for rows in sheets.values() for row in rows[:_TITLE_ROWS]])

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from gadray.cohort.names import caseless, first_few, natural_order
 from gadray.cohort.tables.cells import as_number, label_key, may_be_missing, read_labels, read_numbers
+from gadray.cohort.tables.missing import label_code_notes, number_code_notes
 from gadray.cohort.tables.table import Row, Table
 from gadray.errors import InputError, suggest
 from gadray.job.schema import Job, Target
@@ -15,7 +16,6 @@ _CONTROL = re.compile(
     r"|hcs?|nc|cn|c|con|hv|td|na|none|no|false|neg|negative|absent|low|unaffected|-|(non|not|no)[ _-].+"
     r"|kontrollen?|gesund|contrôle|controle|témoin|sain|sano|(健康|正常|对照)+组?"
 )
-_MISSING_CODES = {-9999, -999, -99, -9, -1, 99, 777, 888, 999, 9999}
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ def read_targets(table: Table, rows: Sequence[Row], job: Job) -> Targets:
     column = table.column(target.column, "target.column")
     if target.task == "regression" or target.threshold is not None:
         numbers = read_numbers(table, rows, column)
-        codes = _likely_codes(numbers, target.column)
+        codes = number_code_notes(numbers, target.column, "a score")
         if target.threshold is None:
             return Targets(list(numbers), notes=codes)
         under, over = f"under {target.threshold:.15g}", f"{target.threshold:.15g} or more"
@@ -42,6 +42,8 @@ def read_targets(table: Table, rows: Sequence[Row], job: Job) -> Targets:
         classes, notes = _ordered([under, over], target, table)
         return Targets(list(values), classes, notes + codes)
 
+    if target.positive is not None:
+        target = target.model_copy(update={"positive": table.label(column, target.positive)})
     named = [target.positive or ""]
     for name, kept in job.data.where.items():
         named += map(str, kept) if table.find(name) == column else []
@@ -49,29 +51,19 @@ def read_targets(table: Table, rows: Sequence[Row], job: Job) -> Targets:
     classes, notes = _ordered(sorted(set(filter(None, labels)), key=_class_order), target, table)
     doubtful = {row.cell(column): label for row, label in zip(rows, labels, strict=True)}
     notes += tuple(
-        f"'{cell}' in column '{target.column}' was read as a class. If it means missing, write n/a."
+        f"'{cell}' in column '{target.column}' was read as a class. If it means missing, list it in data.missing."
         if label
         else f"'{cell}' in column '{target.column}' was read as missing. "
         "If it is a class, list all the classes in data.where."
         for cell, label in doubtful.items()
         if may_be_missing(cell) and label_key(cell) not in map(label_key, named)
     )
-    return Targets(list(labels), classes, notes)
+    return Targets(list(labels), classes, notes + label_code_notes(labels, target.column, named))
 
 
-def _likely_codes(numbers: Sequence[float | None], column: str) -> tuple[str, ...]:
-    """Return a note for each value, such as 999 or -99, that may be a statistics package's code for missing."""
-    known = {number for number in numbers if number is not None}
-    others = known - _MISSING_CODES
-    if len(others) < 3:
-        return ()
-    low, high = min(others), max(others)
-    return tuple(
-        f"{code:g} in column '{column}' was read as a score, though the others lie from {low:g} to {high:g}. "
-        "If it means missing, write n/a."
-        for code in sorted(known & _MISSING_CODES)
-        if code > 2 * high - low or code < min(low, 0 if low >= 0 else 2 * low - high)
-    )
+def is_control(name: str) -> bool:
+    """Return whether a class is named like a control group, such as HC, healthy or non-anxious."""
+    return _CONTROL.fullmatch(caseless(name)) is not None
 
 
 def _class_order(name: str) -> tuple[object, ...]:
@@ -96,6 +88,6 @@ def _ordered(classes: list[str], target: Target, table: Table) -> tuple[tuple[st
         return tuple(sorted(classes, key=lambda name: name in named)), ()
     if len(classes) != 2:
         return tuple(classes), ()
-    negative, positive = sorted(classes, key=lambda name: not _CONTROL.fullmatch(caseless(name)))
+    negative, positive = sorted(classes, key=lambda name: not is_control(name))
     note = f"The positive class is '{positive}', against '{negative}'. Set target.positive to change that."
     return (negative, positive), (note,)

@@ -2,7 +2,10 @@ import io
 import zipfile
 
 import openpyxl
+import pandas as pd
+import pyreadstat
 import pytest
+import xlwt
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -30,6 +33,19 @@ def workbook(rows, change=None):
         book.active.append(row)
     if change:
         change(book)
+    content = io.BytesIO()
+    book.save(content)
+    return content.getvalue()
+
+
+def old_workbook(rows, change=None):
+    book = xlwt.Workbook()
+    sheet = book.add_sheet("Sheet1", cell_overwrite_ok=True)
+    for number, row in enumerate(rows):
+        for column, value in enumerate(row):
+            sheet.write(number, column, value)
+    if change:
+        change(sheet)
     content = io.BytesIO()
     book.save(content)
     return content.getvalue()
@@ -63,6 +79,8 @@ FORMS = {
     "remark over two lines": CLEAN.replace("hama", "hama,remark").replace(",3\n", ',3,"a, b, c, d\ne"\n'),
     "ditto marks": TSV.replace("hama", "hama\tremark").replace("\t3\n", '\t3\t"\n').replace("20", '20\t"'),
     "full-width digits": CLEAN.replace("20", "\uff12\uff10"),
+    "xls": old_workbook(ROWS),
+    "xls with a title": old_workbook([["Study"], [], *ROWS]),
     "xlsx": workbook(ROWS),
     "xlsx with a title": workbook([["Study"], [], *([None, *row] for row in ROWS)]),
     "xlsx behind a cover sheet": workbook(ROWS, lambda book: book.create_sheet("Cover", 0).append(["Study"])),
@@ -155,6 +173,55 @@ def test_a_workbook_is_read_as_excel_shows_it():
     assert cells(content) == [("007", "GAD", "0.3"), ("8", "GAD", "TRUE")]
 
 
+def test_an_old_workbook_is_read_as_excel_shows_it():
+    def change(sheet):
+        sheet.write(1, 0, 7, xlwt.easyxf(num_format_str="000"))
+        sheet.write_merge(1, 3, 1, 1, "GAD")
+        sheet.row(3).set_cell_error(2, 0)
+
+    content = old_workbook([ROWS[0], [7, "", 0.1 + 0.2], [8.0, "", True], [9]], change)
+    assert cells(content) == [("007", "GAD", "0.3"), ("8", "GAD", "TRUE"), ("9", "GAD", "#NULL!")]
+
+
+@pytest.fixture(params=[False, True], ids=["sav", "zsav"])
+def spss_folder(tmp_path, request):
+    lay_out(tmp_path, "", FILES, "participants.sav")
+    pyreadstat.write_sav(
+        pd.DataFrame(
+            {"participant_id": [1, 2, 3, 4], "group": [2, 1, 2, 9], "hama": [12.5, 999, 20, 0], "cgi": [1, 2, 3, 1]}
+        ),
+        tmp_path / "participants.sav",
+        compress=request.param,
+        missing_ranges={"hama": [999], "group": [9]},
+        variable_value_labels={
+            "group": {1: "Contrôle", 2: "GAD", 9: "unknown"},
+            "hama": {0: "none", 999: "refused"},
+            "cgi": {1: "normal", 2: "mild", 3: "severe"},
+        },
+    )
+    return tmp_path
+
+
+def test_spss_gives_labels_for_classes_numbers_for_scores_and_no_declared_missing_value(spss_folder):
+    assert targets(find(spss_folder, CLASSES)) == {"1": "GAD", "2": "Contrôle", "3": "GAD"}
+    assert targets(find(spss_folder, SCORE)) == {"1": 12.5, "3": 20, "4": 0}
+    assert targets(find(spss_folder, SCORE | {"column": "cgi"})) == {"1": 1, "2": 2, "3": 3, "4": 1}
+
+
+def test_a_job_may_name_an_spss_value_or_its_label(spss_folder):
+    for value in (2, "gad"):
+        assert list(targets(find(spss_folder, CLASSES, where={"group": value}))) == ["1", "3"]
+    assert find(spss_folder, CLASSES | {"positive": 1}).classes == ("GAD", "Contrôle")
+    assert list(targets(find(spss_folder, CLASSES | {"column": "cgi"}, missing=[3]))) == ["1", "2", "4"]
+
+
+def test_a_cut_spss_file_is_called_damaged(spss_folder):
+    content = (spss_folder / "participants.sav").read_bytes()
+    for length in (10, 300, len(content) - 20):
+        with pytest.raises(InputError, match="damaged SPSS"):
+            cells(content[:length])
+
+
 def test_other_sheets_of_participants_are_named(tmp_path):
     lay_out(tmp_path, workbook(ROWS, lambda book: book.create_sheet("Visit 2").append(ROWS[0])), FILES)
     assert noted(find(tmp_path), "and not 'Visit 2'")
@@ -167,7 +234,9 @@ def test_two_columns_of_one_name_matter_only_when_used(tmp_path):
         find(tmp_path, SCORE)
 
 
-@pytest.mark.parametrize("name", ["participants.csv", "Participants.XLSX", "participants.txt"])
+@pytest.mark.parametrize(
+    "name", ["participants.csv", "Participants.XLSX", "participants.xls", "participants.sav", "participants.txt"]
+)
 def test_the_default_table_may_have_another_extension(tmp_path, name):
     assert len(find(lay_out(tmp_path, CLEAN, FILES, name)).usable) == 4
 
@@ -201,8 +270,6 @@ def test_a_damaged_table_gives_rows_or_a_message(content, damage, target):
 @pytest.mark.realdata
 @pytest.mark.parametrize(("study", "column"), [("ds003478", "HamD"), ("ds003478", "BDI"), ("ds004504", "MMSE")])
 def test_real_tables_agree_with_pandas(real_data, study, column):
-    import pandas as pd
-
     path = real_data / "formats" / "participants" / study / "participants.tsv"
     job = Job(data={"path": "."}, target={"column": column, "task": "regression"})
     rows = read_participants(read_table(path.read_bytes(), path.name, job.data), job).rows

@@ -97,6 +97,41 @@ def test_a_score_that_looks_like_a_code_for_missing_is_kept_and_noted(tmp_path, 
     assert (targets(cohort)["S4"], noted(cohort, "was read as a score")) == (last, doubted)
 
 
+@pytest.mark.parametrize(
+    ("values", "codes"),
+    [
+        ([12, 20, 30, 998, 999], "998, 999"),
+        ([12, 20, 30, -7, -8, -99.0], "-99, -8, -7"),
+        ([0.5, 20, 30, 777, 999.9], "777, 999.9"),
+        ([0, 1, 1, 9], "9"),
+        ([1, 2, 2, 99, -1], "-1, 99"),
+        ([70, 77, 88, 85, 97, 60], None),
+        ([-5, -9, 3, 8, -1, 0], None),
+        ([1, 2, 3, 9, 7, 5], None),
+        ([20, 60, 77, 99], None),
+    ],
+)
+def test_codes_for_missing_are_named_in_targets_classes_and_covariates(tmp_path, values, codes):
+    with_column(tmp_path, "x", values)
+    uses = [{"target": SCORE | {"column": "x"}}, {"target": CLASSES | {"column": "x"}}]
+    for use in (*uses, {"evaluation": {"covariates": "x"}}, {"evaluation": {"group_by": "x"}}):
+        assert noted(find(tmp_path, **use), f"data.missing: [{codes}]" if codes else "data.missing") == bool(codes)
+
+
+def test_a_code_or_a_word_for_no_answer_among_classes_is_named(tmp_path):
+    cohort = find(with_column(tmp_path, "group", ["GAD", "HC", "999", "Unknown"]), CLASSES)
+    assert noted(cohort, "data.missing: [999, Unknown]")
+    assert find(tmp_path, CLASSES, missing=[999, "unknown"]).classes == ("HC", "GAD")
+
+
+def test_data_missing_blanks_targets_and_covariates_but_never_ids(tmp_path):
+    rows = ["participant_id|hama|age", "999|5|-99.0", "2|999|30", "3|refused|31", "4|#NULL!|32"]
+    lay_out(tmp_path, rows, ["999.edf", "2.edf", "3.edf", "4.edf"])
+    cohort = find(tmp_path, SCORE, {"covariates": "age"}, missing=[999, -99, "Refused"])
+    assert [(entry.subject, entry.target, entry.columns) for entry in cohort.usable] == [("999", 5, {"age": None})]
+    assert noted(cohort, "blanks 2 values in column 'hama'")
+
+
 def test_a_point_among_decimal_commas_may_separate_thousands(tmp_path):
     with pytest.raises(InputError, match="may be 1250"):
         find(with_column(tmp_path, "hama", ["980,5", "1.250"], ";"), SCORE)
