@@ -1,24 +1,81 @@
-"""The bad channels, units and channel types that a BIDS channels.tsv gives."""
+"""What a recording's BIDS sidecars add to its file: channels.tsv, events.tsv and the reference in eeg.json."""
 
 import csv
 import io
+import json
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
 from gadray.errors import RecordingError
 from gadray.io.electrodes import standard_name
-from gadray.io.formats.contents import Channel, OpenFile, printable
+from gadray.io.formats.contents import Annotation, Channel, OpenFile, is_bad, is_boundary, printable
 from gadray.io.formats.file_access import header_text
 
+_NO_VALUE = ("", "n/a", "na", "nan")
+_GENERIC_TYPES = ("status", "stimulus", "trigger", "marker", "event", "comment")
 
-def apply_channels_tsv(opened: OpenFile, companions: Sequence[str]) -> OpenFile:
-    """Return the open file with the types, units and bad marks of the channels.tsv among its companions."""
-    tables = [path for path in companions if Path(path).name.lower().endswith("channels.tsv")]
-    if not tables:
-        return opened
-    # Of the tables that a recording inherits, BIDS takes the most specific, which has the most entities.
-    rows = _rows(max(tables, key=lambda path: Path(path).name.count("_")))
+
+def apply_sidecars(opened: OpenFile, companions: Sequence[str]) -> OpenFile:
+    """Return the open file with what the sidecars among its companions say."""
+    for path in _most_specific_first(companions, "channels.tsv")[:1]:
+        opened = _with_channels(opened, [row for row in _rows(path, "name") if row.get("name")])
+    for path in _most_specific_first(companions, "events.tsv")[:1]:
+        opened = replace(opened, annotations=opened.annotations + _events(path))
+    # Unlike tables, JSON sidecars are inherited key by key.
+    for path in _most_specific_first(companions, "eeg.json"):
+        if opened.reference.lower() in _NO_VALUE:
+            opened = replace(opened, reference=_reference(path))
+    return opened
+
+
+def _most_specific_first(companions: Sequence[str], ending: str) -> list[str]:
+    """Return the sidecars of one kind. The most specific has the most entities in its name."""
+    paths = [path for path in companions if Path(path).name.lower().endswith(ending)]
+    return sorted(paths, key=lambda path: -Path(path).name.count("_"))
+
+
+def _reference(path: str) -> str:
+    try:
+        return str(json.loads(header_text(path)).get("EEGReference", ""))
+    except (ValueError, AttributeError):
+        return ""  # The reference is then unknown, which is no reason to lose the recording.
+
+
+def _events(path: str) -> tuple[Annotation, ...]:
+    """Return the rows of an events.tsv. Their onsets count stored samples, as mne-bids writes them."""
+    if not header_text(path).strip():
+        return ()
+    rows = [row for row in _rows(path, "onset") if row.get("onset", "").lower() not in _NO_VALUE]
+    # Some converters give every row one trial_type, such as STATUS, and put the trigger code in `value`.
+    generic = all(row.get("trial_type", "").lower() in _GENERIC_TYPES for row in rows)
+    columns = ("trial_type", "value", "event_type", "type")
+    events = []
+    for row in rows:
+        names = [row[column] for column in columns if row.get(column, "").lower() not in _NO_VALUE]
+        onset_s, duration_s = (_seconds(row.get(column, ""), column, path) for column in ("onset", "duration"))
+        cell = row.get("channel") or row.get("channels") or row.get("ch_names") or ""
+        labels = (label.strip(" '\"[]()") for label in re.split(r"[,;|]", cell))
+        only = tuple(label for label in labels if label.lower() not in (*_NO_VALUE, "all", "0"))
+        chosen = (
+            [name for name in names if is_bad(name) or is_boundary(name)] or (names[1:] if generic else names) or names
+        )
+        events += [Annotation(onset_s, duration_s, name, only) for name in chosen[:1]]
+    return tuple(events)
+
+
+def _seconds(cell: str, column: str, path: str) -> float:
+    try:
+        return 0.0 if cell.lower() in _NO_VALUE else float(cell.replace(",", "."))
+    except ValueError:
+        raise RecordingError(
+            f"{Path(path).name} has '{printable(cell)}' in the column {column}. Write seconds there, or n/a."
+        ) from None
+
+
+def _with_channels(opened: OpenFile, rows: list[dict[str, str]]) -> OpenFile:
+    """Return the open file with the types, units and bad marks of the rows of a channels.tsv."""
     by_label = {row["name"]: row for row in rows}
     labels = {channel.label for channel in opened.channels}
     by_electrode = {_key(row["name"]): row for row in rows if row["name"] not in labels}
@@ -31,19 +88,19 @@ def apply_channels_tsv(opened: OpenFile, companions: Sequence[str]) -> OpenFile:
         for row in rows
         if _is_bad(row) and row not in matched
     )
-    return replace(opened, channels=channels, flags=opened.flags + flags)
+    removed = tuple(row["name"] for row in rows if row not in matched)
+    return replace(opened, channels=channels, flags=opened.flags + flags, removed=removed)
 
 
-def _rows(path: str) -> list[dict[str, str]]:
+def _rows(path: str, required: str) -> list[dict[str, str]]:
     # Line by line, or a stray quote would swallow the rows after it, and their marks.
     lines = [next(csv.reader([line], delimiter="\t"), []) for line in io.StringIO(header_text(path), newline=None)]
     columns = [cell.strip().lower() for cell in lines[0]] if lines else []
-    if "name" not in columns:
+    if required not in columns:
         raise RecordingError(
-            f"{Path(path).name} has no column 'name'. Save it with tabs between the columns, as BIDS asks."
+            f"{Path(path).name} has no column '{required}'. Save it with tabs between the columns, as BIDS asks."
         )
-    rows = [dict(zip(columns, (cell.strip() for cell in line), strict=False)) for line in lines[1:]]
-    return [row for row in rows if row.get("name")]
+    return [dict(zip(columns, (cell.strip() for cell in line), strict=False)) for line in lines[1:]]
 
 
 def _key(label: str) -> str:

@@ -4,13 +4,12 @@ import difflib
 import functools
 import re
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gadray.errors import InputError
-from gadray.io.electrodes import electrode, is_off_scalp, region, split_label, standard_name
+from gadray.io.electrodes import electrode, is_off_scalp, region, split_label, standard_montage, standard_name
 
 _MAX_DEGREES = 15  # About 2.5 cm on an adult's head, or two thirds of a step in the 10-10 system.
 _TEN_TWENTY = "Fp1 Fp2 F7 F3 Fz F4 F8 T7 C3 C4 T8 P7 P3 Pz P4 P8 O1 O2 Oz".split()  # noqa: SIM905
@@ -23,6 +22,7 @@ _EGI_EQUIVALENTS = {
 }
 # MNE lists each net without and with its reference sensor, at the vertex.
 _WITH_VERTEX = {
+    "EGI_256": "GSN-HydroCel-257",
     "GSN-HydroCel-64_1.0": "GSN-HydroCel-65_1.0",
     "GSN-HydroCel-128": "GSN-HydroCel-129",
     "GSN-HydroCel-256": "GSN-HydroCel-257",
@@ -91,6 +91,11 @@ def fits_cap(montage: str, sensors: Iterable[str]) -> bool:
         highest = max(_number(name) or 0 for name in sensors)
     # Below the last if the cap is incomplete, and above if a few other channels are numbered on.
     return 0.55 <= highest / len(_positions(cap)) <= 1.2
+
+
+def records_against_vertex(montage: str, labels: Sequence[str]) -> bool:
+    """Return whether the labels are those of one of EGI's nets, whose reference is Cz."""
+    return _known_cap(montage).startswith("GSN") and bool(sensor_channels(montage, labels))
 
 
 def socket_channels(labels: Sequence[str]) -> set[int]:
@@ -176,9 +181,5 @@ def _directions(montage: str) -> dict[str, NDArray[np.float64]]:
 
 
 @functools.cache
-def _positions(montage: str) -> dict[str, Any]:
-    import mne
-
-    layout = mne.channels.make_standard_montage(montage)
-    layout.apply_trans(mne.channels.compute_native_head_t(layout, verbose="error"), verbose="error")
-    return dict(layout.get_positions()["ch_pos"])
+def _positions(montage: str) -> dict[str, NDArray[np.float64]]:
+    return dict(standard_montage(montage).get_positions()["ch_pos"])

@@ -2,21 +2,23 @@
 
 import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 from gadray.errors import InputError, RecordingError
-from gadray.io.electrodes import electrode, is_off_scalp, split_label, standard_name
+from gadray.io.caps import cap_electrodes, cap_sensors, fits_cap, is_socket_name, sensor_channels, socket_channels
+from gadray.io.electrodes import electrode, is_off_scalp, region, split_label, standard_name
 from gadray.io.formats.contents import Channel, printable
 
 _EOG = re.compile(r"eog|^(?:eeg )?(?:loc|roc|luc|rlc)\b", re.IGNORECASE)
 _ECG = re.compile(r"e[ck]g", re.IGNORECASE)
-_SOCKET = re.compile(r"[A-H](?:[1-9]|[12]\d|3[0-2])")
+_EGI_SENSOR = re.compile(r"E\d+")
+_NOT_EEG = ("eog", "ecg", "emg", "stim", "trig", "misc")
 _SLOWEST_AUXILIARY_HZ = 32  # Anything slower is a trend, such as the heart rate.
 _MAX_LISTED = 70
 
 # Of several channels that could be one electrode, the lowest rank is taken.
-_RENAMED, _NAMED, _SHARED_REFERENCE = range(3)
+_RENAMED, _NAMED, _SHARED_REFERENCE, _FROM_CAP = range(4)
 
 
 @dataclass(frozen=True)
@@ -24,10 +26,12 @@ class ChannelMatch:
     """Indices of the channels to read from a file."""
 
     copies: tuple[tuple[int, ...], ...]
-    """For each electrode, the channels that match it equally well: nearly always one."""
+    """For each electrode, the channels that match it equally well: nearly always one, and none if it is absent."""
     eog: tuple[int, ...]
     ecg: tuple[int, ...]
     flags: tuple[str, ...]
+    references: tuple[str, ...]
+    """The reference in the label of each electrode that was found, or ''."""
 
 
 @dataclass(frozen=True)
@@ -37,6 +41,17 @@ class _Candidate:
     name: str
     rank: int
     reference: str = ""
+
+
+@dataclass(frozen=True)
+class _Labels:
+    """What a file's labels stand for. Channels are given by index."""
+
+    candidates: dict[str, list[tuple[_Candidate, int]]]
+    """By name in lower case."""
+    renamed: dict[int, str]
+    bipolar: set[int]
+    sockets: set[int]
 
 
 def wanted_names(channels: Sequence[str]) -> tuple[str, ...]:
@@ -52,44 +67,84 @@ def wanted_names(channels: Sequence[str]) -> tuple[str, ...]:
     return names
 
 
-def pick(channels: Sequence[Channel], wanted: Sequence[str], rename: Mapping[str, str]) -> ChannelMatch:
-    """Return the channel of each wanted electrode, or raise a RecordingError that lists what the file has."""
-    renamed = _renamed(channels, rename)
-    parts = [_name_and_reference(channel) for channel in channels]
-    shared = _shared_reference(parts)
-    bipolar = {index for index, part in enumerate(parts) if _is_bipolar(*part, shared)} - set(renamed)
-    sockets = _sockets(channels, wanted) - set(renamed)
+def pick(
+    channels: Sequence[Channel],
+    wanted: Sequence[str],
+    rename: Mapping[str, str],
+    montage: str | None = None,
+    may_lack: Callable[[Sequence[str], Sequence[str]], bool] = lambda missing, references: False,
+) -> ChannelMatch:
+    """Return the channel of each wanted electrode, or raise a RecordingError that lists what the file has.
 
-    candidates: dict[str, list[tuple[_Candidate, int]]] = {}
-    for index, channel in enumerate(channels):
-        if index in renamed:
-            found = [_Candidate(standard_name(renamed[index]), _RENAMED)]
-        else:
-            found = [] if index in bipolar | sockets else _candidates(channel.label, *parts[index], shared)
-        for candidate in found:
-            candidates.setdefault(candidate.name.casefold(), []).append((candidate, index))
-
-    if missing := [name for name in wanted if name.casefold() not in candidates]:
-        raise _missing_channels_error(missing, channels, bipolar, sockets)
-    best = [_best_matches(candidates[name.casefold()], channels) for name in wanted]
+    `may_lack` gets the missing electrodes and the references in the others' labels, and may excuse them.
+    """
+    labels = _read_labels(channels, wanted, rename, montage)
+    best = [_best_matches(labels.candidates.get(name.casefold(), []), channels) for name in wanted]
+    references = tuple(matches[0][0].reference for matches in best if matches)
+    missing = [name for name, matches in zip(wanted, best, strict=True) if not matches]
+    if missing and not may_lack(missing, references):
+        raise _missing_channels_error(missing, channels, labels, montage)
     copies = tuple(tuple(dict.fromkeys(index for _, index in matches)) for matches in best)
     taken = Counter(index for indices in copies for index in indices)
     if twice := [index for index, count in taken.items() if count > 1]:
         raise RecordingError(
             f"data.channels names the channel '{printable(channels[twice[0]].label)}' twice. Remove one name."
         )
-    references = sorted({matches[0][0].reference.upper() for matches in best} - {""})
-    flags = [f"mixed references ({printable(', '.join(references))})"] if len(references) > 1 else []
-    kinds = (channels[indices[0]].kind for indices in copies)
+    distinct = sorted({reference.upper() for reference in references} - {""})
+    flags = [f"mixed references ({printable(', '.join(distinct))})"] if len(distinct) > 1 else []
+    kinds = (channels[indices[0]].kind if indices else "" for indices in copies)
     if mistyped := [name for name, kind in zip(wanted, kinds, strict=True) if kind not in ("", "eeg")]:
         flags.append(f"not typed as EEG: {', '.join(mistyped)}")
     spare = {
-        index: _auxiliary_kind(channel, renamed.get(index))
+        index: _auxiliary_kind(channel, labels.renamed.get(index))
         for index, channel in enumerate(channels)
         if index not in taken
     }
     eog, ecg = (tuple(index for index in spare if spare[index] == kind) for kind in ("eog", "ecg"))
-    return ChannelMatch(copies, eog, ecg, tuple(flags))
+    return ChannelMatch(copies, eog, ecg, tuple(flags), references)
+
+
+def scalp_electrodes(channels: Sequence[Channel], rename: Mapping[str, str], montage: str | None) -> tuple[str, ...]:
+    """Return the standard names of the scalp electrodes that `pick` can find among the channels."""
+    labels = _read_labels(channels, cap_electrodes(montage) if montage else (), rename, montage)
+    return tuple(
+        matches[0][0].name
+        for matches in labels.candidates.values()
+        if electrode(matches[0][0].name) and region(matches[0][0].name) != "other"
+        if any(not channels[index].defect and channels[index].kind not in _NOT_EEG for _, index in matches)
+    )
+
+
+def _read_labels(
+    channels: Sequence[Channel], wanted: Sequence[str], rename: Mapping[str, str], montage: str | None
+) -> _Labels:
+    renamed = _renamed(channels, rename)
+    parts = [_name_and_reference(channel) for channel in channels]
+    shared = _shared_reference(parts)
+    texts = [channel.label for channel in channels]
+    sockets = set() if any(map(is_socket_name, wanted)) else socket_channels(texts) - set(renamed)
+    bipolar = {index for index, part in enumerate(parts) if _is_bipolar(*part, shared)} - set(renamed) - sockets
+
+    found: list[tuple[_Candidate, int]] = []
+    for index, channel in enumerate(channels):
+        if index in renamed:
+            found.append((_Candidate(standard_name(renamed[index]), _RENAMED), index))
+        elif index not in bipolar and index not in sockets:
+            found += [(candidate, index) for candidate in _candidates(channel.label, *parts[index], shared)]
+    if montage and (sensors := sensor_channels(montage, texts)):
+        if not fits_cap(montage, sensors):
+            raise RecordingError(
+                f"its {len(sensors)} sensors are not numbered as those of data.montage {montage}. Name the cap "
+                "that it was recorded with, or map its labels with data.rename."
+            )
+        for name, sensor in cap_sensors(montage, wanted).items():
+            if sensor in sensors and (index := sensors[sensor]) not in renamed:
+                found.append((_Candidate(name, _FROM_CAP, "" if index in sockets else parts[index][1]), index))
+
+    candidates: dict[str, list[tuple[_Candidate, int]]] = {}
+    for candidate, index in found:
+        candidates.setdefault(candidate.name.casefold(), []).append((candidate, index))
+    return _Labels(candidates, renamed, bipolar, sockets)
 
 
 def _renamed(channels: Sequence[Channel], rename: Mapping[str, str]) -> dict[int, str]:
@@ -136,22 +191,13 @@ def _is_bipolar(name: str, reference: str, shared: str | None) -> bool:
     )
 
 
-def _sockets(channels: Sequence[Channel], wanted: Sequence[str]) -> set[int]:
-    """Return the channels labelled by BioSemi socket (A1 to H32), whose C3 and F4 are not those electrodes."""
-    labels = [channel.label.strip().upper() for channel in channels]
-    asks_for_sockets = any(_SOCKET.fullmatch(name.upper()) and not electrode(name) for name in wanted)
-    if asks_for_sockets or not {"A32", "B32"} <= set(labels):
-        return set()
-    return {index for index, label in enumerate(labels) if _SOCKET.fullmatch(label)}
-
-
 def _candidates(label: str, name: str, reference: str, shared: str | None) -> list[_Candidate]:
     candidates = []
     if is_off_scalp(reference):
         candidates.append(_Candidate(electrode(name) or name, _NAMED, reference))
     elif _canonical(reference) == shared:
         candidates.append(_Candidate(electrode(name) or name, _SHARED_REFERENCE, reference))
-    return [*candidates, _Candidate(label.strip(), _NAMED)]
+    return [*candidates, _Candidate(label.strip(), _NAMED, reference if name == label.strip() else "")]
 
 
 def _best_matches(
@@ -173,8 +219,9 @@ def _auxiliary_kind(channel: Channel, new_name: str | None) -> str:
 
 
 def _missing_channels_error(
-    missing: Sequence[str], channels: Sequence[Channel], bipolar: set[int], sockets: set[int]
+    missing: Sequence[str], channels: Sequence[Channel], labels: _Labels, montage: str | None
 ) -> RecordingError:
+    bipolar = labels.bipolar
     lost = {electrode(split_label(name)[0]) for name in missing}
     if any(electrode(half) in lost for index in bipolar for half in _name_and_reference(channels[index])):
         pairs = ["-".join(_name_and_reference(channels[index])) for index in sorted(bipolar)[:3]]
@@ -182,10 +229,20 @@ def _missing_channels_error(
             f"it is a bipolar montage ({printable(', '.join(pairs))}), and gadray needs one channel per "
             "electrode against a common reference. Export the recording in a referential montage."
         )
-    if sockets:
+    texts = [channel.label for channel in channels]
+    if montage and sensor_channels(montage, texts):
+        sensors = cap_sensors(montage, missing)
+        listed = ", ".join(f"{name} ({sensors.get(name, 'the cap has no sensor near it')})" for name in missing)
+        return RecordingError(f"missing channels {listed}. Leave them out of data.channels, or use data.rename.")
+    if labels.sockets:
         return RecordingError(
-            "its labels A1, A2... B32 number the cap's sockets and are not electrode names. "
-            f"Map them with data.rename to {', '.join(missing)}."
+            "its labels A1, A2... number the cap's sockets and are not electrode names. Name the cap in "
+            f"data.montage, such as biosemi128, or map them with data.rename to {', '.join(missing)}."
+        )
+    if sum(bool(_EGI_SENSOR.fullmatch(split_label(text)[0])) for text in texts) > len(texts) / 2:
+        return RecordingError(
+            f"missing channels {', '.join(missing)}: its labels E1, E2... number the sensors of a net. Name the "
+            "net in data.montage, such as GSN-HydroCel-129, or map them with data.rename."
         )
     present = [printable(standard_name(channel.label)) for channel in channels[:_MAX_LISTED]]
     more = f" and {len(channels) - _MAX_LISTED} more" if len(channels) > _MAX_LISTED else ""

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     import numpy as np
+    from mne.channels import DigMontage
     from numpy.typing import NDArray
 
 # The rows of the 10-5 system. A row between two regions goes with the letter that it starts with, except
@@ -81,6 +82,15 @@ def positions(names: Iterable[str]) -> "dict[str, NDArray[np.float64]]":
     return {name: known[standard_name(name)].copy() for name in names if standard_name(name) in known}
 
 
+def standard_montage(name: str = "colin27_1005") -> "DigMontage":
+    """Return one of MNE's montages in head coordinates. The default is the one that `positions` uses."""
+    import mne
+
+    montage = mne.channels.make_standard_montage(name)
+    montage.apply_trans(mne.channels.compute_native_head_t(montage, verbose="error"), verbose="error")
+    return montage
+
+
 def _run_together(text: str) -> tuple[str, str]:
     """Split a label such as C3M2 or Fp1F7, which has no separator, into name and reference."""
     for cut in range(2, min(len(text), 8)):
@@ -97,8 +107,4 @@ def _without_prefix(text: str) -> str:
 
 @functools.cache
 def _head_positions() -> "dict[str, NDArray[np.float64]]":
-    import mne
-
-    montage = mne.channels.make_standard_montage("colin27_1005")
-    montage.apply_trans(mne.channels.compute_native_head_t(montage, verbose="error"), verbose="error")
-    return dict(montage.get_positions()["ch_pos"])
+    return dict(standard_montage().get_positions()["ch_pos"])

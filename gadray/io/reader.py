@@ -1,8 +1,11 @@
 """Reading one recording, whatever its format, as the job's electrodes in microvolts."""
 
+import bisect
 import contextlib
 import errno
+import functools
 import hashlib
+import itertools
 import math
 import warnings
 from collections.abc import Iterator, Sequence
@@ -13,26 +16,29 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gadray.errors import GadrayError, RecordingError
-from gadray.io.bids_sidecars import apply_channels_tsv
-from gadray.io.channel_matching import pick, wanted_names
+from gadray.io.bids_sidecars import apply_sidecars
+from gadray.io.caps import records_against_vertex
+from gadray.io.channel_matching import pick, scalp_electrodes, wanted_names
 from gadray.io.electrodes import region, standard_name
 from gadray.io.formats.contents import Channel, OpenFile, check_rate, check_sample_count, printable
 from gadray.io.formats.detection import open_file
 from gadray.io.recording import Acquisition, Recording, Stretch
+from gadray.io.references import UNSPECIFIED, find_zero_reference, named_reference
 from gadray.io.sources import Source, local_copy
-from gadray.io.stretches import continuous_parts, without_bad
+from gadray.io.timeline import Timeline, make_timeline
 from gadray.io.units import to_microvolts, unit_flags
 from gadray.job.schema import Data
 
 VERSION = 2
 """Part of the key of every stored signal. Raise it when any file would be read differently."""
 
+_MAX_CROPPED_AT_ONCE = 2**26
 _FAULTS_OF_THE_MACHINE = (errno.EIO, errno.ENOMEM, errno.ENOSPC, errno.EMFILE, errno.ESTALE, errno.ETIMEDOUT)
 
 
 @dataclass(frozen=True)
 class Header:
-    """What is known of a recording before its signal is read. Lengths honour data.max_seconds."""
+    """What is known of a recording before its signal is read. Lengths count only the samples that are used."""
 
     rate_hz: float
     seconds: float
@@ -54,58 +60,82 @@ class Header:
 class _ChosenSignal:
     """The channels and samples of a file that a job uses."""
 
-    eeg: tuple[int, ...]
+    names: tuple[str, ...]
+    eeg: dict[str, int]
+    """The channel of each of `names` that the file has."""
     eog: tuple[int, ...]
     ecg: tuple[int, ...]
     slowest: Channel
     """The chosen electrode with the lowest rate, which all channels are brought to."""
-    parts: list[Stretch]
-    stretches: tuple[Stretch, ...]
+    timeline: Timeline
+    reference: str
+    left_out_reference: str | None
     flags: tuple[str, ...]
 
     @property
-    def samples(self) -> int:
-        return self.parts[-1].stop
+    def deleted(self) -> tuple[str, ...]:
+        return tuple(name for name in self.names if name not in self.eeg and name != self.left_out_reference)
 
 
 def read_recording(source: Source, data: Data) -> Recording:
     """Return the signal of data.channels. A RecordingError gives cause and fix; the caller names the file."""
     names = wanted_names(data.channels)
     with _opened(source, data) as opened:
-        selection = _select(opened, names, data)
-        channels = [opened.channels[index] for index in selection.eeg]
-        rate_hz = selection.slowest.rate_hz
-        signal = _read(opened, selection.eeg, selection)
-        flags = to_microvolts(signal, channels, selection.stretches, rate_hz, data.scale)
-        signal[np.isinf(signal)] = np.nan
+        chosen = _choose(opened, names, source, data)
+        rate_hz, stretches = chosen.slowest.rate_hz, _renumbered(chosen.timeline)
+        signal, flags = _read_electrodes(opened, chosen, data.scale)
+        marked_bad = [name for name, index in chosen.eeg.items() if opened.channels[index].bad]
+        at_zero = find_zero_reference(signal, names, stretches, rate_hz, chosen.reference)
+        if at_zero in marked_bad and at_zero != chosen.reference:
+            at_zero = None
+        deleted = chosen.deleted
+        if at_zero:
+            signal[names.index(at_zero)] = 0.0
+        elif chosen.left_out_reference:  # The file has been re-referenced since, so its zeros would be wrong.
+            signal[names.index(chosen.left_out_reference)] = np.nan
+            deleted = tuple(name for name in names if name not in chosen.eeg)
         return Recording(
             signal_uv=signal,
             rate_hz=rate_hz,
             channels=names,
-            stretches=selection.stretches,
-            acquisition=_acquisition(opened, selection.slowest),
-            marked_bad=tuple(name for name, channel in zip(names, channels, strict=True) if channel.bad),
-            eog=_read(opened, selection.eog, selection) if selection.eog else None,
-            ecg=_read(opened, selection.ecg, selection) if selection.ecg else None,
-            flags=(*selection.flags, *flags),
+            stretches=stretches,
+            acquisition=_acquisition(opened, chosen, at_zero or chosen.reference),
+            marked_bad=tuple(name for name in marked_bad if name != at_zero),
+            eog=_read(opened, chosen.eog, chosen) if chosen.eog else None,
+            ecg=_read(opened, chosen.ecg, chosen) if chosen.ecg else None,
+            flags=(*chosen.flags, *flags),
+            reference_electrode=at_zero,
+            deleted=deleted,
         )
 
 
 def inspect_recording(source: Source, data: Data) -> Header:
-    """Return a recording's rate and length from its headers, which are checked as in read_recording."""
+    """Return what the headers say of a recording, with the errors of read_recording. A bare matrix is read."""
     names = wanted_names(data.channels)
     with _opened(source, data) as opened:
-        selection = _select(opened, names, data)
-    rate_hz = selection.slowest.rate_hz
-    longest = max(stretch.stop - stretch.first for stretch in selection.stretches)
-    return Header(rate_hz, selection.samples / rate_hz, longest / rate_hz, selection.flags)
+        chosen = _choose(opened, names, source, data)
+        if opened.bare:
+            _read_electrodes(opened, chosen, data.scale)
+            if chosen.eog or chosen.ecg:
+                _read(opened, chosen.eog + chosen.ecg, chosen)
+    rate_hz, timeline = chosen.slowest.rate_hz, chosen.timeline
+    return Header(
+        rate_hz,
+        timeline.samples / rate_hz,
+        max(stretch.stop - stretch.first for stretch in timeline.stretches) / rate_hz,
+        chosen.flags,
+        timeline.blocks,
+        timeline.used_blocks,
+        chosen.reference,
+        chosen.left_out_reference,
+        chosen.deleted,
+    )
 
 
 def list_electrodes(source: Source, data: Data) -> tuple[str, ...]:
     """Return the scalp electrodes that a file offers, by their standard names. data.channels is ignored."""
     with _opened(source, data) as opened:
-        names = (standard_name(channel.label) for channel in opened.channels)
-        return tuple(dict.fromkeys(name for name in names if region(name) != "other"))
+        return scalp_electrodes(opened.channels, data.rename, data.montage)
 
 
 @contextlib.contextmanager
@@ -114,7 +144,7 @@ def _opened(source: Source, data: Data) -> Iterator[OpenFile]:
     with local_copy(source) as local, warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
         try:
             with open_file(str(local.path), data.matrix) as opened:
-                yield apply_channels_tsv(opened, local.companions)
+                yield apply_sidecars(opened, local.companions)
         except (GadrayError, MemoryError):
             raise  # Lack of memory is the machine's fault, and must not be kept as a fact about the file.
         except (FileNotFoundError, PermissionError, IsADirectoryError) as error:
@@ -133,36 +163,71 @@ def _opened(source: Source, data: Data) -> Iterator[OpenFile]:
             ) from None
 
 
-def _select(opened: OpenFile, names: Sequence[str], data: Data) -> _ChosenSignal:
+def _choose(opened: OpenFile, names: tuple[str, ...], source: Source, data: Data) -> _ChosenSignal:
     if not opened.channels:
         raise RecordingError("it has no signals, only annotations. Leave it out of the cohort.")
-    match = pick(opened.channels, names, data.rename)
-    eeg = tuple(copies[0] for copies in match.copies)
-    channels = [opened.channels[index] for index in eeg]
-    for name, channel in zip(names, channels, strict=True):
+    may_lack = functools.partial(_may_lack, opened, len(names), data)
+    match = pick(opened.channels, names, data.rename, data.montage, may_lack)
+    eeg = {name: copies[0] for name, copies in zip(names, match.copies, strict=True) if copies}
+    channels = [opened.channels[index] for index in eeg.values()]
+    for name, channel in zip(eeg, channels, strict=True):
         if channel.defect:
             raise RecordingError(f"{name} {channel.defect}. Leave it out of data.channels.")
         check_rate(channel.rate_hz)
     slowest = min(channels, key=lambda channel: channel.rate_hz)
     if slowest.samples < 1:
         raise RecordingError("it has a header but no samples. Copy or export it again.")
-    samples = samples_kept(slowest.samples, slowest.rate_hz, data.max_seconds)
-    used = (*eeg, *match.eog, *match.ecg)
-    check_sample_count(sum(opened.channels[index].samples for index in used) * samples // slowest.samples)
 
-    parts = continuous_parts(opened.breaks, samples, slowest.rate_hz)
-    stretches = without_bad(parts, opened.bad, slowest.rate_hz)
-    if not stretches:
-        raise RecordingError("all of it is annotated as BAD. Correct the annotations, or leave it out.")
-    flags = [*opened.flags, *match.flags, *unit_flags(channels)]
-    flags += _timing_flags(parts, stretches, slowest.rate_hz)
+    # A bad electrode is interpolated throughout, so a mark on it costs nothing either.
+    labels = [channel.label for channel in channels if not channel.bad]
+    timeline = make_timeline(opened, slowest, labels, source.span_s, data)
+    used = [opened.channels[index].samples for index in (*eeg.values(), *match.eog, *match.ecg)]
+    check_sample_count(max(sum(used) * timeline.samples, max(used) * timeline.end) // slowest.samples)
+
+    flags = [*opened.flags, *match.flags, *unit_flags(channels), *timeline.flags]
     if any(channel.rate_hz != slowest.rate_hz for channel in channels):
         flags.append(f"electrodes differ in rate: all brought to {slowest.rate_hz:g} Hz")
-    selection = _ChosenSignal(eeg, match.eog, match.ecg, slowest, parts, stretches, tuple(flags))
+    reference = named_reference(match.references, opened.reference)
+    left_out = _left_out_reference(opened, [name for name in names if name not in eeg], reference, data)
+    chosen = _ChosenSignal(names, eeg, match.eog, match.ecg, slowest, timeline, reference, left_out, tuple(flags))
     for name, copies in zip(names, match.copies, strict=True):
         if len(copies) > 1:
-            _check_identical(name, copies, opened, selection)
-    return selection
+            _check_identical(name, copies, opened, chosen)
+    return chosen
+
+
+def _may_lack(opened: OpenFile, wanted: int, data: Data, missing: Sequence[str], references: Sequence[str]) -> bool:
+    """Return whether every missing electrode is the reference, or can have been deleted by cleaning."""
+    left_out = _left_out_reference(opened, missing, named_reference(references, opened.reference), data)
+    others = [name for name in missing if name != left_out]
+    listed = {standard_name(label) for label in opened.removed}
+    return (
+        2 * len(others) < wanted
+        and len(missing) < wanted
+        and all(region(name) != "other" and (opened.cleaned or name in listed) for name in others)
+    )
+
+
+def _left_out_reference(opened: OpenFile, missing: Sequence[str], reference: str, data: Data) -> str | None:
+    if reference in missing:
+        return reference
+    # EGI records against the vertex, and often exports only the other sensors.
+    labels = [channel.label for channel in opened.channels]
+    on_a_net = "Cz" in missing and data.montage and records_against_vertex(data.montage, labels)
+    return "Cz" if on_a_net and reference in ("", UNSPECIFIED, "average") else None
+
+
+def _read_electrodes(opened: OpenFile, chosen: _ChosenSignal, scale: float) -> tuple[NDArray[np.float64], list[str]]:
+    """Return a row in microvolts for each of the job's electrodes, and flags about their unit."""
+    indices = list(chosen.eeg.values())
+    signal = _read(opened, indices, chosen)
+    channels = [opened.channels[index] for index in indices]
+    flags = to_microvolts(signal, channels, _renumbered(chosen.timeline), chosen.slowest.rate_hz, scale)
+    signal[np.isinf(signal)] = np.nan
+    for row, name in enumerate(chosen.names):
+        if name not in chosen.eeg:
+            signal = np.insert(signal, row, 0.0 if name == chosen.left_out_reference else np.nan, axis=0)
+    return signal, flags
 
 
 def samples_kept(samples: int, rate_hz: float, max_seconds: float | None) -> int:
@@ -170,22 +235,12 @@ def samples_kept(samples: int, rate_hz: float, max_seconds: float | None) -> int
     return samples if max_seconds is None else max(1, round(min(samples, max_seconds * rate_hz)))
 
 
-def _timing_flags(parts: Sequence[Stretch], stretches: Sequence[Stretch], rate_hz: float) -> list[str]:
-    flags = []
-    if len(parts) > 1:
-        lost_s = parts[-1].onset_s - parts[-1].first / rate_hz
-        flags.append(f"{len(parts)} separate parts" + (f", {lost_s:g} s of gaps" if lost_s > 1e-6 else ""))
-    if bad := parts[-1].stop - sum(stretch.stop - stretch.first for stretch in stretches):
-        flags.append(f"{bad / rate_hz:g} s annotated as BAD")
-    return flags
-
-
-def _check_identical(name: str, copies: Sequence[int], opened: OpenFile, selection: _ChosenSignal) -> None:
+def _check_identical(name: str, copies: Sequence[int], opened: OpenFile, chosen: _ChosenSignal) -> None:
     """Refuse an electrode that several channels name, unless their signals are identical."""
     channels = [opened.channels[index] for index in copies]
     if len({(channel.rate_hz, channel.unit, channel.defect) for channel in channels}) == 1:
-        first = _read(opened, copies[:1], selection)
-        others = (_read(opened, [index], selection) for index in copies[1:])
+        first = _read(opened, copies[:1], chosen)
+        others = (_read(opened, [index], chosen) for index in copies[1:])
         if all(np.array_equal(first, other, equal_nan=True) for other in others):
             return
     labels = [printable(channel.label) for channel in channels]
@@ -196,17 +251,38 @@ def _check_identical(name: str, copies: Sequence[int], opened: OpenFile, selecti
     )
 
 
-def _read(opened: OpenFile, indices: Sequence[int], selection: _ChosenSignal) -> NDArray[np.float64]:
-    """Return a (channel, sample) array at the chosen rate, in the file's units."""
-    if all(opened.channels[index].samples == selection.slowest.samples for index in indices):
-        return opened.read(indices, selection.samples)
-    signal = np.empty((len(indices), selection.samples))
+def _read(opened: OpenFile, indices: Sequence[int], chosen: _ChosenSignal) -> NDArray[np.float64]:
+    """Return the kept samples as a (channel, sample) array at the chosen rate, in the file's units."""
+    timeline = chosen.timeline
+    cropped = timeline.samples < timeline.end
+    # A late span of a long file is read one channel at a time, so that what precedes it is never all in memory.
+    at_once = not cropped or len(indices) * timeline.end <= _MAX_CROPPED_AT_ONCE
+    if at_once and all(opened.channels[index].samples == chosen.slowest.samples for index in indices):
+        signal = opened.read(indices, timeline.end)
+        return _kept(signal, timeline) if cropped else signal
+    signal = np.empty((len(indices), timeline.samples))
     for row, index in zip(signal, indices, strict=True):
         # All channels span the same time, so this is the exact ratio of the rates.
-        ratio = Fraction(opened.channels[index].samples, selection.slowest.samples)
-        own = opened.read([index], math.ceil(selection.samples * ratio))[0]
-        row[:] = own if ratio == 1 else _resampled(own, ratio, selection.parts)
+        ratio = Fraction(opened.channels[index].samples, chosen.slowest.samples)
+        own = opened.read([index], math.ceil(timeline.end * ratio))[0]
+        row[:] = _kept(own if ratio == 1 else _resampled(own, ratio, timeline.parts), timeline)
     return signal
+
+
+def _kept(signal: NDArray[np.float64], timeline: Timeline) -> NDArray[np.float64]:
+    return np.concatenate([signal[..., each.first : each.stop] for each in timeline.kept], axis=-1)
+
+
+def _renumbered(timeline: Timeline) -> tuple[Stretch, ...]:
+    """Return the usable stretches, with their samples counted along the kept ones."""
+    firsts = [each.first for each in timeline.kept]
+    before = [0, *itertools.accumulate(each.stop - each.first for each in timeline.kept)]
+    stretches = []
+    for stretch in timeline.stretches:
+        index = bisect.bisect_right(firsts, stretch.first) - 1
+        dropped = firsts[index] - before[index]
+        stretches.append(Stretch(stretch.first - dropped, stretch.stop - dropped, stretch.onset_s))
+    return tuple(stretches)
 
 
 def _resampled(own: NDArray[np.float64], ratio: Fraction, parts: Sequence[Stretch]) -> NDArray[np.float64]:
@@ -223,12 +299,14 @@ def _resampled(own: NDArray[np.float64], ratio: Fraction, parts: Sequence[Stretc
     return np.concatenate(pieces)
 
 
-def _acquisition(opened: OpenFile, slowest: Channel) -> Acquisition:
+def _acquisition(opened: OpenFile, chosen: _ChosenSignal, reference: str) -> Acquisition:
     labels = "\n".join(sorted(channel.label.casefold() for channel in opened.channels))
     return Acquisition(
-        rate_hz=slowest.rate_hz,
-        seconds=slowest.samples / slowest.rate_hz,
+        rate_hz=chosen.slowest.rate_hz,
+        seconds=chosen.timeline.offered_s,
         channel_count=len(opened.channels),
         channel_set=hashlib.sha256(labels.encode(errors="replace")).hexdigest()[:8],
         year=opened.year,
+        reference=reference,
+        blocks=chosen.timeline.used_blocks,
     )

@@ -2,7 +2,7 @@
 
 import bisect
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from gadray.io.formats.contents import Break, TimeSpan
 from gadray.io.recording import Stretch
@@ -38,6 +38,24 @@ def without_bad(parts: Sequence[Stretch], bad: Sequence[TimeSpan], rate_hz: floa
             position = stop
         position = max(position, cut_stop)
     return tuple(stretches)
+
+
+def merged(spans: Iterable[TimeSpan]) -> list[TimeSpan]:
+    """Return the spans in order, with those that overlap made one. Spans that only touch stay apart."""
+    result: list[TimeSpan] = []
+    for start, stop in sorted(spans):
+        if result and start < result[-1][1]:
+            result[-1] = (result[-1][0], max(result[-1][1], stop))
+        else:
+            result.append((start, stop))
+    return result
+
+
+def overlap_s(first: Iterable[TimeSpan], second: Iterable[TimeSpan]) -> float:
+    """Return the seconds that lie in both sets of spans."""
+    one, other = merged(first), merged(second)
+    lengths = [sum(stop - start for start, stop in spans) for spans in (one, other, merged(one + other))]
+    return max(round(lengths[0] + lengths[1] - lengths[2], 9), 0.0)
 
 
 def _sample(seconds: float, samples: int, rate_hz: float) -> int:

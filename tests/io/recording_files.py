@@ -1,5 +1,6 @@
 """One made-up recording, written in each format by another library, or byte by byte where none writes it."""
 
+import gzip
 import struct
 
 import edfio
@@ -32,8 +33,8 @@ def read(path, *sidecars, **keys):
     return read_recording(source(path, *sidecars), settings(**keys))
 
 
-def inspect(path, **keys):
-    return inspect_recording(source(path), settings(**keys))
+def inspect(path, *sidecars, **keys):
+    return inspect_recording(source(path, *sidecars), settings(**keys))
 
 
 def spans(recording):
@@ -167,6 +168,54 @@ def persyst(path, patient="Sex=m\nHand=r\nBirthDate=01/01/80"):
     return path
 
 
+def neuroscan(path, dtype="<i2", counted=1000, events=(), signal=SIGNAL):
+    """Events are (sample, stimulus code, accept byte)."""
+    samples = (signal.T * 10).round().astype(dtype)
+    header = bytearray(900 + 75 * 4)
+    header[:11] = b"Version 3.0"
+    struct.pack_into("<H4xH", header, 370, 4, RATE)
+    struct.pack_into("<i18xi", header, 864, counted, len(header) + samples.nbytes)
+    for index, name in enumerate(NAMES):
+        start = 900 + 75 * index
+        header[start : start + len(name)] = name.encode()
+        struct.pack_into("<ff", header, start + 19, 20 + 10 * index, 20 + 5 * index**2)
+        struct.pack_into("<f8xf", header, start + 59, 20.48, 1.0)
+    table = b"".join(
+        struct.pack("<HxBi11x", code, accept, len(header) + sample * samples[0].nbytes)
+        for sample, code, accept in events
+    )
+    path.write_bytes(header + samples.tobytes() + struct.pack("<Bii", 2, len(table), 0) + table)
+    return path
+
+
+def xdf(path, stamps=None, markers=(), rate=RATE, eeg_streams=1, unit="microvolts", per_unit=1):
+    """Markers are (time stamp, text)."""
+
+    def chunk(tag, content):
+        return struct.pack("<BIH", 4, len(content) + 2, tag) + content
+
+    def stream(number, kind, count, rate, form, description, samples):
+        fields = {"name": kind, "type": kind, "channel_count": count, "nominal_srate": rate, "channel_format": form}
+        info = "".join(f"<{tag}>{value}</{tag}>" for tag, value in (fields | {"desc": description}).items())
+        pieces = [samples[first : first + 100] for first in range(0, len(samples), 100)]
+        return chunk(2, struct.pack("<I", number) + f"<info>{info}</info>".encode()) + b"".join(
+            chunk(3, struct.pack("<IBI", number, 4, len(piece)) + b"".join(piece)) for piece in pieces
+        )
+
+    stamps = 500 + np.arange(SIGNAL.shape[1]) / RATE if stamps is None else stamps
+    channels = "".join(f"<channel><label>{name}</label><unit>{unit}</unit></channel>" for name in NAMES)
+    values = [struct.pack("<Bd4f", 8, stamp, *row) for stamp, row in zip(stamps, SIGNAL.T / per_unit, strict=True)]
+    notes = [struct.pack("<BdBB", 8, stamp, 1, len(text)) + text.encode() for stamp, text in markers]
+    content = (
+        b"XDF:" + chunk(1, b"<info><version>1.0</version></info>") + stream(1, "Markers", 1, 0, "string", "", notes)
+    )
+    content += stream(2, "Accelerometer", 1, 50, "float32", "", [struct.pack("<Bdf", 8, 500, 1)])
+    for number in range(eeg_streams):
+        content += stream(3 + number, "EEG", 4, rate, "float32", f"<channels>{channels}</channels>", values)
+    path.write_bytes(gzip.compress(content) if path.suffix != ".xdf" else content)
+    return path
+
+
 def _saved(save):
     def write(path):
         save(path)
@@ -191,6 +240,10 @@ WRITERS = {
     "nicolet.DATA": nicolet,
     "nihon.EEG": nihon_kohden,
     "persyst.lay": persyst,
+    "neuroscan.cnt": neuroscan,
+    "streams.xdf": xdf,
+    "streams.xdf.gz": xdf,
+    "matrix.csv.gz": _saved(lambda path: np.savetxt(path, SIGNAL.T, "%.1f", delimiter=",")),
     "matrix.csv": _saved(lambda path: np.savetxt(path, SIGNAL.T, "%.1f", delimiter=",")),
     "matrix.eea": _saved(lambda path: np.savetxt(path, SIGNAL.T, "%.1f")),
     "matrix.npy": _saved(lambda path: np.save(path, SIGNAL.T)),

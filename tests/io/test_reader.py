@@ -64,7 +64,7 @@ def test_a_recording_and_its_companions_are_all_the_files(written, name):
     "name",
     [
         "._S1.edf", ".DS_Store", "participants.tsv", "README", "notes.pdf", "S1.fdt", "S1.vmrk", "S1-ica.fif",
-        "sub-1_split-02_eeg.fif", "sub-1_channels.tsv",
+        "sub-1_split-02_eeg.fif", "sub-1_channels.tsv", "sub-1_physio.tsv.gz", "cohort.tar.gz", "data.zip", "S1.edf.gz",
     ],
 )  # fmt: skip
 def test_other_files_are_no_recordings(name):
@@ -168,7 +168,7 @@ DAMAGE = st.binary(min_size=1, max_size=4) | st.sampled_from(
     "name",
     [
         "plus.EDF", "wide.bdf", "integer.vhdr", "two files.set", "記録.FIF", "nicolet.DATA", "nihon.EEG",
-        "matrix.csv", "matrix.npy", "matrix.mat",
+        "matrix.csv", "matrix.npy", "matrix.mat", "matrix.csv.gz", "neuroscan.cnt",
     ],
 )  # fmt: skip
 @settings(max_examples=20)

@@ -5,7 +5,6 @@ error, and it drops each channel's reference and the clock times that give the l
 """
 
 import datetime
-import itertools
 import math
 import re
 from collections.abc import Sequence
@@ -16,21 +15,23 @@ from numpy.typing import NDArray
 
 from gadray.errors import RecordingError
 from gadray.io.formats.contents import (
+    Annotation,
     Break,
     Channel,
     OpenFile,
     Reader,
-    TimeSpan,
-    breaks_and_bad,
     check_channel_count,
     check_claimed_size,
     check_rate,
     damaged_header,
+    is_bad,
+    is_boundary,
+    pauses,
     truncation_flags,
 )
 from gadray.io.formats.file_access import Siblings, base_name, header_text, setting, suffix_of
 from gadray.io.formats.sample_file import SampleFile
-from gadray.io.formats.text import open_text
+from gadray.io.formats.tabular.text import open_text
 
 _DTYPES = {"INT_16": "i2", "UINT_16": "u2", "INT_32": "i4", "IEEE_FLOAT_32": "f4"}
 _CLOCK_ERROR_S = 0.01
@@ -75,8 +76,9 @@ def open_brainvision(path: str) -> OpenFile:
         )
         for (label, reference, _, unit), gain in zip(entries, gains, strict=True)
     )
-    breaks, bad, year = _markers(header_text(markers_path) if markers_path else "", rate_hz)
-    return OpenFile(channels, read, breaks, bad, year, flags)
+    labels = [channel.label for channel in channels]
+    breaks, markers, year = _markers(header_text(markers_path) if markers_path else "", labels, rate_hz)
+    return OpenFile(channels, read, breaks, markers, year, flags, reference=setting(header, "Reference Channel Name"))
 
 
 def brainvision_files(path: str, header: str) -> tuple[str | None, str | None]:
@@ -161,21 +163,23 @@ def _ascii(path: str, header: str, gains: tuple[float, ...]) -> tuple[Reader, in
     return read, samples, table.flags
 
 
-def _markers(text: str, rate_hz: float) -> tuple[tuple[Break, ...], tuple[TimeSpan, ...], int | None]:
-    """Return the breaks, the BAD spans and the year of recording from the text of a marker file."""
-    annotations: list[tuple[float, float, str]] = []
-    segments = []
-    for _, (kind, description, position, size, _, date) in _numbered_lines(text, "Marker Infos", "Mk", 6):
+def _markers(
+    text: str, labels: Sequence[str], rate_hz: float
+) -> tuple[tuple[Break, ...], tuple[Annotation, ...], int | None]:
+    """Return the pauses, the markers and the year of recording from the text of a marker file."""
+    markers, segments = [], []
+    for _, (kind, description, position, size, channel, date) in _numbered_lines(text, "Marker Infos", "Mk", 6):
         onset_s = (_number(position) - 1) / rate_hz
-        annotations += [(onset_s, _number(size) / rate_hz, words) for words in (kind, description)]
+        name = kind if is_bad(kind) or is_boundary(kind) else description or kind
+        only = (labels[int(channel) - 1],) if channel.isdecimal() and 1 <= int(channel) <= len(labels) else ()
+        markers.append(Annotation(onset_s, _number(size) / rate_hz, name, only))
         if kind.lower() == "new segment" and math.isfinite(onset_s) and (clock := _clock(date)):
             segments.append((onset_s, clock))
-    breaks, bad = breaks_and_bad(annotations)
-    segments.sort()
-    for (earlier_s, earlier), (later_s, later) in itertools.pairwise(segments):
-        gap_s = (later - earlier).total_seconds() - (later_s - earlier_s)
-        breaks += (Break(later_s, gap_s),) if gap_s > _CLOCK_ERROR_S else ()
-    return breaks, bad, segments[0][1].year if segments else None
+    if not segments:
+        return (), tuple(markers), None
+    began = min(segments)[1]
+    breaks = pauses(((onset_s, (clock - began).total_seconds()) for onset_s, clock in segments), _CLOCK_ERROR_S)
+    return breaks, tuple(markers), began.year
 
 
 def _clock(date: str) -> datetime.datetime | None:

@@ -3,10 +3,12 @@
 The limits lie beyond any real recording, and are checked before memory is allocated.
 """
 
+import itertools
 import math
 import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,8 +22,13 @@ Reader = Callable[[Sequence[int], int], NDArray[np.float64]]
 
 # MNE writes annotations to BrainVision files as comments, and they keep that prefix when converted further.
 _BAD = re.compile(r"\s*(?:comment/)?bad", re.IGNORECASE)
-_BOUNDARY = re.compile(r"\s*(?:comment/)?(?:boundary|edge|new segment|dc correction)(?![a-z])", re.IGNORECASE)
+_BOUNDARY = re.compile(
+    r"\s*(?:comment/)?(?:boundary|edge|new segment|dc correction|discontinuity|segment: rec start"
+    r"|(?:recording|acquisition|saving)[ _](?:paused?|resumed?|gap)|amplifier (?:dis|re)connected)(?![a-z])",
+    re.IGNORECASE,
+)
 _MAX_QUOTED_CHARACTERS = 60
+_MAX_TRIGGER_RATE_HZ = 20
 
 _MAX_CHANNELS = 4096
 _RATES_HZ = (1, 200_000)
@@ -61,34 +68,60 @@ class Break:
 
 
 @dataclass(frozen=True)
+class Annotation:
+    """An annotation, marker or event, timed in seconds along the stored samples."""
+
+    onset_s: float
+    duration_s: float
+    """Zero or NaN if it has none."""
+    text: str
+    channels: tuple[str, ...] = ()
+    """The labels of the channels that it is about. Empty for all."""
+
+
+@dataclass(frozen=True)
 class OpenFile:
     """A file whose headers have been read, and whose samples `read` returns on demand."""
 
     channels: tuple[Channel, ...]
     read: Reader
     breaks: tuple[Break, ...] = ()
-    bad: tuple[TimeSpan, ...] = ()
+    annotations: tuple[Annotation, ...] = ()
     year: int | None = None
     flags: tuple[str, ...] = ()
+    reference: str = ""
+    """What the header says of the reference of all channels, in its own words."""
+    cleaned: bool = False
+    """Whether a toolbox saved it, whose cleaning may have deleted bad electrodes."""
+    removed: tuple[str, ...] = ()
+    """Labels that its sidecar lists and the file lacks."""
+    bare: bool = False
+    """Whether it has no header to vouch for its samples, so that only reading them shows a fault."""
 
 
 def is_boundary(annotation: str) -> bool:
     return _BOUNDARY.match(annotation) is not None
 
 
-def breaks_and_bad(
-    annotations: Iterable[tuple[float, float, str]],
-) -> tuple[tuple[Break, ...], tuple[TimeSpan, ...]]:
-    """Return the boundaries and the BAD spans among annotations (onset in seconds, duration, text)."""
-    breaks, bad = [], []
-    for onset_s, duration_s, text in annotations:
-        if not math.isfinite(onset_s):
-            continue
-        if _BAD.match(text):
-            bad.append((onset_s, onset_s + (duration_s if duration_s > 0 else 0.0)))
-        elif is_boundary(text):
-            breaks.append(Break(onset_s))
-    return tuple(breaks), tuple(bad)
+def is_bad(annotation: str) -> bool:
+    return _BAD.match(annotation) is not None
+
+
+def pauses(segments: Iterable[tuple[float, float]], tolerance_s: float) -> tuple[Break, ...]:
+    """Return a break wherever the clock runs ahead of the samples, from each segment's (stored, clock) seconds."""
+    return tuple(
+        Break(later_s, gap_s)
+        for (earlier_s, earlier_clock), (later_s, later_clock) in itertools.pairwise(sorted(segments))
+        if tolerance_s < (gap_s := later_clock - earlier_clock - (later_s - earlier_s)) < math.inf
+    )
+
+
+def code_changes(codes: NDArray[Any], rate_hz: float) -> tuple[Annotation, ...]:
+    """Return a marker wherever a trigger channel changes to a code other than zero."""
+    onsets = np.flatnonzero((np.diff(codes, prepend=0) != 0) & (codes != 0))
+    if len(onsets) > _MAX_TRIGGER_RATE_HZ * len(codes) / rate_hz:
+        return ()  # An open input or a counter, and no triggers.
+    return tuple(Annotation(onset / rate_hz, 0.0, f"{codes[onset]:g}") for onset in onsets.tolist())
 
 
 def epoch_breaks(epochs: int, epoch_samples: int, rate_hz: float) -> tuple[Break, ...]:
@@ -150,5 +183,5 @@ def check_loadable(size_bytes: int) -> None:
     if size_bytes > _MAX_LOADED_BYTES:
         raise RecordingError(
             f"it holds {size_bytes / 1e9:,.1f} GB, over the limit of {_MAX_LOADED_BYTES / 1e9:.0f} GB for "
-            "text and MATLAB files. Save it as EDF, BrainVision or .npy."
+            "text, MATLAB and XDF files. Save it as EDF, BrainVision or .npy."
         )

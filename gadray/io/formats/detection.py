@@ -16,15 +16,24 @@ from gadray.io.formats.brainvision import brainvision_files, open_brainvision
 from gadray.io.formats.contents import OpenFile, printable
 from gadray.io.formats.edf import open_edf
 from gadray.io.formats.eeglab import find_fdt, open_eeglab
-from gadray.io.formats.file_access import Siblings, header_text, open_bytes, setting, suffix_of
-from gadray.io.formats.matrix import open_matrix
+from gadray.io.formats.file_access import (
+    COMPRESSION_SUFFIXES,
+    Siblings,
+    header_text,
+    is_compressed,
+    open_bytes,
+    setting,
+    suffix_of,
+)
 from gadray.io.formats.nicolet import open_nicolet
-from gadray.io.formats.text import is_text
+from gadray.io.formats.tabular.matrix import open_matrix
+from gadray.io.formats.tabular.text import is_text
+from gadray.io.formats.xdf import open_xdf
 from gadray.job.schema import Data, Matrix
 
 RECORDING_SUFFIXES = (
     ".edf", ".bdf", ".vhdr", ".ahdr", ".set", ".fif", ".fif.gz", ".data", ".eeg", ".e",
-    ".gdf", ".cnt", ".cdt", ".dap", ".lay", ".nedf", ".nxe", ".mff",
+    ".gdf", ".cnt", ".cdt", ".dap", ".lay", ".nedf", ".nxe", ".mff", ".xdf", ".xdfz", ".xdf.gz",
 )  # fmt: skip
 """Nicolet's .e is among them so that it is reported, with what to do about it."""
 
@@ -32,10 +41,11 @@ _NEVER_MATRICES = (
     ".vmrk", ".amrk", ".fdt", ".head", ".21e", ".pnt", ".log", ".json", ".yaml", ".yml", ".toml", ".ini",
     ".xml", ".html", ".md", ".rst", ".pdf", ".doc", ".docx", ".xls", ".xlsx", ".ods", ".png", ".jpg", ".jpeg",
     ".svg", ".zip", ".gz", ".tar", ".rar", ".7z", ".py", ".m", ".r", ".sh", ".ipynb", ".db", ".bak",
+    ".nii", ".tgz",
 )  # fmt: skip
 _ABOUT_THE_COHORT = re.compile(
     r"(readme|licen[cs]e|changes|citation|participants|sha\d+sums?|md5sums?)\b"
-    r"|.*_(channels|events|electrodes|scans|sessions)\.tsv$"
+    r"|.*_(channels|events|electrodes|scans|sessions|physio|stim|beh)\.tsv$"
 )
 # What MNE saves beside recordings, and the later parts of a split BIDS recording.
 _OTHER_FIF = re.compile(
@@ -58,6 +68,9 @@ _READERS = {
     ".ahdr": open_brainvision,
     ".set": open_eeglab,
     ".data": open_nicolet,
+    ".xdf": open_xdf,
+    ".xdfz": open_xdf,
+    ".xdf.gz": open_xdf,
 }
 # Other files end so too, so they are recordings only when a table's file column says so.
 _NAMED_ONLY = (".dat", ".raw", ".ns3")
@@ -77,6 +90,10 @@ def is_recording(name: str, data: Data) -> bool:
         return False
     if suffix_of(lower) in RECORDING_SUFFIXES:
         return True
+    if suffix_of(lower) in COMPRESSION_SUFFIXES:
+        lower = lower.removesuffix(suffix_of(lower))
+        if not re.fullmatch(r"\.[a-z]+", suffix_of(lower)) or suffix_of(lower) in (*RECORDING_SUFFIXES, ".mat", ".npy"):
+            return False  # An archive, or the packed copy of a recording.
     return data.matrix is not None and not (
         suffix_of(lower) in _NEVER_MATRICES
         or _ABOUT_THE_COHORT.match(lower)
@@ -177,5 +194,10 @@ def _refusal(path: str, suffix: str, start: bytes) -> str | None:
     if suffix in RECORDING_SUFFIXES or (suffix in _NAMED_ONLY and not is_text(path)):
         return None
     if suffix in (".mat", ".npy") or is_text(path):
-        return "a bare matrix has no rate or channel names. Give them in data.matrix."
+        return (
+            "it is a bare matrix, which needs data.matrix: its rate, unless it has a time column, and its "
+            "channels, unless it has a header."
+        )
+    if is_compressed(path):
+        return "it is compressed, and only text, FIF and XDF files can be read that way. Unpack it."
     return f"the format '{printable(suffix)}' is not known. Export the recording as EDF."

@@ -5,10 +5,11 @@ file, and fails on a decimal comma in a header.
 """
 
 import functools
+import itertools
 import math
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import IO
 
@@ -17,13 +18,14 @@ from numpy.typing import NDArray
 
 from gadray.errors import RecordingError
 from gadray.io.formats.contents import (
+    Annotation,
     Break,
     Channel,
     OpenFile,
     TimeSpan,
-    breaks_and_bad,
     check_channel_count,
     check_claimed_size,
+    code_changes,
     damaged_header,
     truncation_flags,
 )
@@ -37,8 +39,9 @@ _BLOCK_BYTES = 2**20  # Small enough to stay in the processor's cache while each
 
 _STAMP = re.compile(rb"([+-]\d{1,12}(?:\.\d*)?)(?:\x15[\d.]*)?\x14")
 _TIME = re.compile(rb"([+-]\d{1,12}(?:\.\d*)?)(?:\x15(\d{1,12}(?:\.\d*)?)?)?")
-_HAS_TEXT = re.compile(rb"[A-Za-z]")
+_HAS_TEXT = re.compile(rb"[^\0\x14]")
 _STAMP_ROUNDING_S = 0.001
+_NEW_EPOCH_BIT = 16
 
 
 @dataclass(frozen=True)
@@ -86,8 +89,8 @@ def open_edf(path: str) -> OpenFile:
     if promised > 1 and stored % promised == 0 and stored % record_bytes and stored // record_bytes > promised:
         raise damaged_header("size of a record")  # The promised records are there, but each is longer.
     records = _Records(path, first_byte, record_bytes, stored // record_bytes, sample_bytes)
-    breaks, bad = _timing(
-        [_annotation_bytes(records, signal) for signal in signals if signal.holds_annotations],
+    breaks, annotations = _timing(
+        [_channel_bytes(records, signal) for signal in signals if signal.holds_annotations],
         record_s,
         sample_s=record_s / max(signal.samples for signal in waves),
         discontinuous=head[193:197].upper() == b"DF+D",
@@ -104,8 +107,12 @@ def open_edf(path: str) -> OpenFile:
         )
         for signal in waves
     )
+    for signal in waves:
+        if sample_bytes == 3 and signal.label.casefold() == "status" and records.count > 0:
+            restarts, triggers = _status(records, signal, signal.samples / record_s)
+            breaks, annotations = breaks + restarts, annotations + triggers
     read = functools.partial(_read, records, waves)
-    return OpenFile(channels, read, breaks, bad, _year(head), _length_flags(records.count, promised))
+    return OpenFile(channels, read, breaks, annotations, _year(head), _length_flags(records.count, promised))
 
 
 def _sample_bytes(head: bytes) -> int:
@@ -181,8 +188,8 @@ def _year(head: bytes) -> int | None:
     return int(match[1]) + (1900 if int(match[1]) >= 85 else 2000)
 
 
-def _annotation_bytes(records: _Records, signal: _Signal) -> list[bytes]:
-    """Return an annotation channel's bytes in every record, since any record may annotate any time."""
+def _channel_bytes(records: _Records, signal: _Signal) -> list[bytes]:
+    """Return one channel's bytes in every record, whatever data.max_seconds is: any may annotate any time."""
     pieces = []
     with Path(records.path).open("rb", buffering=0) as file:
         for record in range(records.count):
@@ -227,8 +234,8 @@ def _timing(
     sample_s: float,
     discontinuous: bool,
     size_agrees: bool,
-) -> tuple[tuple[Break, ...], tuple[TimeSpan, ...]]:
-    """Return the breaks and BAD spans, from the bytes of each annotation channel in each record."""
+) -> tuple[tuple[Break, ...], tuple[Annotation, ...]]:
+    """Return the breaks and the annotations, from the bytes of each annotation channel in each record."""
     if not channels and discontinuous:
         raise _untimed()
     if not channels or not channels[0]:
@@ -250,12 +257,29 @@ def _timing(
     firsts = np.concatenate([[0], jumps + 1])
     clock_s, stored_s = np.nan_to_num(stamps[firsts]), firsts * record_s
     lengths_s = np.diff(firsts, append=len(stamps)) * record_s
-    marks, bad = breaks_and_bad(
-        annotation for channel in channels for record in channel for annotation in _annotations(record)
-    )
-    for mark in marks:
-        breaks += [Break(at_s) for at_s, _ in _stored((mark.at_s, mark.at_s), clock_s, stored_s, lengths_s)]
-    return tuple(breaks), tuple(piece for span in bad for piece in _stored(span, clock_s, stored_s, lengths_s))
+    annotations = []
+    for record in itertools.chain.from_iterable(channels):
+        for onset_s, duration_s, text in _annotations(record):
+            description, _, label = text.partition("@@")  # How MNE ties an annotation to a channel.
+            annotations += [
+                Annotation(start, stop - start, description, (label,) if label else ())
+                for start, stop in _stored((onset_s, onset_s + duration_s), clock_s, stored_s, lengths_s)
+            ]
+    return tuple(breaks), tuple(annotations)
+
+
+def _status(records: _Records, signal: _Signal, rate_hz: float) -> tuple[tuple[Break, ...], tuple[Annotation, ...]]:
+    """Return the pauses and triggers in BioSemi's Status channel. Bit 16 rises whenever saving starts again."""
+    block = np.frombuffer(b"".join(_channel_bytes(records, signal)), np.uint8).reshape(records.count, -1)
+    bits = _digital(block, replace(signal, first_byte=0), records.sample_bytes)
+    # BioSemi's own files hold the bits whatever range they state. Converters scale them like any signal.
+    if signal.unit.casefold() != "boolean" and math.isfinite(signal.gain + signal.offset):
+        bits = np.rint(bits * signal.gain + signal.offset).astype(np.int32)
+    restarts = np.flatnonzero(np.diff(bits >> _NEW_EPOCH_BIT & 1) > 0) + 1
+    codes = bits & 0xFFFF
+    # Inputs that nothing is plugged into stay high.
+    idle = np.bitwise_and.reduce(codes) & 0xFF00
+    return tuple(Break(sample / rate_hz) for sample in restarts.tolist()), code_changes(codes & ~idle, rate_hz)
 
 
 def _untimed() -> RecordingError:
@@ -267,7 +291,7 @@ def _untimed() -> RecordingError:
 
 def _annotations(record: bytes) -> Iterator[tuple[float, float, str]]:
     """Yield (onset, duration, text) from the time-stamped annotation lists (TALs) of one record."""
-    if not _HAS_TEXT.search(record):
+    if not _HAS_TEXT.search(record.partition(b"\x14")[2]):
         return
     for annotation_list in record.rstrip(b"\0").split(b"\0"):
         onset_s, duration_s, previous = math.nan, 0.0, b""
@@ -275,9 +299,8 @@ def _annotations(record: bytes) -> Iterator[tuple[float, float, str]]:
             # Nihon Kohden leaves out the zero after a record's stamp, so a time may follow an empty text.
             if not previous and (time := _TIME.fullmatch(item)):
                 onset_s, duration_s = float(time[1]), float(time[2] or 0)
-            else:
-                # The words that matter are ASCII, and Latin-1 decodes whatever else is there.
-                yield onset_s, duration_s, item.decode("latin-1")
+            elif item and math.isfinite(onset_s):
+                yield onset_s, duration_s, decoded(item)
             previous = item
 
 
@@ -286,7 +309,13 @@ def _stored(
 ) -> list[TimeSpan]:
     """Convert a span from clock time, which runs on through gaps, to spans along the stored samples."""
     starts, stops = np.maximum(span[0] - clock_s, 0), np.minimum(span[1] - clock_s, lengths_s)
-    return [
-        (float(stored_s[part] + starts[part]), float(stored_s[part] + stops[part]))
-        for part in np.flatnonzero(starts <= stops)
-    ]
+    pieces: list[TimeSpan] = []
+    for part in np.flatnonzero(starts <= stops):
+        start, stop = float(stored_s[part] + starts[part]), float(stored_s[part] + stops[part])
+        if pieces and math.isclose(pieces[-1][1], start):
+            start = pieces.pop()[0]
+        pieces.append((start, stop))
+    if not pieces and span[0] == span[1]:
+        # A mark that was set during a pause holds from where the recording goes on.
+        return [(float(start), float(start)) for start in stored_s[clock_s > span[0]][:1]]
+    return pieces

@@ -15,17 +15,17 @@ from numpy.typing import NDArray
 
 from gadray.errors import RecordingError
 from gadray.io.formats.contents import (
+    Annotation,
     Break,
     Channel,
     OpenFile,
     Reader,
-    TimeSpan,
-    breaks_and_bad,
     check_channel_count,
     check_claimed_size,
     check_rate,
     damaged_header,
     epoch_breaks,
+    is_bad,
     is_boundary,
     truncation_flags,
 )
@@ -57,9 +57,18 @@ def open_eeglab(path: str) -> OpenFile:
         Channel(_text(chanloc["labels"]), "uV", rate_hz, samples, kind=_text(chanloc.get("type")).lower())
         for chanloc in chanlocs
     )
-    breaks, bad = _events(_rows(eeg.get("event"), "type"), rate_hz)
+    breaks, events = _events(_rows(eeg.get("event"), "type"), [channel.label for channel in channels], rate_hz)
     breaks += epoch_breaks(math.ceil(samples / epoch_samples), epoch_samples, rate_hz)
-    return OpenFile(channels, read, breaks, bad, flags=truncation_flags(samples, promised))
+    flags = truncation_flags(samples, promised)
+    return OpenFile(channels, read, breaks, events, flags=flags, reference=_reference(eeg, chanlocs), cleaned=True)
+
+
+def _reference(eeg: dict[str, Any], chanlocs: list[dict[str, Any]]) -> str:
+    """Return EEG.ref, or where that only says 'common', the reference that all channels name."""
+    if (stated := _text(eeg.get("ref"))) not in ("", "common"):
+        return stated
+    named = {_text(chanloc.get("ref")) for chanloc in chanlocs} - {""}
+    return named.pop() if len(named) == 1 else ""
 
 
 def find_fdt(path: str) -> str | None:
@@ -161,7 +170,9 @@ def _embedded_reader(values: Any, count: int, samples: int) -> Reader:
     return read
 
 
-def _events(events: list[dict[str, Any]], rate_hz: float) -> tuple[tuple[Break, ...], tuple[TimeSpan, ...]]:
+def _events(
+    events: list[dict[str, Any]], labels: Sequence[str], rate_hz: float
+) -> tuple[tuple[Break, ...], tuple[Annotation, ...]]:
     boundaries, annotations = [], []
     for event in events:
         latency, duration = _number(event.get("latency")), _number(event.get("duration"))
@@ -173,5 +184,9 @@ def _events(events: list[dict[str, Any]], rate_hz: float) -> tuple[tuple[Break, 
             gap = duration if 0 < duration < math.inf else 0.0
             boundaries.append(Break((math.ceil(latency - 0.25) - 1) / rate_hz, gap / rate_hz))
         else:
-            annotations.append(((latency - 1) / rate_hz, duration / rate_hz, text))
-    return tuple(boundaries), breaks_and_bad(annotations)[1]
+            # Events imported from BrainVision keep their marker's kind in `code`, and its channel.
+            code, channel = _text(event.get("code")), _number(event.get("channel"))
+            only = (labels[int(channel) - 1],) if 1 <= channel <= len(labels) else ()
+            name = code if is_bad(code) else text
+            annotations.append(Annotation((latency - 1) / rate_hz, duration / rate_hz, name, only))
+    return tuple(boundaries), tuple(annotations)

@@ -1,20 +1,76 @@
 """Access to a recording's header and to the files beside it, on disk or on S3."""
 
+import bz2
 import codecs
+import contextlib
+import gzip
+import lzma
 import posixpath
 import re
+import zipfile
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 from gadray.errors import RecordingError
+from gadray.io.formats.contents import check_loadable
 from gadray.job.locations import is_url, remote_file_system
 
+COMPRESSION_SUFFIXES = (".gz", ".bz2", ".xz", ".zip")
 _MAX_HEADER_BYTES = 64 * 10**6
+_OPENERS: dict[bytes, Callable[..., Any]] = {
+    b"\x1f\x8b\x08": gzip.open,
+    b"\xfd7zXZ": lzma.open,
+    b"PK\x03\x04": zipfile.ZipFile,
+}
 UTF16_MARKS = (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
 
 
 def open_bytes(path: str) -> IO[bytes]:
     return remote_file_system(path).open(path, "rb") if is_url(path) else Path(path).open("rb")
+
+
+def is_compressed(path: str) -> bool:
+    """Return whether a local file is compressed with gzip, bzip2, xz or zip, whatever its name says."""
+    return _compression(path) is not None
+
+
+@contextlib.contextmanager
+def open_unpacked(path: str) -> Iterator[IO[bytes]]:
+    """Open a local file for reading, through its compression if it has one."""
+    opener = _compression(path) or open
+    if opener is not zipfile.ZipFile:
+        with opener(path, "rb") as file:
+            yield file
+        return
+    with zipfile.ZipFile(path) as archive:
+        members = [name for name in archive.namelist() if not name.endswith("/") and not name.startswith("__MACOSX")]
+        if len(members) != 1:
+            raise RecordingError(f"it is an archive of {len(members)} files, and not one recording. Unpack it.")
+        with archive.open(members[0]) as file:
+            yield file
+
+
+def check_unpacked_size(path: str) -> None:
+    """Refuse a file that is too large to be parsed whole, or whose compression is broken."""
+    check_loadable(Path(path).stat().st_size)
+    if not is_compressed(path):
+        return
+    size = 0
+    try:
+        with open_unpacked(path) as file:
+            while block := file.read(2**20):
+                check_loadable(size := size + len(block))
+    except EOFError:
+        raise RecordingError("it is compressed, and truncated. Copy it again.") from None
+
+
+def _compression(path: str) -> Callable[..., Any] | None:
+    with Path(path).open("rb") as file:
+        start = file.read(10)
+    if re.match(rb"BZh[1-9]1AY&SY", start):
+        return bz2.open
+    return next((opener for magic, opener in _OPENERS.items() if start.startswith(magic)), None)
 
 
 def header_text(path: str) -> str:
@@ -89,4 +145,4 @@ def suffix_of(name: str) -> str:
     lower = posixpath.basename(name).lower()
     if lower == "signal1.bin":
         return ".mff"
-    return ".fif.gz" if lower.endswith(".fif.gz") else posixpath.splitext(lower)[1]
+    return lower[-7:] if lower.endswith((".fif.gz", ".xdf.gz")) else posixpath.splitext(lower)[1]

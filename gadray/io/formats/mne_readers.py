@@ -22,19 +22,23 @@ from numpy.typing import NDArray
 
 from gadray.errors import RecordingError
 from gadray.io.formats.contents import (
+    Annotation,
+    Break,
     Channel,
     OpenFile,
-    breaks_and_bad,
     check_channel_count,
     check_claimed_size,
     check_rate,
     check_sample_count,
     epoch_breaks,
+    is_boundary,
     truncation_flags,
 )
 from gadray.io.formats.file_access import base_name, header_text, setting, suffix_of
+from gadray.io.formats.vendor_fields import neuroscan_layout, open_ant, persyst_pauses
 
 _BLOCK_VALUES = 2**22
+_GDF_NEW_SEGMENT = str(0x7FFE)
 _SIGNS_OF_TRUNCATION = ("Invalid tag", "Split raw file", "truncated")
 
 
@@ -113,14 +117,15 @@ def _open(path: Path) -> OpenFile:
         try:
             raw = mne.io.read_raw_fif(path, on_split_missing="warn")
         except ValueError:
-            return _from_epochs(mne.read_epochs(path, proj=False, preload=False))
+            epochs = mne.read_epochs(path, proj=False, preload=False)
+            return replace(_from_epochs(epochs), reference=_apply_reference(epochs), cleaned=True)
     elif suffix == ".eeg":
         raw = mne.io.read_raw_nihon(path, encoding="latin-1")
     elif suffix == ".cnt":
         # Two makers use .cnt. Left to try both, MNE hides that ANT's needs another package.
         with path.open("rb") as file:
             by_ant = file.read(4) in (b"RIFF", b"RF64")
-        raw = mne.io.read_raw_ant(path) if by_ant else mne.io.read_raw_cnt(path)
+        return open_ant(path) if by_ant else _open_neuroscan(path)
     elif suffix == ".raw":
         raw = mne.io.read_raw_egi(path)
     else:
@@ -128,24 +133,65 @@ def _open(path: Path) -> OpenFile:
     own = {link.resolve() for link in path.parent.rglob("*")}
     if any(name is not None and Path(name).resolve() not in own for name in raw.filenames):
         raise RecordingError("it continues in a file outside its folder. Save it again as one file.")
-    return _from_raw(raw)
+    opened = _from_raw(raw)
+    if suffix in (".fif", ".fif.gz"):
+        return replace(opened, reference=_apply_reference(raw), cleaned=True)
+    if suffix == ".lay":
+        return replace(opened, breaks=persyst_pauses(header_text(str(path)), raw.info["sfreq"]))
+    if suffix == ".gdf":
+        restarts = (Break(each.onset_s) for each in opened.annotations if each.text == _GDF_NEW_SEGMENT)
+        return replace(opened, breaks=tuple(restarts))
+    return opened
+
+
+def _apply_reference(recording: Any) -> str:
+    """Apply a FIF file's average-reference projector, and no other. Return 'average' if it has one, else ''."""
+    projectors = recording.info["projs"]
+    is_reference = [
+        each["kind"] == FIFF.FIFFV_PROJ_ITEM_EEG_AVREF or re.fullmatch("Average .* reference", each["desc"])
+        for each in projectors
+    ]
+    pending = [index for index, each in enumerate(projectors) if not each["active"]]
+    if any(is_reference[index] for index in pending):
+        if others := [index for index in pending if not is_reference[index]]:
+            recording.del_proj(others)
+        recording.apply_proj()
+    return "average" if any(is_reference) else ""
+
+
+def _open_neuroscan(path: Path) -> OpenFile:
+    layout = neuroscan_layout(path)
+    data_format = "int16" if layout.sample_bytes == 2 else "int32"
+    raw = mne.io.read_raw_cnt(path, data_format=data_format, recompute_n_samples=True)
+    opened = _from_raw(raw)
+    flags = () if layout.counted in (0, raw.n_times) else ("wrong sample count: length taken from the file's size",)
+    return replace(
+        opened,
+        breaks=tuple(Break(sample / raw.info["sfreq"]) for sample in layout.restarts),
+        annotations=tuple(each for each in opened.annotations if each.text != "0"),  # Events that are no stimuli.
+        flags=opened.flags + flags,
+    )
 
 
 def _from_raw(raw: Any) -> OpenFile:
     rate_hz, promised = _checked_rate(raw.info, int(raw.n_times)), int(raw.n_times)
     # MNE times annotations from the start of the acquisition, of which a FIF file may hold a later part.
     onsets = (raw.annotations.onset - raw.first_time) * rate_hz
-    breaks, bad = breaks_and_bad(
+    marks = raw.annotations
+    annotations = tuple(
         # Nihon Kohden's boundaries come half a sample early.
-        ((onset if duration_s else math.ceil(onset - 0.25)) / rate_hz, duration_s, str(text))
-        for onset, duration_s, text in zip(onsets, raw.annotations.duration, raw.annotations.description, strict=True)
+        Annotation((onset if duration_s else math.ceil(onset - 0.25)) / rate_hz, duration_s, str(text), tuple(labels))
+        for onset, duration_s, text, labels in zip(
+            onsets, marks.duration, marks.description, marks.ch_names, strict=True
+        )
     )
     samples = promised
     if not _is_readable(raw, promised - 1):
         samples = bisect.bisect_left(range(promised), True, key=lambda sample: not _is_readable(raw, sample))
-    read = functools.partial(_read_microvolts, raw, [round(each.at_s * rate_hz) for each in breaks])
+    boundaries = [round(each.onset_s * rate_hz) for each in annotations if is_boundary(each.text)]
+    read = functools.partial(_read_microvolts, raw, boundaries)
     flags = truncation_flags(samples, promised)
-    return OpenFile(_channels(raw.info, samples), read, breaks, bad, _year(raw.info), flags)
+    return OpenFile(_channels(raw.info, samples), read, (), annotations, _year(raw.info), flags)
 
 
 def _from_epochs(epochs: Any) -> OpenFile:
@@ -159,7 +205,13 @@ def _from_epochs(epochs: Any) -> OpenFile:
         return np.hstack(values)[:, :kept] * 1e6
 
     breaks = epoch_breaks(len(epochs.events), length, rate_hz)
-    return OpenFile(_channels(epochs.info, samples), read, breaks, year=_year(epochs.info))
+    # Epochs are named by their event. MNE names those of fixed length '1'.
+    names = {code: name for name, code in epochs.event_id.items()}
+    annotations = tuple(
+        Annotation(index * length / rate_hz, length / rate_hz, names.get(code, str(code)))
+        for index, code in enumerate(epochs.events[:, 2].tolist())
+    )
+    return OpenFile(_channels(epochs.info, samples), read, breaks, annotations, _year(epochs.info))
 
 
 def _checked_rate(info: Any, samples: int) -> float:

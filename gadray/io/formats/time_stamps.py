@@ -1,0 +1,127 @@
+"""The sampling rate and the gaps that a time stamp on every sample shows, despite rounding and jitter."""
+
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gadray.errors import RecordingError
+from gadray.io.formats.contents import Break
+
+_UNITS_S = (1.0, 1e-3, 1e-6, 1e-9)
+_USUAL_RATES_HZ = (20, 20_000)  # A factor of 1,000 apart, so that only one unit fits.
+_SHORTEST_GAP_S = 0.02
+_SETTLING_S = 2.0
+_FLAGGED_MISMATCH, _REFUSED_MISMATCH = 0.01, 0.05
+_CRYSTAL_ERROR = 5e-4
+_DAY_S = 86_400
+_TIME_OF_DAY = re.compile(r"(?:(\d+):)?(\d+):(\d+(?:[.,]\d+)?)")
+
+
+@dataclass(frozen=True)
+class Timing:
+    rate_hz: float
+    breaks: tuple[Break, ...] = ()
+    flags: tuple[str, ...] = ()
+
+
+def parse_stamps(cells: Sequence[str]) -> tuple[NDArray[np.float64], float | None]:
+    """Return a column of numbers or times of day, NaN where it has neither, and its unit in seconds if known."""
+    if not any(":" in cell for cell in cells[:10]):
+        return np.array([_number(cell) for cell in cells]), None
+    matches = map(_TIME_OF_DAY.search, cells)
+    seconds = np.array([3600 * int(m[1] or 0) + 60 * int(m[2]) + _number(m[3]) if m else math.nan for m in matches])
+    midnights = np.cumsum(np.diff(seconds, prepend=seconds[:1]) < -_DAY_S / 2)
+    return seconds + _DAY_S * midnights, 1.0
+
+
+def timing_from(
+    stamps: NDArray[np.float64], unit_s: float | None, stated_hz: float | None, source: str
+) -> Timing | None:
+    """Return the timing that the stamps show, or None if they are no running clock.
+
+    A stated rate is kept if the stamps agree with it. Otherwise the error names `source`, where it was stated.
+    """
+    known = np.isfinite(stamps)
+    if known.sum() < 3:
+        return None
+    # A sample without a stamp gets the one before it, as where a whole packet shares one.
+    stamps = stamps[np.maximum(np.maximum.accumulate(np.arange(len(stamps)) * known), known.argmax())]
+    stamps = stamps - stamps[0]
+    steps = np.diff(stamps)
+    ticks = steps[steps > 0]
+    if len(ticks) < 2:
+        return None
+    tick = float(np.quantile(ticks, 0.9) if len(ticks) >= 20 else np.median(ticks))
+    rough = float(steps[np.abs(steps) <= 3 * tick].mean())
+    if not rough > 0:
+        return None
+    if unit_s is None and np.median(steps) == 1 and not (stamps % 1).any():
+        unit_s = 1 / stated_hz if stated_hz else math.nan  # It may count samples as well as milliseconds.
+    elif unit_s is None:
+        low, high = _USUAL_RATES_HZ
+        unit_s = next((unit for unit in _UNITS_S if low <= 1 / (rough * unit) < high), math.nan)
+    if math.isnan(unit_s):
+        return None
+
+    seconds, tolerance_s = stamps * unit_s, max(_SHORTEST_GAP_S, 2 * tick * unit_s)
+    gaps = _gaps(seconds, rough * unit_s, tolerance_s)
+    if sum(gap_s == 0 for gap_s in gaps.values()) > 3 + len(stamps) / 10_000:
+        return None  # It keeps starting again, as a packet counter does.
+    measured_hz = _rate(seconds, list(gaps))
+    if measured_hz is None:
+        return None
+    rate_hz = stated_hz or measured_hz
+    mismatch = abs(measured_hz / rate_hz - 1)
+    if mismatch > _REFUSED_MISMATCH:
+        raise RecordingError(
+            f"its time stamps show {measured_hz:.5g} samples a second, but {source} is {rate_hz:g} Hz. Correct the "
+            "rate or leave it out. If the device lost samples all the time, leave out the recording."
+        )
+    flags = (f"time stamps show {measured_hz:.5g} Hz, read as {rate_hz:g} Hz",) * (mismatch > _FLAGGED_MISMATCH)
+    return Timing(rate_hz, tuple(Break(sample / rate_hz, gap_s) for sample, gap_s in gaps.items()), flags)
+
+
+def _gaps(seconds: NDArray[np.float64], period_s: float, tolerance_s: float) -> dict[int, float]:
+    """Return the lost seconds before each sample that follows a gap, and 0 where the clock is set back.
+
+    A packet that arrives late is no gap, since those after it catch up. So the least delay just before a jump
+    is compared with the least delay just after it.
+    """
+    jumps = np.diff(seconds) - period_s
+    delay = seconds - period_s * np.arange(len(seconds))
+    reach = math.ceil(max(_SETTLING_S, tolerance_s) / period_s)
+    gaps = {}
+    for sample in (np.flatnonzero(np.abs(jumps) > tolerance_s) + 1).tolist():
+        before, after = delay[max(sample - reach, 0) : sample], delay[sample : sample + reach]
+        if jumps[sample - 1] > 0 and after.min() - before.min() > tolerance_s:
+            gaps[sample] = round(float(min(jumps[sample - 1], after.min() - before.min() + tolerance_s)), 3)
+        elif jumps[sample - 1] < 0 and np.median(before) - np.median(after) > tolerance_s:
+            gaps[sample] = 0.0
+    return gaps
+
+
+def _rate(seconds: NDArray[np.float64], gaps: Sequence[int]) -> float | None:
+    """Return the least-squares rate over the continuous parts, as a whole number if it can be one."""
+    products = squares = 0.0
+    for part in np.split(seconds, gaps):
+        # Only where the clock moves on does a stamp belong to its sample.
+        samples = np.flatnonzero(np.diff(part) != 0) + 1
+        if len(samples) > 1:
+            centred = samples - samples.mean()
+            products += float(centred @ (part[samples] - part[0]))
+            squares += float(centred @ centred)
+    if not products > 0:
+        return None
+    rate_hz = squares / products
+    return float(round(rate_hz)) if abs(round(rate_hz) / rate_hz - 1) < _CRYSTAL_ERROR else round(rate_hz, 2)
+
+
+def _number(cell: str) -> float:
+    try:
+        return float(cell.replace(",", "."))
+    except ValueError:
+        return math.nan

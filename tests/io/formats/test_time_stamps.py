@@ -1,0 +1,57 @@
+import numpy as np
+import pytest
+
+from gadray.errors import RecordingError
+from gadray.io.formats.time_stamps import parse_stamps, timing_from
+
+SAMPLES = np.arange(60 * 256)
+EXACT = SAMPLES / 256
+LATE = np.random.default_rng(0).exponential(0.01, len(SAMPLES) // 12)
+LATE[300:312] = np.linspace(0.55, 0.03, 12)  # The link stalls, and the waiting packets come in a burst.
+CLOCKS = {
+    "seconds": EXACT,
+    "two decimals": EXACT.round(2),
+    "Unix milliseconds": (1.6e12 + EXACT * 1e3).round(),
+    "microseconds": (EXACT * 1e6).round(),
+    "whole seconds": np.floor(EXACT + 0.3),
+    "late packets": np.maximum.accumulate(np.repeat(EXACT[11::12] + LATE, 12)),
+    "a stamp for each packet": np.where(SAMPLES % 12, np.nan, EXACT),
+}
+
+
+@pytest.mark.parametrize("clock", CLOCKS)
+def test_rate_and_gaps_are_found_on_any_clock(clock):
+    stamps = CLOCKS[clock]
+    whole = timing_from(stamps, None, None, "")
+    assert (whole.rate_hz, whole.breaks, whole.flags) == (256, (), ())
+    per_second = 10 ** round(np.log10((np.nanmax(stamps) - stamps[0]) / 60))
+    gapped = timing_from(stamps + 20 * per_second * (SAMPLES >= 7680), None, None, "")
+    (gap,) = gapped.breaks
+    assert (gapped.rate_hz, gap.at_s) == (256, 30)
+    assert gap.gap_s == pytest.approx(20, abs=1 if clock == "whole seconds" else 0.1)
+
+
+def test_a_short_gap_and_a_clock_that_is_set_back():
+    timing = timing_from(EXACT + 0.1 * (SAMPLES >= 2560) - 30 * (SAMPLES >= 10_240), None, 256, "")
+    assert [(each.at_s, each.gap_s) for each in timing.breaks] == [(10, 0.1), (40, 0)]
+
+
+def test_a_stated_rate_is_checked():
+    assert timing_from(EXACT, None, 250, "").flags == ("time stamps show 256 Hz, read as 250 Hz",)
+    with pytest.raises(RecordingError, match="show 256 samples a second, but the key is 128 Hz"):
+        timing_from(EXACT, None, 128, "the key")
+
+
+@pytest.mark.parametrize("stamps", [np.zeros(999), (EXACT * 1e3).round() % 1000, SAMPLES * 1.0, np.full(9, np.nan)])
+def test_what_is_no_clock_gives_no_rate(stamps):
+    assert timing_from(stamps, None, None, "") is None
+
+
+def test_sample_numbers_show_gaps_at_the_stated_rate():
+    (gap,) = timing_from(SAMPLES + 512.0 * (SAMPLES >= 256), None, 256, "").breaks
+    assert (gap.at_s, gap.gap_s) == (1, 2)
+
+
+def test_times_of_day_run_on_past_midnight():
+    seconds, unit_s = parse_stamps(["2020-01-01 23:59:59.5", "2020-01-02T00:00:00,25+01:00"])
+    assert (np.diff(seconds).tolist(), unit_s) == ([0.75], 1)
