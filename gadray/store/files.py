@@ -2,7 +2,9 @@
 
 import errno
 import os
+import random
 import shutil
+import time
 import uuid
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -14,6 +16,7 @@ from gadray.errors import StoreError
 from gadray.job.locations import is_url, remote_file_system
 
 _PARTIAL = ".partial"
+_CONFLICT_ATTEMPTS = 8
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
@@ -32,7 +35,7 @@ class Files:
     def read(self, path: str) -> bytes | None:
         """Return a file's content, or None if there is no such file."""
         try:
-            return self._remote.cat_file(self.locate(path)) if self._remote else self._local(path).read_bytes()
+            return self._remote.cat_file(self.locate(path)) if self._remote else self._look_up(path, Path.read_bytes)
         except (FileNotFoundError, NotADirectoryError):
             return None
         except PermissionError as error:
@@ -55,12 +58,22 @@ class Files:
             if self._remote:
                 found = [name.rstrip("/").rpartition("/")[2] for name in self._remote.ls(self.locate(path), False)]
             else:
-                found = [child.name for child in self._local(path).iterdir()]
+                found = self._look_up(path, os.listdir)
         except (FileNotFoundError, NotADirectoryError):
             return []
         except PermissionError as error:
             raise self._forbidden(path) from error
         return sorted(name for name in found if not name.endswith(_PARTIAL))
+
+    def size(self, path: str) -> int:
+        """Return the bytes of a file or of a whole folder, or 0 if it is missing."""
+        if self._remote:
+            return sum(found["size"] for found in self._remote.find(self.locate(path), detail=True).values())
+        total = 0
+        for file in [self._local(path), *self._local(path).rglob("*")]:
+            with suppress(FileNotFoundError, NotADirectoryError):  # A run may be removing it.
+                total += file.stat().st_size if file.is_file() else 0
+        return total
 
     def write(self, path: str, content: bytes) -> None:
         """Create or replace a file atomically."""
@@ -76,7 +89,7 @@ class Files:
         with self.writing():
             try:
                 if self._remote:
-                    self._remote.pipe_file(self.locate(path), content, mode="create")
+                    self._create_object(path, content)
                 else:
                     with self._staged(path, content) as staged:
                         _link(staged, self._local(path))
@@ -86,7 +99,7 @@ class Files:
 
     def remove(self, path: str) -> None:
         """Remove a file or a whole folder, if it exists."""
-        with suppress(FileNotFoundError):
+        with suppress(FileNotFoundError, NotADirectoryError):
             if self._remote:
                 self._remote.rm(self.locate(path), recursive=True)
             elif self._local(path).is_dir():
@@ -118,6 +131,34 @@ class Files:
                 f"{self.url}: cannot write to the store ({error.strerror or error}). "
                 "Check that you may write there, or choose another place with --store."
             ) from error
+
+    def _look_up(self, path: str, read: Callable[[Path], _Result]) -> _Result:
+        """Read a local path, and ask again before believing that it is missing.
+
+        NFS remembers for up to a minute that a name was missing, though another node has created it since.
+        Opening a folder makes the client ask the server whether that folder has changed.
+        """
+        try:
+            return read(self._local(path))
+        except FileNotFoundError:
+            if os.name != "posix":
+                raise
+        for folder in reversed(Path(path).parents):
+            with suppress(PermissionError):
+                os.close(os.open(self._local(str(folder)), os.O_RDONLY))
+        return read(self._local(path))
+
+    def _create_object(self, path: str, content: bytes) -> None:
+        """Write an object if it is absent. S3 asks for a retry when two such requests for one name overlap."""
+        for attempt in range(1, _CONFLICT_ATTEMPTS + 1):
+            try:
+                self._remote.pipe_file(self.locate(path), content, mode="create")  # type: ignore[union-attr]
+                return
+            except OSError as error:
+                answer = getattr(error.__cause__, "response", None) or {}
+                if answer.get("Error", {}).get("Code") != "ConditionalRequestConflict" or attempt == _CONFLICT_ATTEMPTS:
+                    raise
+            time.sleep(random.SystemRandom().uniform(0, 0.05 * 2**attempt))
 
     def _forbidden(self, path: str) -> StoreError:
         return StoreError(f"{self.locate(path)}: you may not read it. Check its permissions, or your S3 credentials.")
