@@ -13,11 +13,13 @@ COPY pyproject.toml constraints.txt README.md ./
 COPY gadray gadray
 COPY jobs/*.yaml jobs/
 COPY cluster cluster
-RUN pip install --no-cache-dir --constraint constraints.txt '.[cloud]' boto3
+RUN pip install --no-cache-dir --constraint constraints.txt '.[cloud]'
 
 RUN useradd --create-home --uid 1000 ray
 USER ray
 WORKDIR /home/ray
+# `ray up` reads the image's HOME to place the token and the cluster's file, and otherwise assumes /root.
+ENV HOME=/home/ray
 
 # Without this file a Ray head asks the cloud metadata addresses who hosts it. `ray up` replaces it.
 RUN echo '{}' > ray_bootstrap_config.yaml

@@ -2,6 +2,7 @@
 # Checked against Ray's schema, and never run on AWS. Replace every value in capitals.
 #   ray up aws.yaml           starts the head, and gives the cluster the token in ~/.ray/auth_token
 #   ray dashboard aws.yaml    forwards its port 8265 through SSH
+#   gadray doctor --store s3://BUCKET/study.zarr --cluster http://127.0.0.1:8265
 #   gadray submit JOB --data s3://BUCKET/cohort --store s3://BUCKET/study.zarr --cluster http://127.0.0.1:8265
 #   ray down aws.yaml         the head costs money until then
 cluster_name: gadray
@@ -21,6 +22,10 @@ docker:
   container_name: gadray
   run_options: ["--ulimit nofile=65536:65536"]
 
+# MACHINE_IMAGE needs Docker and, on GPU nodes, NVIDIA's container toolkit and driver 580 or later. Without an
+# ImageId, Ray takes an Ubuntu 18.04 image whose driver is too old. This prints the id of a current one:
+#   aws ssm get-parameter --region us-west-2 --query Parameter.Value --output text \
+#     --name /aws/service/deeplearning/ami/x86_64/base-oss-nvidia-driver-gpu-ubuntu-22.04/latest/ami-id
 # Every node reads the cohort and writes the store, so each needs an instance profile with access to the
 # bucket. The head's must also be allowed to start and end instances, and to pass on the workers' role.
 head_node_type: head
@@ -29,6 +34,7 @@ available_node_types:
     resources: {CPU: 0}           # it runs the driver, and no fits
     node_config:
       InstanceType: m6i.xlarge
+      ImageId: MACHINE_IMAGE
       IamInstanceProfile: {Name: HEAD_PROFILE}
       BlockDeviceMappings: &disk
         - {DeviceName: /dev/sda1, Ebs: {VolumeSize: 256, Encrypted: true}}
@@ -38,6 +44,7 @@ available_node_types:
     resources: {CPU: 16}
     node_config:
       InstanceType: m6i.4xlarge
+      ImageId: MACHINE_IMAGE
       IamInstanceProfile: {Name: WORKER_PROFILE}
       BlockDeviceMappings: *disk
   gpu:
@@ -46,6 +53,7 @@ available_node_types:
     resources: {CPU: 8, GPU: 1}
     node_config:
       InstanceType: g5.2xlarge
+      ImageId: MACHINE_IMAGE
       IamInstanceProfile: {Name: WORKER_PROFILE}
       BlockDeviceMappings: *disk
 

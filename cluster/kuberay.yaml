@@ -4,6 +4,7 @@
 #   kubectl apply -f kuberay.yaml
 #   kubectl port-forward service/gadray-head-svc 8265
 #   export RAY_AUTH_TOKEN=$(kubectl get secret gadray -o jsonpath='{.data.auth_token}' | base64 -d)
+#   gadray doctor --store s3://BUCKET/study.zarr --cluster http://127.0.0.1:8265
 #   gadray submit JOB --data s3://BUCKET/cohort --store s3://BUCKET/study.zarr --cluster http://127.0.0.1:8265
 apiVersion: ray.io/v1
 kind: RayCluster

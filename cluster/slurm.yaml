@@ -1,4 +1,5 @@
 # A SLURM cluster: gadray submit JOB --cluster slurm.yaml
+# Test it first, in about two minutes: gadray doctor --cluster slurm.yaml
 # The store, the cohort and this Python must be on a file system that the nodes share.
 # Add --dry-run to see the batch script, and export GADRAY_CLUSTER=/path/to/slurm.yaml to make it the default.
 backend: slurm

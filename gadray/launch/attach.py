@@ -10,6 +10,10 @@ from gadray.launch import environment, ray_internals
 from gadray.launch.connection import TOKEN_FIX, connected, find_token
 
 _CONNECT_S = 10
+_VERSION_FIX = (
+    "Install the cluster's version of Python and of Ray here: pip install 'ray[default]==VERSION'. "
+    f"gadray works with Ray {', '.join(ray_internals.TESTED_RELEASES)}."
+)
 
 
 @contextmanager
@@ -38,5 +42,5 @@ def attached(address: str) -> Iterator[None]:
         except ConnectionError as error:
             raise InputError(f"{address}: cannot be joined ({error}). Check the address, {use_jobs_api}") from error
         except RuntimeError as error:  # Another version of Ray or Python, which the message names.
-            raise InputError(f"{address}: {error}") from error
+            raise InputError(f"{address}: {str(error).strip()}\n{_VERSION_FIX}") from error
         yield

@@ -117,3 +117,7 @@ def test_an_allocation_of_unequal_nodes():
     variables = {"SLURM_JOB_CPUS_PER_NODE": "16(x2),8", "SLURM_MEM_PER_CPU": "1024"}
     assert shares(variables) == [Share(16, 16 * 2**30), Share(16, 16 * 2**30), Share(8, 8 * 2**30)]
     assert shares({"SLURM_JOB_CPUS_PER_NODE": "2", "SLURM_MEM_PER_NODE": "0"}) == [Share(2, None)]
+
+
+def test_a_sites_own_option_may_have_an_underscore(tmp_path, cluster_file):
+    assert "#SBATCH --gpu_cmode=shared\n" in preview(plan_with(tmp_path), cluster_file(sbatch=["--gpu_cmode=shared"]))

@@ -11,7 +11,7 @@ from gadray.launch.local import asked_gpus, local_ray, usable_cpus
 from tests.conftest import FULL_PRIORITY, ROOT
 
 SCRIPT = """
-import json, os, signal, socket, stat, subprocess, sys
+import json, os, resource, signal, socket, stat, subprocess, sys
 import joblib, psutil, ray  # Importing joblib sets a variable of its own.
 from gadray.launch.local import local_ray
 
@@ -19,9 +19,9 @@ STRANGER = "import sys, ray._raylet as r; r.GcsClient(address=sys.argv[1]).inter
 
 def in_worker():
     import numpy, threadpoolctl
-    from gadray.pipeline.capacity import device
+    from gadray.pipeline.gpus import device
     threads = {pool["num_threads"] for pool in threadpoolctl.threadpool_info()}
-    return os.environ["HOME"], sorted(threads), os.environ["CUDA_VISIBLE_DEVICES"], device(0)
+    return os.environ["HOME"], sorted(threads), os.environ["CUDA_VISIBLE_DEVICES"], device(None, 0)
 
 def origin():
     import numpy
@@ -30,6 +30,7 @@ def origin():
 def new_worker(**options):
     return ray.get(ray.remote(max_calls=1, **options)(origin).remote())
 
+resource.setrlimit(resource.RLIMIT_NOFILE, (1024, resource.getrlimit(resource.RLIMIT_NOFILE)[1]))
 before = dict(os.environ), signal.getsignal(signal.SIGTERM)
 with local_ray():
     token = os.environ["RAY_AUTH_TOKEN_PATH"]
@@ -39,6 +40,8 @@ with local_ray():
     next(p for p in psutil.Process().children(True) if "gadray.launch.node.fork_server" in p.cmdline()).kill()
     seen["without the server"] = new_worker(runtime_env={"env_vars": {"PL_DISABLE_FORK": "1"}})
     processes = [psutil.Process(), *psutil.Process().children(recursive=True)]
+    servers = [process for process in processes if process.name() in ("gcs_server", "raylet")]
+    seen["open files"] = [server.rlimit(resource.RLIMIT_NOFILE) for server in servers if sys.platform == "linux"]
     sockets = [found for process in processes for found in process.net_connections()]
     seen["addresses"] = sorted({found.laddr.ip.removeprefix("::ffff:") for found in sockets})
     seen["token"] = token, stat.S_IMODE(os.stat(token).st_mode)
@@ -102,6 +105,11 @@ def test_workers_start_with_the_libraries_loaded_and_random_numbers_of_their_own
 def test_a_worker_is_a_new_interpreter_where_it_cannot_be_forked(seen):
     assert seen["with variables"][::2] == [False, "set"]
     assert seen["without the server"][0] is False
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="another process's limits can be read on Linux only")
+def test_rays_servers_may_open_more_files_than_the_shell_allows(seen):
+    assert [soft == min(hard, 65_536) for soft, hard in seen["open files"]] == [True, True]
 
 
 def test_the_variables_set_its_size(seen):

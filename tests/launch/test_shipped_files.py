@@ -2,7 +2,7 @@
 
 import json
 import shlex
-from importlib.metadata import version
+import tomllib
 
 import pytest
 import yaml
@@ -61,7 +61,7 @@ def test_the_kuberay_manifest_declares_the_node_types_that_rays_autoscaler_reads
         for node in workers
     ]
     assert [head["resources"]["CPU"], *(node["min_workers"] for node in workers)] == [0, 0, 0]
-    assert manifest["spec"]["rayVersion"] == version("ray")
+    assert f"ray=={manifest['spec']['rayVersion']}" in (ROOT / "constraints.txt").read_text().split()
 
 
 def test_the_dockerfile_copies_only_what_exists():
@@ -69,3 +69,13 @@ def test_the_dockerfile_copies_only_what_exists():
     sources = [source for line in lines if line.startswith("COPY") for source in line.split()[1:-1]]
     assert "gadray" in sources
     assert [source for source in sources if not list(ROOT.glob(source))] == []
+
+
+def test_ray_up_finds_the_images_home_a_machine_image_and_boto3():
+    lines = (CLUSTER / "Dockerfile").read_text().splitlines()
+    user = next(line.split()[1] for line in lines if line.startswith("USER"))
+    assert f"ENV HOME=/home/{user}" in lines
+    node_types = yaml.safe_load((CLUSTER / "aws.yaml").read_text())["available_node_types"]
+    assert [node["node_config"].get("ImageId") for node in node_types.values()] == ["MACHINE_IMAGE"] * 3
+    cloud = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["optional-dependencies"]["cloud"]
+    assert any(requirement.startswith("boto3") for requirement in cloud)

@@ -25,6 +25,7 @@ from gadray.launch.node import fork_server
 from gadray.launch.node.process import FROM_SLURM, MARK, START_S, NodeSettings, Started, address_towards
 from gadray.process_settings import assign
 
+_OPEN_FILES = 65_536
 _LONGEST_FOLDER = 36  # Ray puts sockets under it, and their paths may have 103 bytes on macOS.
 
 
@@ -44,6 +45,7 @@ def _start_ray(settings: NodeSettings, folder: Path) -> Any:
     token_file.write_text(settings.token or secrets.token_hex(32))
     # A head without this file in its home asks the cloud metadata addresses who hosts it.
     (folder / "ray_bootstrap_config.yaml").write_text("{}")
+    _raise_open_file_limit()
     real_home = str(Path.home())
     assign(
         {
@@ -62,13 +64,33 @@ def _start_ray(settings: NodeSettings, folder: Path) -> Any:
         START_S,
         node_ip_address=address_towards(settings.head.rpartition(":")[0]) if settings.head else settings.ip,
         num_cpus=settings.cpus,
-        num_gpus=_slurm_gpus() if settings.gpus == FROM_SLURM else settings.gpus,
+        num_gpus=_gpu_count(settings.gpus),
         resources={"TPU": 0},  # Counting TPUs asks Google's metadata server.
         memory=settings.memory_bytes and settings.memory_bytes * 4 // 5,
         object_store_memory=object_store,
         temp_dir=str(folder),
         env_vars={"HOME": real_home},  # For the workers, which need ~/.aws and their caches.
     )
+
+
+def _gpu_count(asked: int | None) -> int | None:
+    if asked == FROM_SLURM:
+        return _slurm_gpus()
+    # Ray would count Apple Silicon as a GPU, which no model uses.
+    return 0 if asked is None and sys.platform == "darwin" else asked
+
+
+def _raise_open_file_limit() -> None:
+    """Raise the limit as `ray.init` does for its own nodes. The head keeps two descriptors for each worker."""
+    if sys.platform != "win32":
+        import resource
+
+        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+        for wanted in (_OPEN_FILES, 10_240):  # Some versions of macOS allow no more, whatever their hard limit.
+            with suppress(ValueError, OSError):
+                if 0 <= soft < wanted:
+                    resource.setrlimit(resource.RLIMIT_NOFILE, (wanted if hard < 0 else min(wanted, hard), hard))
+                return
 
 
 def _slurm_gpus() -> int:

@@ -21,6 +21,7 @@ from gadray.launch.node import fork_client
 
 # Nothing that can use a GPU: a worker learns which one is its own only after the fork.
 _PRELOADED = (
+    "ray.data",
     "gadray.pipeline.ray_data",
     "gadray.pipeline.prepare.worker",
     "gadray.features.pli_kernel",

@@ -4,9 +4,10 @@ import os
 import re
 import socket
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
 
+from gadray.errors import RunError
 from gadray.launch.local import asked_gpus, own_head, usable_cpus
 from gadray.launch.node.process import FROM_SLURM, LOOPBACK, NodeProcess, NodeSettings, address_towards, watching
 from gadray.launch.slurm import commands
@@ -15,6 +16,12 @@ from gadray.launch.slurm import commands
 _OF_THIS_STEP = (
     "SLURM_CPUS_PER_TASK", "SLURM_TRES_PER_TASK", "SLURM_GPUS_ON_NODE", "SLURM_JOB_GPUS", "SLURM_STEP_GPUS",
     "SLURM_NTASKS_PER_NODE",
+)  # fmt: skip
+# They hold the whole job's request, such as --gpus=8, which one node cannot meet. A step that asks for no GPU gets
+# all that the job has on its node.
+_OF_THE_WHOLE_JOB = (
+    "SLURM_GPUS", "SLURM_GPUS_PER_NODE", "SLURM_GPUS_PER_SOCKET", "SLURM_GPUS_PER_TASK", "SLURM_CPUS_PER_GPU",
+    "SLURM_NTASKS_PER_GPU",
 )  # fmt: skip
 
 
@@ -54,7 +61,7 @@ def allocation_ray(on_loss: Callable[[], None]) -> Iterator[None]:
     }
     here = os.environ.get("SLURMD_NODENAME") or socket.gethostname().partition(".")[0]
     own = others.pop(here, NodeSettings(cpus=0, gpus=0, memory_bytes=2**30))
-    ip = address_towards(commands.node_address(next(iter(others)))) if others else LOOPBACK
+    ip = _head_address(next(iter(others))) if others else LOOPBACK
     with (
         own_head(replace(own, cpus=min(own.cpus, usable_cpus()), ip=ip), on_loss) as head,
         ExitStack() as undo,
@@ -73,10 +80,24 @@ def allocation_ray(on_loss: Callable[[], None]) -> Iterator[None]:
             yield
 
 
+def _head_address(other_node: str) -> str:
+    """Return the address at which another node of the allocation reaches this machine."""
+    with suppress(OSError):
+        return address_towards(commands.node_address(other_node))
+    # SLURM hides the node's address, and its name is no host name.
+    with suppress(OSError):
+        if not (own := socket.gethostbyname(socket.gethostname())).startswith("127."):
+            return own
+    raise RunError(
+        f"Neither the node {other_node} nor this machine has a name that resolves to its address. "
+        "Ask the cluster's administrators to make them resolve, or use one node."
+    )
+
+
 def _srun(name: str, cpus: int) -> list[str]:
     """Return the srun command for one node. Each has its own job step, so losing one leaves the others running."""
     return [
-        "env", *(f"-u{variable}" for variable in _OF_THIS_STEP),
+        "env", *(f"-u{variable}" for variable in (*_OF_THIS_STEP, *_OF_THE_WHOLE_JOB)),
         "srun", f"--nodelist={name}", "--nodes=1", "--ntasks=1", f"--cpus-per-task={cpus}", "--overlap",
         "--cpu-bind=none", "--mpi=none", "--export=ALL", "--job-name=ray", "--quiet",
     ]  # fmt: skip

@@ -101,7 +101,7 @@ def load_cluster(path: str) -> SlurmCluster:
 
 
 def _long_option(option: Any) -> str:
-    parts = re.fullmatch(r"--([a-z][a-z-]+)(?:[= ](.*))?", str(option), re.DOTALL)
+    parts = re.fullmatch(r"--([a-z][a-z0-9_-]+)(?:[= ](.*))?", str(option), re.DOTALL)
     if not parts:
         raise ValueError(f"write {option!r} as a long option, such as --qos=long")
     name, value = parts.groups()

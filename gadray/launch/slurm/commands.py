@@ -8,6 +8,8 @@ from functools import cache
 from gadray.errors import InputError, RunError
 from gadray.store.control import SlurmJob
 
+OLDEST = (20, 11)
+"""The first release with `srun --overlap`."""
 _TIMEOUT_S = 120
 _ENDED = {
     "BOOT_FAIL", "CANCELLED", "COMPLETED", "DEADLINE", "FAILED", "NODE_FAIL",
@@ -61,8 +63,20 @@ def node_names(node_list: str) -> list[str]:
 
 def node_address(name: str) -> str:
     """Return a node's address. Its name in SLURM need not be a host name."""
-    found = re.search(r"NodeAddr=(\S+)", _call("scontrol", "show", "node", name))
+    try:
+        found = re.search(r"NodeAddr=(\S+)", _call("scontrol", "show", "node", name))
+    except RunError:  # With PrivateData=nodes, only administrators may ask.
+        return name
     return found[1] if found else name
+
+
+def version() -> tuple[int, int] | None:
+    """Return SLURM's release, such as (22, 5), or None if it cannot be asked."""
+    try:
+        found = re.search(r"(\d+)\.(\d+)", _call("srun", "--version"))
+    except RunError:
+        return None
+    return (int(found[1]), int(found[2])) if found else None
 
 
 def _is_here(job: SlurmJob) -> bool:
