@@ -2,16 +2,17 @@
 
 import json
 import os
+import re
 import sys
 import uuid
 from collections.abc import Callable
 from dataclasses import dataclass
-from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 import ray
 import yaml
+from ray.exceptions import RayError
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from gadray.errors import InputError
@@ -19,11 +20,18 @@ from gadray.job.locations import is_url
 from gadray.job.schema import ModelEntry
 from gadray.launch.ray_internals import HEAD_RESOURCE
 from gadray.models.protocol import Model
+from gadray.models.registry import MODELS
+from gadray.pipeline import gpus
 from gadray.pipeline.plan.run_plan import Plan
 from gadray.store.files import Files
 from gadray.store.runs import PACKAGES
 
 _NODE_TYPES = "GADRAY_NODE_TYPES"
+_GPU_PROBE_S = 180
+NO_CPU = (
+    "No node of the Ray cluster offers a CPU. Start a worker; or, if the cluster starts its own, "
+    f'list their types on its head, as in {_NODE_TYPES}=[{{"cpu": 16, "gpu": 0, "count": 10}}].'
+)
 
 
 @dataclass(frozen=True)
@@ -35,61 +43,133 @@ class Placement:
 
 
 @dataclass(frozen=True)
-class _NodeType:
+class NodeType:
     cpu: int
     gpu: int
     count: int = 1
 
+    def slots(self, fit: Placement) -> int:
+        """Return how many such fits these nodes run at once. A fit's share lies within one GPU."""
+        by_cpu = self.cpu // fit.cpu
+        return self.count * (min(by_cpu, self.gpu * int(1 / fit.gpu + 1e-9)) if fit.gpu else by_cpu)
+
+
+@dataclass(frozen=True)
+class Cluster:
+    """The nodes that are up, and those that an autoscaler can start."""
+
+    up: tuple[NodeType, ...]
+    startable: tuple[NodeType, ...] = ()
+
+    def slots(self, fit: Placement) -> int:
+        """Return how many such fits can run at once. A GPU node is not started just for its cores."""
+        suitable = [node for node in self.startable if node.slots(fit)]
+        worth_starting = [node for node in suitable if not node.gpu] or suitable
+        return max(sum(node.slots(fit) for node in nodes) for nodes in (self.up, worth_starting))
+
+    def place(self, entry: ModelEntry, estimator_class: type[Model]) -> Placement:
+        """Return what each fit of a model gets. Raise InputError if no node has that, since Ray would wait for ever."""
+        cpu, gpu = entry.resources.cpu, entry.resources.gpu
+        if gpu is None:
+            has_gpu = estimator_class.gpu == "by_default" and self.slots(Placement(cpu, 1.0))
+            gpu = estimator_class.gpu_share if has_gpu else 0.0
+        if not self.slots(Placement(cpu, gpu)):
+            offers = ", ".join(sorted({f"{node.cpu} CPUs with {node.gpu} GPUs" for node in self.up + self.startable}))
+            raise InputError(
+                f"models: each fit of {entry.label} asks for {cpu} CPUs and {gpu:g} GPUs, and no node has that. "
+                f"The nodes offer: {offers}. Lower its resources, or run it on larger nodes."
+            )
+        return Placement(cpu, gpu)
+
+    def with_more_memory(self, fit: Placement) -> Placement:
+        """Return a placement with fewer neighbours: twice the share of the GPU, or four times the cores.
+
+        Once a fit has its GPU or its node to itself, the placement stays as it is.
+        """
+        if fit.gpu:
+            return Placement(fit.cpu, 1.0 if fit.gpu > 0.25 else 2 * fit.gpu)
+        large_enough = [node for node in self.up + self.startable if node.cpu >= fit.cpu]
+        nodes = [node for node in large_enough if not node.gpu] or large_enough
+        return Placement(min(4 * fit.cpu, max((node.cpu for node in nodes), default=fit.cpu)), 0.0)
+
+
+def find_cluster() -> Cluster:
+    """Describe the Ray cluster that this process is connected to."""
+    return Cluster(tuple(nodes_up().values()), tuple(_nodes_to_start()))
+
 
 def placement(entry: ModelEntry, estimator_class: type[Model]) -> Placement:
-    """Return what each fit of a model gets. Raise InputError if no node has that, since Ray would wait for ever."""
-    cpu, gpu = entry.resources.cpu, entry.resources.gpu
-    nodes = [*_nodes_up(), *_nodes_to_start()]
-    large_enough = [node for node in nodes if node.cpu >= cpu]
-    has_gpu = any(node.gpu for node in large_enough)
-    if gpu is None:
-        gpu = estimator_class.gpu_share if estimator_class.gpu == "by_default" and has_gpu else 0.0
-    if not large_enough or (gpu and not has_gpu):
-        offers = ", ".join(sorted({f"{node.cpu} CPUs with {node.gpu} GPUs" for node in nodes}))
-        raise InputError(
-            f"models: each fit of {entry.label} asks for {cpu} CPUs and {gpu:g} GPUs, and no node has that. "
-            f"The nodes offer: {offers}. Lower its resources, or run it on larger nodes."
-        )
-    return Placement(cpu, gpu)
+    """Return what each fit of a model gets on the connected cluster."""
+    return find_cluster().place(entry, estimator_class)
 
 
 def most_workers() -> int:
-    """Return the number of CPUs that the cluster has, or can scale to."""
-    return max(sum(node.cpu * node.count for node in nodes) for nodes in (_nodes_up(), _nodes_to_start()))
+    """Return the number of CPUs that the cluster has, or can scale to, for work that needs no GPU."""
+    return find_cluster().slots(Placement(1, 0.0))
 
 
-def device(gpu: float) -> str:
-    """Return "cuda" or "cpu" for a fit with this share of a GPU. Call it in the worker, which sees only its own GPU."""
-    if not gpu or not ray.get_gpu_ids():
-        return "cpu"
-    import torch
+def nodes_up() -> dict[str, NodeType]:
+    """Return what each live node offers, by its id."""
+    return {node["NodeID"]: _node_type(node["Resources"]) for node in ray.nodes() if node["Alive"]}
 
-    return "cuda" if torch.cuda.is_available() else "cpu"
+
+def on_node(node_id: str) -> dict[str, Any]:
+    """Return the options that send a task to this node, or to any other if this one is lost."""
+    return {"num_cpus": 0, "scheduling_strategy": NodeAffinitySchedulingStrategy(node_id, soft=True)}
 
 
 def check_nodes(plan: Plan) -> None:
-    """Raise InputError unless there are workers, with the driver's store, recordings and package versions."""
-    if not most_workers():
-        raise InputError(
-            "No node of the Ray cluster offers a CPU. Start a worker; or, if the cluster starts its own, "
-            f'list their types on its head, as in {_NODE_TYPES}=[{{"cpu": 16, "gpu": 0, "count": 10}}].'
-        )
+    """Raise InputError unless there are workers, with the driver's store, recordings and versions, and usable GPUs."""
+    cluster = find_cluster()
+    if not cluster.slots(Placement(1, 0.0)):
+        raise InputError(NO_CPU)
     _check_nodes_agree(plan)
-    if plan.job.models and any(node.gpu for node in _nodes_up()) and metadata.version("torch").endswith("+cpu"):
-        print("There are GPUs, but this PyTorch was built without CUDA: fits run on the CPU.", file=sys.stderr)
+    classes = [(entry, MODELS.load(entry.model)) for entry in plan.job.models]
+    on_gpu = {entry.label: (cls, share) for entry, cls in classes if (share := cluster.place(entry, cls).gpu)}
+    if on_gpu:
+        _check_gpus(on_gpu)
 
 
-def _nodes_up() -> list[_NodeType]:
-    offers = [node["Resources"] for node in ray.nodes() if node["Alive"]]
-    return [_NodeType(int(offer.get("CPU", 0)), int(offer.get("GPU", 0))) for offer in offers]
+def _check_gpus(models: dict[str, tuple[type[Model], float]]) -> None:
+    """Try each model's library on a GPU of every node. `models` holds each one's class and share, by its label."""
+    libraries = {label: gpus.library_of(estimator_class) for label, (estimator_class, _) in models.items()}
+    places = [on_node(node_id) for node_id, node in nodes_up().items() if node.gpu]
+    if not places:
+        print("Waiting for the cluster to start a GPU node.", file=sys.stderr, flush=True)
+    probe = ray.remote(num_gpus=min(share for _, share in models.values()), max_calls=1)(gpus.find_problems)
+    asked = [probe.options(**place).remote(set(libraries.values())) for place in places or [{}]]
+    # Other jobs may keep a shared cluster's GPUs busy. Each worker checks its own again before its first fit.
+    answered, late = ray.wait(asked, num_returns=len(asked), timeout=_GPU_PROBE_S if places else None)
+    for task in late:
+        ray.cancel(task, force=True)
+    warnings = set()
+    for task in answered:
+        try:
+            problems = ray.get(task)
+        except RayError as error:
+            raise InputError(
+                f"A worker died when it tried to start CUDA ({type(error).__name__}). "
+                "`gadray doctor` tests each GPU, and GADRAY_GPUS=0 runs the job without them."
+            ) from error
+        for label, library in libraries.items():
+            if library not in problems:
+                continue
+            if library:
+                raise InputError(
+                    f"{label} was given a GPU. {problems[library]} "
+                    f"Or fit it on the CPU: set resources: {{gpu: 0}} for that model."
+                )
+            warnings.add(f'Warning: {label} was given a GPU, but its device is "cpu". {problems[library]}')
+    sys.stderr.writelines(f"{warning}\n" for warning in sorted(warnings))
 
 
-def _nodes_to_start() -> list[_NodeType]:
+def _node_type(resources: dict[str, float]) -> NodeType:
+    # Ray counts Apple Silicon as a GPU, which no model uses.
+    is_apple = any(re.fullmatch(r"accelerator_type:M\d(-(Pro|Max|Ultra))?", name) for name in resources)
+    return NodeType(int(resources.get("CPU", 0)), 0 if is_apple else int(resources.get("GPU", 0)))
+
+
+def _nodes_to_start() -> list[NodeType]:
     """Return the node types that an autoscaler can start. Ray does not publish them, so they are read on the head."""
     if _NODE_TYPES in os.environ:
         return _declared_types()
@@ -97,7 +177,7 @@ def _nodes_to_start() -> list[_NodeType]:
     return ray.get(on_head.remote())
 
 
-def _types_on_head() -> list[_NodeType]:
+def _types_on_head() -> list[NodeType]:
     if _NODE_TYPES in os.environ:
         return _declared_types()
     file = Path.home() / "ray_bootstrap_config.yaml"  # `ray up` puts the cluster's file there, resources filled in.
@@ -107,14 +187,14 @@ def _types_on_head() -> list[_NodeType]:
         workers = node.get("max_workers", cluster.get("max_workers", 0))
         count = min(workers, cluster.get("max_workers", workers)) + (name == cluster.get("head_node_type"))
         offer = node.get("resources", {})
-        types.append(_NodeType(int(offer.get("CPU", 0)), int(offer.get("GPU", 0)), count))
+        types.append(NodeType(int(offer.get("CPU", 0)), int(offer.get("GPU", 0)), count))
     return [node for node in types if node.count]
 
 
-def _declared_types() -> list[_NodeType]:
+def _declared_types() -> list[NodeType]:
     try:
         declared = json.loads(os.environ[_NODE_TYPES])
-        types = [_NodeType(int(node["cpu"]), int(node.get("gpu", 0)), int(node["count"])) for node in declared]
+        types = [NodeType(int(node["cpu"]), int(node.get("gpu", 0)), int(node["count"])) for node in declared]
     except (ValueError, TypeError, KeyError) as error:
         raise InputError(
             f'{_NODE_TYPES} cannot be read. Write it as JSON, such as [{{"cpu": 16, "gpu": 0, "count": 10}}].'
@@ -123,18 +203,16 @@ def _declared_types() -> list[_NodeType]:
 
 
 def _check_nodes_agree(plan: Plan) -> None:
-    workers = [node["NodeID"] for node in ray.nodes() if node["Alive"] and node["Resources"].get("CPU")]
+    workers = [node_id for node_id, node in nodes_up().items() if node.cpu]
     if workers == [ray.get_runtime_context().get_node_id()]:
         return
     if not workers:
         print("Waiting for the cluster to start a worker.", file=sys.stderr, flush=True)
     # On a cluster that has scaled to zero, asking for a CPU starts the first node.
-    places: list[dict[str, Any]] = [
-        {"num_cpus": 0, "scheduling_strategy": NodeAffinitySchedulingStrategy(node, soft=True)} for node in workers
-    ] or [{"num_cpus": 1}]
+    places = [on_node(node_id) for node_id in workers] or [{"num_cpus": 1}]
     recordings = [entry.source.path for entry in plan.cohort.usable if entry.source and entry.source.path]
     files, marker = Files(plan.job.store), f"scratch/{plan.run_id}/{uuid.uuid4().hex}"
-    survey = _make_survey(files.locate(marker), recordings[:1] + recordings[-1:])
+    survey = make_survey(files.locate(marker), recordings[:1] + recordings[-1:])
     files.write(marker, b"")
     try:
         here = survey()
@@ -144,7 +222,7 @@ def _check_nodes_agree(plan: Plan) -> None:
         files.remove(marker)
 
 
-def _make_survey(marker: str, recordings: list[str]) -> Callable[[], dict[str, Any]]:
+def make_survey(marker: str, recordings: list[str]) -> Callable[[], dict[str, Any]]:
     """Return a function that reports a node's package versions, and which of these files it cannot see."""
     packages = PACKAGES
     locations = {location: is_url(location) for location in (marker, *recordings)}
@@ -177,17 +255,25 @@ def _make_survey(marker: str, recordings: list[str]) -> Callable[[], dict[str, A
     return survey
 
 
-def _compare(found: dict[str, Any], here: dict[str, Any], files: Files, marker: str) -> None:
-    node = f"the node {found['host']}"
-    if differences := [
+def version_problem(found: dict[str, Any], here: dict[str, Any]) -> str | None:
+    """Return how the packages in a node's survey differ from those in the driver's, if they do."""
+    differences = [
         f"{package} is {version} there and {here['versions'][package]} here"
         for package, version in found["versions"].items()
         if version != here["versions"][package]
-    ]:
-        raise InputError(
-            f"The packages on {node} differ from the driver's: {'; '.join(differences)}. "
-            "Use one environment, or one image, on every node."
-        )
+    ]
+    if not differences:
+        return None
+    return (
+        f"The packages on the node {found['host']} differ from the driver's: {'; '.join(differences)}. "
+        "Use one environment, or one image, on every node."
+    )
+
+
+def _compare(found: dict[str, Any], here: dict[str, Any], files: Files, marker: str) -> None:
+    node = f"the node {found['host']}"
+    if problem := version_problem(found, here):
+        raise InputError(problem)
     if cause := found["unseen"].get(files.locate(marker)):
         raise InputError(
             f"{files.url}: {node} does not share this store ({cause}). "

@@ -5,31 +5,44 @@ import pickle
 import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
+from importlib import import_module
 from typing import Any, TypeVar
 
 import ray
 from ray.exceptions import RayError
 
 from gadray.errors import GadrayError, RunError
+from gadray.pipeline import capacity
 
 Task = TypeVar("Task")
 ATTEMPTS = 3
 
 
 def run_tasks(
-    function: Callable[[Task], str], tasks: Sequence[Task], on_done: Callable[[], None], cpu: int = 1
+    function: Callable[[Task], str],
+    tasks: Sequence[Task],
+    on_done: Callable[[], None],
+    cpu: int = 1,
+    warm_up: Callable[[], None] | None = None,
 ) -> dict[int, str]:
     """Call `function` on each task, and return its status texts by the task's position.
 
     A task that killed its worker in every attempt is left out. Tasks write their results to the store themselves.
-    An exception in one ends the stage.
+    An exception in one ends the stage. `warm_up` runs once, on a worker, before the first task.
     """
     statuses: dict[int, str] = {}
+    cluster = capacity.find_cluster()
+    # Unlimited, Ray Data would make an autoscaler start every node that it can, those with GPUs too.
+    most_cpus = cpu * cluster.slots(capacity.Placement(cpu, 0.0)) if cluster.startable else None
+    warming = ray.remote(max_retries=0)(lambda: warm_up()).remote() if warm_up and tasks else None
+    import_module("ray.data")  # It takes a moment, in which the worker warms up.
+    if warming:
+        ray.wait([warming])  # If it failed, the tasks fail in the same way and say why.
     for _ in range(ATTEMPTS):
         rows = [{"index": i, "task": pickle.dumps(task)} for i, task in enumerate(tasks) if i not in statuses]
         if not rows:
             break
-        _configure()
+        _configure(most_cpus)
         dataset: Any = ray.data.from_items(rows, override_num_blocks=len(rows))
         # The retries are ours: Ray's own never end for a task that always crashes or runs out of memory.
         with warnings.catch_warnings(action="ignore"):  # Ray deprecates the argument, and offers no other.
@@ -57,8 +70,10 @@ def _run(function: Callable[[Any], str], row: dict[str, Any]) -> dict[str, Any]:
     return {"index": row["index"], "status": status, "error": error}
 
 
-def _configure() -> None:
+def _configure(most_cpus: int | None) -> None:
     context = ray.data.DataContext.get_current()
+    limits = ray.data.ExecutionResources.for_limits(cpu=most_cpus, gpu=0 if most_cpus else None)
+    context.execution_options.resource_limits = limits
     context.max_errored_blocks = -1
     context.execution_no_progress_timeout_s = -1  # One selection step can take hours.
     context.enable_progress_bars = False

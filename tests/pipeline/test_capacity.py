@@ -7,7 +7,7 @@ from gadray.errors import InputError
 from gadray.job.schema import ModelEntry
 from gadray.models.registry import MODELS
 from gadray.pipeline import capacity
-from gadray.pipeline.capacity import Placement
+from gadray.pipeline.capacity import Cluster, NodeType, Placement
 from tests.conftest import ROOT
 
 pytestmark = pytest.mark.usefixtures("ray_cluster")
@@ -40,7 +40,7 @@ def test_an_autoscaling_cluster_is_judged_by_the_nodes_that_it_can_start(monkeyp
     assert place("mlp", gpu=0) == Placement(1, 0)
     assert place("mlp", cpu=16) == Placement(16, 0)
     assert (place("xgboost"), place("xgboost", gpu=0.5)) == (Placement(1, 0), Placement(1, 0.5))
-    assert capacity.most_workers() == 16 * 8 + 4 * 2
+    assert capacity.most_workers() == 16 * 8  # GPU nodes are not started for their cores.
     for resources in ({"cpu": 16, "gpu": 1}, {"cpu": 64}):
         with pytest.raises(InputError, match="no node has that"):
             place("mlp", **resources)
@@ -60,11 +60,16 @@ def test_unreadable_node_types_are_explained(monkeypatch):
         capacity.most_workers()
 
 
-@pytest.mark.parametrize(
-    ("share", "gpus", "cuda", "expected"),
-    [(0.5, [0], True, "cuda"), (0.5, [0], False, "cpu"), (0, [], True, "cpu")],
-)
-def test_a_fit_uses_cuda_only_with_a_gpu_that_it_was_given(monkeypatch, share, gpus, cuda, expected):
-    monkeypatch.setattr("ray.get_gpu_ids", lambda: gpus)
-    monkeypatch.setattr("torch.cuda.is_available", lambda: cuda)
-    assert capacity.device(share) == expected
+def test_apple_silicon_is_not_counted_as_a_gpu():
+    assert capacity._node_type({"CPU": 8, "GPU": 1, "accelerator_type:M2-Pro": 1}) == NodeType(8, 0)
+    assert capacity._node_type({"CPU": 8, "GPU": 1, "accelerator_type:M60": 1}) == NodeType(8, 1)  # An NVIDIA Tesla.
+
+
+def test_fits_are_counted_node_by_node_and_gpu_by_gpu():
+    cluster = Cluster((NodeType(16, 2, count=3),))
+    assert [cluster.slots(Placement(*fit)) for fit in [(6, 0), (1, 0.4), (1, 0.1), (17, 0)]] == [6, 12, 48, 0]
+
+
+def test_gpu_nodes_count_for_cpu_work_only_where_nothing_else_fits():
+    cluster = Cluster((NodeType(0, 0),), (NodeType(4, 0, count=2), NodeType(8, 1, count=5)))
+    assert [cluster.slots(Placement(*fit)) for fit in [(1, 0), (8, 0), (1, 0.5)]] == [8, 5, 10]

@@ -1,26 +1,28 @@
 """The search stage: one Tuner runs every search on reused actors.
 
-A Tune trial is a whole TPE search. A search is sequential anyway, so nothing is lost, and its trials share one
-worker's data, selection and binning. Tune's own work per step grows with the number of its trials, which stays
-small this way.
+A Tune trial is a whole TPE search. Its trials share one worker's data, selection and binning, and Tune's own work
+per step, which grows with the number of its trials, stays small. Workers that no search is left for help the running
+ones: see `side_by_side`.
 """
 
 import logging
 import tempfile
 import warnings
-from contextlib import nullcontext
+from contextlib import suppress
 from typing import Any, Self
 
 from ray import tune
 
-from gadray.errors import RunError
+from gadray.errors import RunError, StoreError
 from gadray.launch import ray_internals
 from gadray.pipeline import capacity
 from gadray.pipeline.progress import Progress
 from gadray.pipeline.search.scheduling import BatchQueue, make_batches
+from gadray.pipeline.search.side_by_side import ALLOWANCES
 from gadray.pipeline.search.tasks import SearchTask, resolve_entry
 from gadray.pipeline.search.worker import SearchWorker
 from gadray.process_settings import changed
+from gadray.store.scratch import Scratch
 from gadray.store.study import Study
 from gadray.validation.model_spec import model_entries
 
@@ -42,8 +44,17 @@ def run_searches(
     stage = progress.stage("search", "fits", total=left + done, done=done)
     if not searches:
         return
-    workers = capacity.most_workers()
-    queue = BatchQueue(make_batches(searches, entries, placements, workers), workers, stage, progress)
+    cluster, scratch = capacity.find_cluster(), Scratch(study.files, study.info.id)
+    workers = cluster.slots(capacity.Placement(1, 0.0))
+    scheduler = _FreeingScheduler(frees_after_interruption=ray_lives_on)
+
+    def allow_helpers(allowances: dict[int, int]) -> None:
+        scheduler.free_idle_actors()
+        with suppress(StoreError):  # The workers report a full disk.
+            scratch.replace(ALLOWANCES, {str(batch): helpers for batch, helpers in allowances.items()})
+
+    scratch.remove(ALLOWANCES)
+    queue = BatchQueue(make_batches(searches, entries, placements, workers), cluster, stage, progress, allow_helpers)
     worker = tune.with_parameters(
         SearchWorker,
         study=study,
@@ -63,7 +74,8 @@ def run_searches(
         changed(settings),
         tempfile.TemporaryDirectory() as folder,
         warnings.catch_warnings(action="ignore"),
-        _FreeingScheduler() if ray_lives_on else nullcontext() as scheduler,
+        ray_internals.credentials_kept_from_tune(),
+        scheduler,
     ):
         tune.Tuner(
             tune.with_resources(worker, _resources),
@@ -93,9 +105,15 @@ def _resources(config: dict[str, Any]) -> tune.PlacementGroupFactory:
 
 
 class _FreeingScheduler(tune.schedulers.FIFOScheduler):
-    """Ends Tune's actors after Ctrl-C. Tune leaves them, and on a Ray that outlives the run they would hold cores."""
+    """Ends the actors that Tune leaves holding cores: an idle one, and all of them after Ctrl-C."""
 
-    _controller: Any = None
+    def __init__(self, frees_after_interruption: bool) -> None:
+        super().__init__()
+        self._frees_after_interruption = frees_after_interruption
+        self._controller: Any = None
+
+    def free_idle_actors(self) -> None:
+        ray_internals.free_idle_tune_actors(self._controller)
 
     def on_trial_add(self, tune_controller: Any, trial: Any) -> None:
         self._controller = tune_controller
@@ -107,7 +125,7 @@ class _FreeingScheduler(tune.schedulers.FIFOScheduler):
         return self
 
     def __exit__(self, kind: type[BaseException] | None, *details: object) -> None:
-        if self._controller and kind and not issubclass(kind, Exception):
+        if self._frees_after_interruption and kind and not issubclass(kind, Exception):
             ray_internals.free_tune_actors(self._controller)
 
 

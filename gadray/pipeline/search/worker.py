@@ -2,17 +2,30 @@
 
 import time
 from collections.abc import Iterator
+from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from typing import Any
 
 from ray import tune
 from threadpoolctl import threadpool_limits
 
 from gadray.errors import GadrayError, StoreError
-from gadray.pipeline import capacity
+from gadray.pipeline import gpus
+from gadray.pipeline.capacity import Placement
 from gadray.pipeline.search.outer_fold import run_fold
+from gadray.pipeline.search.side_by_side import ALLOWANCES, HelperPool, start_helper
 from gadray.pipeline.search.tasks import SearchTask, resolve_entry
+from gadray.store.scratch import Scratch
 from gadray.store.study import Study
+from gadray.validation.inner_folds import FitPool
 from gadray.validation.model_spec import model_entries
+
+NEW_WORKER, MORE_MEMORY, WHOLE_GPU = "new worker", "more memory", "whole GPU"
+"""What a worker can ask the driver to run its batch again with."""
+
+
+class _ExclusiveGpu(Exception):
+    """The fit has a share of a GPU that takes one process at a time."""
 
 
 class SearchWorker(tune.Trainable):
@@ -20,6 +33,7 @@ class SearchWorker(tune.Trainable):
         self, config: dict[str, Any], study: Study, batches: list[list[SearchTask]], report_interval_s: float
     ) -> None:
         self._study, self._batches, self._report_interval_s = study, batches, report_interval_s
+        self._retired = False
         self.reset_config(config)
 
     def reset_config(self, new_config: dict[str, Any]) -> bool:
@@ -28,7 +42,10 @@ class SearchWorker(tune.Trainable):
         return True
 
     def step(self) -> dict[str, Any]:
-        report: dict[str, Any] = {"done": True, "failure": "", "store_error": ""}
+        if self._retired:
+            # Tune reuses every actor whose trial ended well. An error makes it end this process.
+            raise RuntimeError("This worker asked to be replaced.")
+        report: dict[str, Any] = {"done": True, "failure": "", "store_error": "", "needs": ""}
         deadline = time.monotonic() + self._report_interval_s
         try:
             for _ in self._work:
@@ -39,13 +56,42 @@ class SearchWorker(tune.Trainable):
             report["store_error"] = str(error)
         except Exception as error:
             report["failure"] = str(error) if isinstance(error, GadrayError) else f"{type(error).__name__}: {error}"
+            if needs := _remedy(error):
+                report |= {"needs": needs, "done": False}
+                self._retired = True
         return report | {"fits": self._fits}
 
     def _run(self, searches: list[SearchTask], config: dict[str, Any]) -> Iterator[None]:
         resolved = resolve_entry(self._study.job, model_entries(self._study.job)[searches[0].entry])
-        with threadpool_limits(config["cpu"]):
+        share, after_crash = config["gpu"], config["crashes"] > 0
+        if 0 < share < 1 and (card := gpus.own_card()) and card.exclusive:
+            raise _ExclusiveGpu(card.name)
+        device = gpus.device(resolved.spec.estimator_class, share)
+        # Not the cores that are reserved: after a lack of memory those are more, and results depend on the threads.
+        with threadpool_limits(resolved.entry.resources.cpu):
             for number, search in enumerate(searches, start=1):
-                for _ in run_fold(self._study, resolved, search, capacity.device(config["gpu"]), config["crashes"] > 0):
-                    self._fits += resolved.spec.inner_folds
-                    yield
+                with self._helpers(search, config) as pool:
+                    for _ in run_fold(self._study, resolved, search, device, after_crash, pool, share or 1.0):
+                        self._fits += resolved.spec.inner_folds
+                        self._fits = min(self._fits, number * resolved.spec.fits)
+                        yield
                 self._fits = number * resolved.spec.fits
+
+    def _helpers(self, search: SearchTask, config: dict[str, Any]) -> AbstractContextManager[FitPool]:
+        if config["crashes"]:  # The trial that kills its worker is found by running one at a time.
+            return nullcontext(FitPool())
+        scratch = Scratch(self._study.files, self._study.info.id)
+        return HelperPool(
+            partial(start_helper, self._study, search, Placement(config["cpu"], config["gpu"])),
+            lambda: (scratch.load(ALLOWANCES) or {}).get(str(config["batch"]), 0),
+            poll_s=min(self._report_interval_s, 10),
+        )
+
+
+def _remedy(error: Exception) -> str:
+    """Return what might get a batch past this error, or "" if nothing would."""
+    if isinstance(error, _ExclusiveGpu):
+        return WHOLE_GPU
+    if isinstance(error, MemoryError):
+        return MORE_MEMORY
+    return NEW_WORKER if gpus.is_lasting_error(error) else ""
