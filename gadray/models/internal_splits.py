@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gadray.models.protocol import Context, Rows, Samples
-from gadray.models.weights import subject_weights, unit_index
-from gadray.stratification import stratified_folds, stratified_sample
+from gadray.models.weights import unit_index
+from gadray.stratification import stratified_folds, stratified_sample, subject_strata
 
 
 def k_fold(samples: Samples, folds: int, context: Context) -> list[tuple[Rows, Rows]]:
@@ -35,16 +35,8 @@ def early_stopping_split(samples: Samples, context: Context) -> tuple[Rows, Rows
 
 
 def _split_units(samples: Samples, context: Context) -> tuple[NDArray[Any], Rows]:
-    """Return the label of each unit, and the unit of each row. A unit is a subject, or by segment a window."""
+    """Return the stratum of each unit, and the unit of each row. A unit is a subject, or by segment a window."""
     unit = unit_index(samples, context)
-    first = np.unique(unit, return_index=True)[1]
-    if len(first) < 2:
+    if not unit.any():
         raise ValueError("the training data holds one subject, which cannot be split. Use fewer folds")
-    if not (context.per_recording and context.by_subject):
-        return samples.labels[first], unit
-    if not context.classes:
-        return np.bincount(unit, samples.labels * subject_weights(samples, context)), unit
-    # A subject's label varies, so subjects are stratified by the set of classes that they have.
-    has_class = np.zeros((len(first), context.classes), dtype=bool)
-    has_class[unit, samples.labels.astype(np.intp)] = True
-    return np.unique(has_class, axis=0, return_inverse=True)[1].ravel(), unit
+    return subject_strata(samples.labels, unit, context.classes > 0), unit

@@ -278,10 +278,6 @@ class Model(ABC):
     def check_task(cls, params: Mapping[str, Any], classifies: bool) -> None:
         """Raise ValueError if these hyperparameters cannot predict this kind of target."""
 
-    @classmethod  # noqa: B027
-    def check_gpu(cls) -> None:
-        """Raise `DeviceError`, with the cause and the fix, if the model's library cannot use this process's GPU."""
-
     @classmethod
     def screening_params(cls, params: Mapping[str, Any], share: float) -> dict[str, Any]:
         """Return hyperparameters that fit faster and rank trials alike, for `share` of the training windows."""

@@ -1,4 +1,4 @@
-"""The base classes of the boosters and the classic models, with their label encoding and sample weights."""
+"""The base classes of the boosters and the classic models, which encode the labels as their libraries need them."""
 
 import json
 from abc import abstractmethod
@@ -14,10 +14,9 @@ from numpy.typing import NDArray
 from threadpoolctl import ThreadpoolController
 
 from gadray.models.baseline import Baseline
-from gadray.models.parameters import Rule, check_parameters, one_of
-from gadray.models.protocol import Context, Model, Rows, Samples
-
-CLASS_WEIGHT = one_of("none", "balanced")
+from gadray.models.parameters import Rule, check_parameters
+from gadray.models.protocol import Context, Model, Samples
+from gadray.models.weights import balances_classes, training_weights, weighted_mean_and_deviation
 
 
 class Tabular(Model):
@@ -38,6 +37,14 @@ class Tabular(Model):
     def check(cls, params: Mapping[str, Any], shape: tuple[int, ...], rate_hz: float) -> None:
         check_parameters(params, cls.rules)
 
+    @property
+    def weighs_classes_equally(self) -> bool:
+        return not self._fallback and balances_classes(self.params.get("class_weight", "none"), self.context)
+
+    def _training_weights(self, samples: Samples) -> NDArray[np.float64]:
+        """Return window weights with a mean of 1: equal for each subject, and by class_weight for each class."""
+        return training_weights(samples, self.context, self.params["class_weight"])
+
     def fit(self, samples: Samples) -> None:
         if not is_learnable(samples):
             self._fallback = Baseline({}, self.context)
@@ -48,7 +55,7 @@ class Tabular(Model):
             self._fit(replace(samples, y=numbers))
         else:
             values = samples.labels.astype(np.float64)
-            self._centre, self._spread = float(values.mean()), float(values.std())
+            self._centre, self._spread = weighted_mean_and_deviation(values, training_weights(samples, self.context))
             self._fit(replace(samples, y=(values - self._centre) / self._spread))
 
     def predict(self, samples: Samples) -> NDArray[np.float64]:
@@ -130,22 +137,6 @@ def _thread_pools() -> ThreadpoolController:
 def is_learnable(samples: Samples) -> bool:
     """Return whether the labels vary and at least one feature does."""
     return bool(np.ptp(samples.labels) > 0 and (samples.x != samples.x[0]).any())
-
-
-def unit_index(samples: Samples, context: Context) -> Rows:
-    """Return each window's independent unit, numbered from 0: its subject, or under the segment split itself."""
-    return np.unique(samples.subject, return_inverse=True)[1] if context.by_subject else np.arange(len(samples))
-
-
-def class_weights(
-    samples: Samples, context: Context, class_weight: str, weights: NDArray[np.float64] | None = None
-) -> NDArray[np.float64]:
-    """Return a weight for each window. With `balanced`, every class has the same total weight."""
-    weights = np.ones(len(samples)) if weights is None else weights
-    if not context.classes or class_weight == "none":
-        return weights
-    totals = np.bincount(samples.labels, weights)
-    return weights * weights.sum() / (np.count_nonzero(totals) * totals[samples.labels])
 
 
 def arrays_to_bytes(arrays: Mapping[str, NDArray[Any]]) -> bytes:

@@ -80,3 +80,8 @@ def weighted_median(values: NDArray[Any], weights: NDArray[np.float64]) -> float
     order = np.argsort(values)
     below = np.cumsum(weights[order]) / weights.sum()
     return float(values[order][np.searchsorted(below, [0.5 - 1e-10, 0.5 + 1e-10])].mean())
+
+
+def weighted_mean_and_deviation(values: NDArray[Any], weights: NDArray[np.float64]) -> tuple[float, float]:
+    mean = float(np.average(values, weights=weights))
+    return mean, float(np.sqrt(np.average(np.square(values - mean), weights=weights)))

@@ -3,16 +3,14 @@
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
+from gadray.models.adjustment import Adjustment, fit_adjustment
 from gadray.models.protocol import Context, Model, Rows, Samples
 from gadray.validation.decision import rescale
-
-if TYPE_CHECKING:
-    from gadray.models.adjustment import Adjustment
 
 _DECISION_FILE, _ADJUSTMENT_FILE = "gadray-decision.json", "gadray-adjustment"
 
@@ -22,7 +20,7 @@ class Fitted:
     model: Model
     columns: Rows | None
     """The features that selection kept. None without selection."""
-    adjustment: "Adjustment | None" = None
+    adjustment: Adjustment | None = None
     class_factors: NDArray[np.float64] | None = None
     """The decision rule: each class's probability is multiplied by its factor. None leaves them as they are."""
 
@@ -68,8 +66,6 @@ class Fitted:
             if factors.shape != (context.classes,) or not (np.isfinite(factors) & (factors > 0)).all():
                 raise ValueError("its decision rule does not hold a positive factor for each class")
         if _ADJUSTMENT_FILE in own:
-            from gadray.models.adjustment import Adjustment
-
             adjustment = Adjustment.from_bytes(own.pop(_ADJUSTMENT_FILE))
         return cls(estimator_class.load(params, context, own), columns, adjustment, factors)
 
@@ -77,16 +73,12 @@ class Fitted:
         return narrow(adjusted(samples, self.adjustment), self.columns)
 
 
-def learn_adjustment(estimator_class: type[Model], train: Samples, context: Context) -> "Adjustment | None":
+def learn_adjustment(estimator_class: type[Model], train: Samples, context: Context) -> Adjustment | None:
     """Return the adjustment for covariates and sites that this model's input needs, fitted on `train`."""
-    if estimator_class.adjusts_itself or not (context.adjust_for or context.harmonize):
-        return None
-    from gadray.models.adjustment import fit_adjustment
-
-    return fit_adjustment(train, context)
+    return None if estimator_class.adjusts_itself else fit_adjustment(train, context)
 
 
-def adjusted(samples: Samples, adjustment: "Adjustment | None") -> Samples:
+def adjusted(samples: Samples, adjustment: Adjustment | None) -> Samples:
     return samples if adjustment is None else adjustment.apply(samples)
 
 

@@ -1,6 +1,7 @@
 """Cross-validation of one set of hyperparameters on the inner folds: the step that every search repeats."""
 
 import math
+import re
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -31,6 +32,7 @@ from gadray.validation.selection import anova
 from gadray.validation.splits import inner_splits
 from gadray.validation.trials import Journal, Trial
 
+_CUDA_ERROR = re.compile(r"cuda ?(driver )?error|(cublas|cudnn)_status_", re.I)
 _FEWEST_WINDOWS = 4
 """Screening leaves each recording at least this many of its windows."""
 
@@ -166,6 +168,8 @@ class InnerFolds:
         except (StoreError, DeviceError):
             raise
         except Exception as error:
+            if self.context.device != "cpu":
+                _raise_gpu_failure(error, self.context)
             transient = isinstance(error, MemoryError | OSError)
             kind = "Out of memory" if isinstance(error, MemoryError) else type(error).__name__
             trial = Trial(params, error=f"{kind}: {error}"[:500], transient=transient)
@@ -201,6 +205,9 @@ class InnerFolds:
     def refit(self, trial: Trial, rounds: int | None) -> Fitted:
         """Fit a trial's hyperparameters on all the training data, and add the decision rule that it learnt."""
         self._data.clear()
+        if trial.class_factors is not None:
+            # The rule holds for fits as confident as those that it was learnt from, so the refit trains as long.
+            rounds = trial.rounds
         if self._last_whole_fit and self._last_whole_fit[0] == trial.params:
             fitted = self._last_whole_fit[1]
         else:
@@ -249,6 +256,15 @@ def select_columns(spec: ModelSpec, samples: Samples, context: Context) -> Rows 
     if spec.select.method == "anova":
         return _within_band(spec, anova(samples, context))
     return _within_band(spec, JointSelection(spec, samples, replace(context, adjust_for=(), harmonize=None)).run())
+
+
+def _raise_gpu_failure(error: Exception, context: Context) -> None:
+    """Raise the errors that the run can remedy: with a larger share of the GPU, or with a new worker."""
+    out_of_memory = isinstance(error, MemoryError) or "out of memory" in str(error).lower()
+    if out_of_memory and context.gpu_share < 1:
+        raise MemoryError(str(error)) from error
+    if not out_of_memory and _CUDA_ERROR.search(str(error)):
+        raise DeviceError(str(error)) from error
 
 
 def _within_band(spec: ModelSpec, columns: Rows) -> Rows:

@@ -14,6 +14,7 @@ from gadray.validation.fitted import Fitted, narrow
 from gadray.validation.inner_folds import FitPool, InnerFolds, select_columns
 from gadray.validation.model_spec import ModelSpec
 from gadray.validation.objective import as_loss
+from gadray.validation.race import Race
 from gadray.validation.tpe import TPE
 from gadray.validation.trials import Journal, Trial
 
@@ -64,6 +65,9 @@ class NestedSearch:
             yield self.folds.cross_validate(dict(spec.fixed))
             return
         tpe = TPE(spec.space, spec.trials, self._seed)
+        if spec.strategy == "race" and spec.trials > 1:
+            yield from Race(self.folds, tpe).run()
+            return
         self.folds.offer([spec.fixed | params for params in tpe.random_suggestions()])
         seen: dict[str, Trial] = {}
         for _ in range(spec.trials):

@@ -25,7 +25,10 @@ def anova(samples: Samples, context: Context) -> Rows:
 
     x, labels = samples.x.astype(np.float64), samples.labels
     if context.by_subject:
-        _, first, subject = np.unique(samples.subject, return_index=True, return_inverse=True)
+        # Where a subject's label varies, it has one mean for each of its labels.
+        pairs = np.column_stack([samples.subject, labels])
+        _, first, subject = np.unique(pairs, axis=0, return_index=True, return_inverse=True)
+        subject = subject.ravel()
         x = np.stack([x[subject == number].mean(axis=0) for number in range(len(first))])
         labels = labels[first]
     varying = np.flatnonzero(np.ptp(x, axis=0) > 0)

@@ -20,3 +20,22 @@ def fitted(family, params, context, samples):
     model = family(params, context)
     model.fit(samples)
     return model
+
+
+def two_groups(kind, sizes, windows=(5, 5), *, effect=1.0, features=12, seed=0):
+    """Controls and patients in these numbers, with these many windows each, as a model's `input` of this kind.
+
+    Subjects differ among themselves about as much as the groups do, so that no model separates them fully.
+    """
+    rng = np.random.default_rng(seed)
+    labels = np.repeat([0, 1], sizes)
+    subject = np.repeat(np.arange(len(labels)), np.take(windows, labels))
+    traits = rng.normal(size=(len(labels), features))
+    traits[:, :3] += 1.3 * effect * labels[:, None]
+    x = traits[subject] + 0.6 * rng.normal(size=(len(subject), features))
+    if kind != "features":  # Four channels of a 16 Hz rhythm in noise, whose amplitudes are the first features.
+        phase = rng.uniform(0, 2 * np.pi, (len(x), 4, 1))
+        x = np.exp(0.3 * x[:, :4, None]) * np.sin(0.8 * np.arange(80) + phase) + 0.3 * rng.normal(size=(len(x), 4, 80))
+    if kind == "covariance":
+        x = (x @ x.mT / 80)[:, None]
+    return Samples(x.astype(np.float32), subject, subject, labels[subject])

@@ -10,7 +10,9 @@ import pytest
 from gadray.models.protocol import Context
 from gadray.models.registry import MODELS
 from gadray.stats.metrics import by_subject, score
-from tests.models.cohorts import fitted
+from gadray.validation.model_spec import ModelSpec
+from gadray.validation.nested_search import fit_final
+from tests.models.cohorts import fitted, two_groups
 from tests.models.net_sizes import SIZES
 from tests.simulated import simulated
 
@@ -133,7 +135,9 @@ def test_the_same_seed_gives_the_same_fit_with_no_output_and_no_files(name, task
         np.testing.assert_array_equal(predict(model, test), expected)
         weights = model.explain(test)
         model.save()
-    assert weights is None or (weights.shape == test.x.shape[1:] and (weights >= 0).all())
+    # Of covariances, the features are each band's upper triangle.
+    features = test.x.shape[1] * (len(np.triu_indices(test.x.shape[2])[0]) if test.x.ndim == 4 else 1)
+    assert weights is None or (weights.shape == (features,) and (weights >= 0).all())
     assert capfd.readouterr() == ("", "")
     assert not list(tmp_path.iterdir())
 
@@ -224,3 +228,48 @@ def test_learns_three_classes(name):
 def test_stays_at_chance_without_an_effect(name):
     """Guessing gets 42 of 60 subjects right once in 700 cohorts."""
     assert on_new_subjects(name, "two_classes", "balanced_accuracy", effect=0)[0] < 0.7
+
+
+@cache
+def balanced_accuracy_after(name, sizes, windows=(5, 5), balanced=True):
+    """The mean over two training cohorts of the balanced accuracy on 400 other subjects, by the steps of a run."""
+    family, params, scores = MODELS.load(name), dict(LEARNING_SIZES.get(name, {})), []
+    test = two_groups(family.input, (200, 200), seed=99)
+    for seed in (0, 1):
+        train = two_groups(family.input, sizes, windows, seed=seed)
+        spec, context = ModelSpec(family, params, {}, 0, 3, "f1_macro"), Context(2, seed=seed, balanced=balanced)
+        predicted = fit_final(spec, params, train, context).predict(test)
+        scores.append(score("balanced_accuracy", *by_subject(test.subject, test.y, predicted)[1:]))
+    return np.mean(scores)
+
+
+@every_learner_cheaply
+@pytest.mark.parametrize(
+    ("sizes", "windows", "balanced"),
+    [((85, 15), (5, 5), True), ((30, 30), (5, 25), True), ((30, 30), (5, 25), False)],
+    ids=["85_to_15", "fivefold_lengths", "fivefold_lengths_most_probable"],
+)
+def test_an_unbalanced_cohort_costs_under_a_tenth_of_balanced_accuracy(name, sizes, windows, balanced):
+    # Equal classes need no correction, so the reference spares the inner fits.
+    reference = balanced_accuracy_after(name, (50, 50), balanced=False)
+    assert reference > 0.7
+    assert balanced_accuracy_after(name, sizes, windows, balanced) > reference - 0.1
+
+
+@every_learner_cheaply
+def test_learns_a_change_between_the_visits_of_each_subject(name):
+    """Every subject has one recording of each class, and the second is twice as long."""
+    family = MODELS.load(name)
+    train, test = (two_groups(family.input, (30, 30), (3, 6), effect=2, seed=seed) for seed in (0, 1))
+    context = Context(2, per_recording=True)
+    model = fitted(family, LEARNING_SIZES.get(name, {}), context, replace(train, subject=train.subject % 30))
+    assert score("auc", *by_subject(test.recording, test.y, predict(model, test))[1:]) > 0.85
+
+
+@every_model
+def test_screening_parameters_pass_the_check(name):
+    family = MODELS.load(name)
+    shape = few(name, "continuous").x.shape[1:]
+    ends = [{key: value} for key, dimension in family.space.items() for value in dimension.extremes]
+    for params in [{}, family.smallest, *ends]:
+        family.check(family.screening_params({**family.defaults, **params}, family.screening_share), shape, 125)

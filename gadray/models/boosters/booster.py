@@ -3,10 +3,10 @@
 import math
 import re
 from abc import abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,7 +14,8 @@ from numpy.typing import NDArray
 from gadray.models.internal_splits import early_stopping_split
 from gadray.models.parameters import FRACTION, integer, one_of
 from gadray.models.protocol import Samples
-from gadray.models.tabular import CLASS_WEIGHT, Tabular, class_weights, is_learnable
+from gadray.models.tabular import Tabular, is_learnable
+from gadray.models.weights import CLASS_WEIGHT, subject_weights
 
 SHARED_DEFAULTS = {
     "learning_rate": 0.05,
@@ -33,6 +34,8 @@ SHARED_RULES = {
 SHARED_SMALLEST = {"max_rounds": 10, "patience": 5, "max_bin": 15}
 
 _OUT_OF_MEMORY = re.compile(r"bad_alloc|bad allocation|bad_malloc|out of memory|memory ?allocation", re.I)
+
+_SCREENING_RATE, _SCREENING_PATIENCE, _SCREENING_BINS = 0.25, 4, 15
 
 
 @dataclass(frozen=True)
@@ -57,6 +60,20 @@ class EarlyStopping:
 
 class Booster(Tabular):
     """Gradient-boosted trees. A subclass wraps one library's binning, training and SHAP values."""
+
+    screening_share = 0.25
+    grows_with_windows: ClassVar[tuple[str, ...]] = ()
+    """The parameters that are measured in windows or in their summed loss, such as a leaf's smallest size."""
+
+    @classmethod
+    def screening_params(cls, params: Mapping[str, Any], share: float) -> dict[str, Any]:
+        cheaper = _with_larger_steps(params)
+        if params["max_bin"] == cls.defaults["max_bin"]:  # Any other value was chosen, or is being searched.
+            cheaper["max_bin"] = _SCREENING_BINS
+        for name in cls.grows_with_windows:
+            scaled = params[name] * share
+            cheaper[name] = max(1, round(scaled)) if name == "min_data_in_leaf" else scaled
+        return cheaper
 
     @classmethod
     def explanation(cls, classifies: bool) -> str:
@@ -89,7 +106,7 @@ class Booster(Tabular):
 
     def _bin_parts(self, samples: Samples) -> tuple[Any, Any]:
         """Return the binned training and validation data. The latter is None if there is no early stopping."""
-        weights = class_weights(samples, self.context, self.params["class_weight"])
+        weights = self._training_weights(samples)
         if self.context.rounds is None:
             fit_rows, held_rows = early_stopping_split(samples, self.context)
             fit = samples.take(fit_rows)
@@ -101,7 +118,7 @@ class Booster(Tabular):
     def _explain(self, samples: Samples) -> NDArray[np.float64]:
         """Return each feature's mean absolute SHAP value. The libraries' last column is the expected value."""
         values = self._shap(samples.x).reshape(len(samples), -1, samples.x.shape[1] + 1)
-        return np.asarray(np.abs(values[..., :-1]).mean(axis=(0, 1), dtype=np.float64))
+        return np.average(np.abs(values[..., :-1]).mean(axis=1), axis=0, weights=subject_weights(samples, self.context))
 
     def _library_params(self) -> dict[str, Any]:
         """Return the parameters that are passed to the library under the same names."""
@@ -121,6 +138,22 @@ class Booster(Tabular):
 
     @abstractmethod
     def _shap(self, x: NDArray[np.float32]) -> NDArray[Any]: ...
+
+
+def _with_larger_steps(params: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the parameters with a higher learning rate and as many times fewer rounds.
+
+    What boosting fits depends mostly on the product of the two, and its time on the rounds alone.
+    """
+    rounds = math.ceil(params["max_rounds"] * min(1, params["learning_rate"] / _SCREENING_RATE))
+    speed = params["max_rounds"] / rounds
+    return {
+        **params,
+        "learning_rate": params["learning_rate"] * speed,
+        "max_rounds": rounds,
+        "min_rounds": params["min_rounds"] and math.ceil(params["min_rounds"] / speed),
+        "patience": min(params["patience"], _SCREENING_PATIENCE),
+    }
 
 
 @contextmanager

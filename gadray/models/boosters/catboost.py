@@ -16,6 +16,8 @@ from gadray.models.protocol import Samples
 
 _FEATURES_PER_SPLIT = 120
 """With rsm left at null, a split is chosen among about this many features."""
+_GPU_MEMORY_PART = 0.9
+"""Of a fit's share of the card. CatBoost reserves its memory at the start, by default 95% of all that is free."""
 
 
 class CatBoost(Booster):
@@ -46,6 +48,9 @@ class CatBoost(Booster):
     smallest: ClassVar = SHARED_SMALLEST | {"depth": 2}
     gpu = "if_asked"
     cost = 2.0
+    libraries = ("catboost",)
+    differs_on_gpu = True
+    grows_with_windows = ("l2_leaf_reg",)
 
     def _settings(self, features: int, rounds: int) -> dict[str, Any]:
         settings = self._library_params() | {
@@ -64,6 +69,7 @@ class CatBoost(Booster):
         if self.context.device.startswith("cuda"):
             del settings["rsm"]  # On a GPU, CatBoost supports rsm only for ranking.
             settings |= {"task_type": "GPU", "devices": self.context.device.partition(":")[2] or "0"}
+            settings["gpu_ram_part"] = _GPU_MEMORY_PART * self.context.gpu_share
         return settings
 
     def _pool(self, x: NDArray[np.float32], **columns: Any) -> catboost.Pool:

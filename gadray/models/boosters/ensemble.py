@@ -18,7 +18,7 @@ from gadray.models.boosters.xgboost import XGBoost
 from gadray.models.internal_splits import k_fold
 from gadray.models.parameters import Rule, integer
 from gadray.models.protocol import Context, Samples
-from gadray.models.tabular import Tabular, class_weights, unit_index
+from gadray.models.tabular import Tabular
 
 BOOSTERS: dict[str, type[Booster]] = {"lightgbm": LightGBM, "xgboost": XGBoost, "catboost": CatBoost}
 _LEVELS = 2
@@ -47,6 +47,18 @@ class Ensemble(Tabular):
     }
     gpu = "if_asked"
     cost = 40.0
+    libraries = tuple(BOOSTERS)
+    differs_on_gpu = True
+    screening_share = Booster.screening_share
+
+    @classmethod
+    def screening_params(cls, params: Mapping[str, Any], share: float) -> dict[str, Any]:
+        shared = {key: params[key] for key in SHARED_DEFAULTS}
+        members = {
+            name: booster.screening_params({**booster.defaults, **shared, **params[name]}, share)
+            for name, booster in BOOSTERS.items()
+        }
+        return {**params, **members, "folds": 2}
 
     @classmethod
     def check(cls, params: Mapping[str, Any], shape: tuple[int, ...], rate_hz: float) -> None:
@@ -80,8 +92,7 @@ class Ensemble(Tabular):
                     bag.append(member)
                 self._bags.append(bag)
                 out_of_fold.append(predicted)
-        unit = unit_index(samples, self.context)
-        weights = class_weights(samples, self.context, self.params["class_weight"], 1 / np.bincount(unit)[unit])
+        weights = self._training_weights(samples)
         self._weights = greedy_weights(np.stack(out_of_fold), samples.labels, weights, self.params["selection_rounds"])
 
     def _member_params(self, name: str) -> dict[str, Any]:

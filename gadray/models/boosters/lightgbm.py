@@ -43,6 +43,8 @@ class LightGBM(Booster):
         "learning_rate": Dimension(loguniform=(5e-3, 0.1)),
     }
     smallest: ClassVar = SHARED_SMALLEST | {"num_leaves": 4, "min_data_in_leaf": 2}
+    libraries = ("lightgbm",)
+    grows_with_windows = ("min_data_in_leaf", "lambda_l1", "lambda_l2", "min_gain_to_split")
 
     def _settings(self) -> dict[str, Any]:
         objective = {0: "regression", 2: "binary"}.get(self._classes, "multiclass")

@@ -43,6 +43,9 @@ class XGBoost(Booster):
     smallest: ClassVar = SHARED_SMALLEST | {"max_depth": 2, "min_child_weight": 0.5}
     gpu = "if_asked"
     cost = 2.0
+    libraries = ("xgboost",)
+    differs_on_gpu = True
+    grows_with_windows = ("min_child_weight", "reg_alpha", "reg_lambda", "gamma")
 
     def _settings(self) -> dict[str, Any]:
         objective = {0: "reg:squarederror", 2: "binary:logistic"}.get(self._classes, "multi:softprob")

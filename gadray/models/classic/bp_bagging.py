@@ -18,6 +18,7 @@ from gadray.models.internal_splits import hold_out
 from gadray.models.parameters import FRACTION, POSITIVE, integer, number
 from gadray.models.protocol import Rows, Samples
 from gadray.models.tabular import ThreadLimited, arrays_from_bytes, arrays_to_bytes
+from gadray.models.weights import CLASS_WEIGHT, relative_weights, undersample
 
 _BATCH_SIZE = 200
 
@@ -26,6 +27,7 @@ class BPBagging(ThreadLimited):
     """Each perceptron trains until its training loss converges, and their probabilities are averaged.
 
     scikit-learn's own bagging is not used: it samples windows, so every perceptron would see every subject.
+    Each perceptron also undersamples the windows of long recordings, and under class weights the larger classes.
     """
 
     defaults: ClassVar = {
@@ -37,6 +39,7 @@ class BPBagging(ThreadLimited):
         "learning_rate": 1e-3,
         "alpha": 1e-4,
         "max_epochs": 200,
+        "class_weight": "auto",
     }
     rules: ClassVar = {
         "n_estimators": integer(1),
@@ -47,6 +50,7 @@ class BPBagging(ThreadLimited):
         "learning_rate": POSITIVE,
         "alpha": number(0),
         "max_epochs": integer(1),
+        "class_weight": CLASS_WEIGHT,
     }
     space: ClassVar = {
         "learning_rate": Dimension(loguniform=(3e-4, 3e-3)),
@@ -54,16 +58,26 @@ class BPBagging(ThreadLimited):
     }
     smallest: ClassVar = {"n_estimators": 3, "num_layers": 1, "width": 16, "max_epochs": 20}
     cost = 30.0
+    libraries = ("scikit-learn",)
+
+    @classmethod
+    def screening_params(cls, params: Mapping[str, Any], share: float) -> dict[str, Any]:
+        return {**params, "n_estimators": min(params["n_estimators"], 5)}
 
     def _fit(self, samples: Samples) -> None:
-        self._scaling = Standardizer.fit(samples.x)
+        self._scaling = Standardizer.fit(samples, self.context)
         x = self._scaling.apply(samples.x).astype(np.float32)
-        self._members = [self._fit_member(x, samples, number) for number in range(self.params["n_estimators"])]
+        weights = relative_weights(self._training_weights(samples))
+        self._members = [self._fit_member(x, samples, weights, number) for number in range(self.params["n_estimators"])]
 
-    def _fit_member(self, x: NDArray[np.float32], samples: Samples, number: int) -> dict[str, NDArray[Any]]:
+    def _fit_member(
+        self, x: NDArray[np.float32], samples: Samples, relative: NDArray[np.float64], number: int
+    ) -> dict[str, NDArray[Any]]:
         params = self.params
         seed = derive_seed(self.context.seed, "perceptron", number)
-        rows = self._sample_rows(samples, seed)
+        sampled = undersample(relative, seed)
+        rows = self._sample_rows(samples, sampled > 0, seed)
+        row_weights = np.maximum(sampled[rows], 1)
         features = max(1, round(params["max_features"] * x.shape[1]))
         columns = np.sort(np.random.default_rng(seed).choice(x.shape[1], features, replace=False))
         perceptron = (MLPClassifier if self._classes else MLPRegressor)(
@@ -79,7 +93,7 @@ class BPBagging(ThreadLimited):
             # scikit-learn turns Ctrl-C into this warning, and goes on with a half-trained perceptron.
             warnings.filterwarnings("error", "Training interrupted")
             try:
-                perceptron.fit(x[np.ix_(rows, columns)], samples.labels[rows])
+                perceptron.fit(x[np.ix_(rows, columns)], samples.labels[rows], sample_weight=row_weights)
             except UserWarning as warning:
                 raise warning.__context__ or warning from None
         member = {"columns": columns}
@@ -87,12 +101,13 @@ class BPBagging(ThreadLimited):
             member |= {f"weights{layer}": weights, f"biases{layer}": biases}
         return member
 
-    def _sample_rows(self, samples: Samples, seed: int) -> Rows:
-        """Return one perceptron's training rows: a stratified sample of units that includes every class."""
-        everything = np.arange(len(samples))
-        if self.params["max_samples"] == 1:
-            return everything
-        rows, _ = hold_out(samples, 1 - self.params["max_samples"], replace(self.context, seed=seed))
+    def _sample_rows(self, samples: Samples, allowed: NDArray[np.bool_], seed: int) -> Rows:
+        """Return one perceptron's rows: the allowed windows of a stratified sample of units. No class is left out."""
+        rows = everything = np.arange(len(samples))
+        if self.params["max_samples"] < 1:
+            rows, _ = hold_out(samples, 1 - self.params["max_samples"], replace(self.context, seed=seed))
+        if allowed[rows].any():
+            rows = rows[allowed[rows]]
         if not self._classes:
             return rows
         return np.union1d(rows, everything[~np.isin(samples.labels, samples.labels[rows])])

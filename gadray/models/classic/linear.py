@@ -13,14 +13,8 @@ from gadray.job.space import Dimension
 from gadray.models.classic.scaling import Standardizer
 from gadray.models.parameters import POSITIVE
 from gadray.models.protocol import Context, Samples
-from gadray.models.tabular import (
-    CLASS_WEIGHT,
-    ThreadLimited,
-    arrays_from_bytes,
-    arrays_to_bytes,
-    class_weights,
-    unit_index,
-)
+from gadray.models.tabular import ThreadLimited, arrays_from_bytes, arrays_to_bytes
+from gadray.models.weights import CLASS_WEIGHT, subject_weights, training_weights
 
 
 @dataclass(frozen=True)
@@ -36,9 +30,8 @@ class LinearFit:
 
         One `alpha` then means the same for any window length, recording length and montage.
         """
-        unit = unit_index(samples, context)
-        weights = class_weights(samples, context, class_weight, 1 / np.bincount(unit)[unit])
-        scaling = Standardizer.fit(samples.x)
+        weights = training_weights(samples, context, class_weight) * subject_weights(samples, context).mean()
+        scaling = Standardizer.fit(samples, context)
         penalty = alpha * samples.x.shape[1]
         model = LogisticRegression(C=1 / penalty, max_iter=5000) if context.classes else Ridge(penalty)
         model.fit(scaling.apply(samples.x), samples.labels, sample_weight=weights)
@@ -52,14 +45,39 @@ class LinearFit:
             return np.asarray(softmax(values, axis=1))
         return np.asarray(expit(values[:, 0]) if classes else values[:, 0])
 
+    def activation_pattern(self, train: Samples, context: Context) -> NDArray[np.float64]:
+        """Return how strongly each standardised feature covaries with the model's output on its training data.
+
+        This is the size of the activation pattern (Haufe et al. 2014, doi:10.1016/j.neuroimage.2013.10.067).
+        A coefficient can be large only to cancel noise in other features, and the pattern is then near 0.
+        With more than two classes it is the root mean square over their outputs.
+        """
+        weights = training_weights(train, context) / len(train)
+        outputs = train.x @ self.coefficients.T
+        outputs -= weights @ outputs
+        covariances = (outputs.T * weights) @ Standardizer.fit(train, context).apply(train.x)
+        return np.asarray(np.sqrt(np.square(covariances).mean(axis=0)))
+
 
 class Linear(ThreadLimited):
     defaults: ClassVar = {"alpha": 0.1, "class_weight": "balanced"}
     rules: ClassVar = {"alpha": POSITIVE, "class_weight": CLASS_WEIGHT}
     space: ClassVar = {"alpha": Dimension(loguniform=(1e-3, 10))}
     cost = 0.02
+    libraries = ("scikit-learn",)
+
+    _train: Samples | None = None
+    """Kept for `explain`. A loaded model has none."""
+
+    @classmethod
+    def explanation(cls, classifies: bool) -> str:
+        return "activation_pattern"
+
+    def _explain(self, samples: Samples) -> NDArray[np.float64] | None:
+        return None if self._train is None else self._linear.activation_pattern(self._train, self.context)
 
     def _fit(self, samples: Samples) -> None:
+        self._train = samples
         self._linear = LinearFit.fit(samples, self.context, self.params["alpha"], self.params["class_weight"])
 
     def _predict(self, samples: Samples) -> NDArray[Any]:

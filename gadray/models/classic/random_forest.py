@@ -12,13 +12,17 @@ from gadray.job.space import Dimension
 from gadray.keys import derive_seed
 from gadray.models.parameters import FRACTION, integer, one_of
 from gadray.models.protocol import Samples
-from gadray.models.tabular import CLASS_WEIGHT, Tabular, arrays_from_bytes, arrays_to_bytes, class_weights, unit_index
+from gadray.models.tabular import Tabular, arrays_from_bytes, arrays_to_bytes
+from gadray.models.weights import CLASS_WEIGHT, relative_weights, undersample, unit_index
 
 _LEAF = -1
 
 
 class RandomForest(Tabular):
     """Bags scikit-learn's trees. Its own forest samples windows, so every tree would see every subject.
+
+    A fully grown tree all but ignores weights, so each tree undersamples the windows of long recordings, and under
+    class weights those of the larger classes (the balanced random forest of Chen et al. 2004).
 
     Trees are kept as plain arrays, because scikit-learn does not check the node indices of a loaded tree.
     """
@@ -28,7 +32,7 @@ class RandomForest(Tabular):
         "max_features": "sqrt",
         "min_samples_leaf": 1,
         "max_depth": None,
-        "class_weight": "none",
+        "class_weight": "auto",
     }
     rules: ClassVar = {
         "n_estimators": integer(1),
@@ -43,13 +47,18 @@ class RandomForest(Tabular):
     }
     smallest: ClassVar = {"n_estimators": 10}
     cost = 2.0
+    libraries = ("scikit-learn",)
+
+    @classmethod
+    def screening_params(cls, params: Mapping[str, Any], share: float) -> dict[str, Any]:
+        return {**params, "n_estimators": min(params["n_estimators"], 50)}
 
     def _fit(self, samples: Samples) -> None:
         params = self.params
         x = np.asfortranarray(samples.x, dtype=np.float32)
         unit = unit_index(samples, self.context)
         count = int(unit.max()) + 1
-        weights = class_weights(samples, self.context, params["class_weight"])
+        weights = relative_weights(self._training_weights(samples))
         estimator_class = DecisionTreeClassifier if self._classes else DecisionTreeRegressor
         # scikit-learn would read the integer 1 as one feature, not as all of them.
         features = params["max_features"] if isinstance(params["max_features"], str) else float(params["max_features"])
@@ -63,7 +72,9 @@ class RandomForest(Tabular):
                 max_depth=params["max_depth"],
                 random_state=seed,
             )
-            tree = model.fit(x, samples.labels, sample_weight=weights * draws[unit], check_input=False).tree_
+            sampled = undersample(weights, seed) * draws[unit]
+            sampled = sampled if sampled.any() else weights * draws[unit]
+            tree = model.fit(x, samples.labels, sample_weight=sampled, check_input=False).tree_
             return {
                 "children": np.column_stack([tree.children_left, tree.children_right]),
                 "feature": tree.feature,

@@ -8,6 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 from sklearn.preprocessing import StandardScaler
 
+from gadray.models.protocol import Context, Samples
+from gadray.models.weights import training_weights
+
 
 @dataclass(frozen=True)
 class Standardizer:
@@ -15,8 +18,9 @@ class Standardizer:
     scale: NDArray[np.float64]
 
     @classmethod
-    def fit(cls, x: NDArray[Any]) -> Self:
-        scaler = StandardScaler().fit(x.astype(np.float64))
+    def fit(cls, samples: Samples, context: Context) -> Self:
+        """Learn each feature's mean and deviation, with every subject weighing the same."""
+        scaler = StandardScaler().fit(samples.x.astype(np.float64), sample_weight=training_weights(samples, context))
         return cls(scaler.mean_, scaler.scale_)
 
     @classmethod

@@ -1,6 +1,5 @@
 """Band covariances, projected into the tangent space at their training mean, then a linear model."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, ClassVar
@@ -16,6 +15,7 @@ from gadray.models.classic.linear import Linear, LinearFit
 from gadray.models.parameters import number, one_of
 from gadray.models.protocol import Rows, Samples
 from gadray.models.tabular import ThreadLimited, arrays_from_bytes, arrays_to_bytes
+from gadray.models.weights import subject_weights
 
 _LEVELS = {"window": ("window",), "recording": ("recording",), "both": ("window", "recording")}
 _MAX_MATRICES_IN_MEAN = 128
@@ -36,9 +36,17 @@ class TangentSpace(ThreadLimited):
     rules: ClassVar = {**Linear.rules, "level": one_of(*_LEVELS), "shrinkage": number(1e-6, 0.99)}
     space: ClassVar = {**Linear.space, "level": Dimension(choice=list(_LEVELS))}
     cost = 0.2
+    libraries = ("scikit-learn", "pyriemann")
+
+    _train: Samples | None = None
+    """Kept for `explain`. A loaded model has none."""
+
+    @classmethod
+    def explanation(cls, classifies: bool) -> str:
+        return "activation_pattern"
 
     def _fit(self, samples: Samples) -> None:
-        params = self.params
+        params, self._train = self.params, samples
         self._fits: dict[str, tuple[NDArray[np.float64], LinearFit]] = {}
         for level in _LEVELS[params["level"]]:
             references, vectors = self._training_vectors(samples, level)
@@ -50,8 +58,9 @@ class TangentSpace(ThreadLimited):
         key, shrinkage = f"tangent_space {level}", self.params["shrinkage"]
         if key not in self.context.cache or self.context.cache[key][0] != shrinkage:
             rows, _ = _at_level(samples, level)
-            spaced = _shrunk(rows.x[:: math.ceil(len(rows) / _MAX_MATRICES_IN_MEAN)], shrinkage)
-            references = np.stack([mean_riemann(band, tol=_MEAN_TOLERANCE) for band in spaced.swapaxes(0, 1)])
+            spaced, weights = _spaced_by_weight(subject_weights(rows, self.context))
+            bands = _shrunk(rows.x[spaced], shrinkage).swapaxes(0, 1)
+            references = np.stack([mean_riemann(band, tol=_MEAN_TOLERANCE, sample_weight=weights) for band in bands])
             self.context.cache[key] = (
                 shrinkage,
                 references,
@@ -67,6 +76,16 @@ class TangentSpace(ThreadLimited):
             vectors = _project(rows.x, references, self.params["shrinkage"])
             predictions.append(linear.predict(vectors, self._classes)[row_of_window])
         return np.asarray(np.mean(predictions, axis=0))
+
+    def _explain(self, samples: Samples) -> NDArray[np.float64] | None:
+        """Return the activation pattern of each band's channels and channel pairs, with the levels weighted equally."""
+        if self._train is None:
+            return None
+        patterns = [
+            linear.activation_pattern(self._training_vectors(self._train, level)[1], self.context)
+            for level, (_, linear) in self._fits.items()
+        ]
+        return np.asarray(np.mean([pattern / (pattern.sum() or 1) for pattern in patterns], axis=0))
 
     def _save(self) -> dict[str, bytes]:
         return {
@@ -90,6 +109,14 @@ def _at_level(samples: Samples, level: str) -> tuple[Samples, Rows]:
     # One gain for all bands keeps their relative power. The geometric mean lets no band dominate it.
     gains = np.exp(np.log(np.trace(means, axis1=2, axis2=3)).mean(axis=1))
     return replace(samples.take(first), x=means / gains[:, None, None, None]), row
+
+
+def _spaced_by_weight(weights: NDArray[np.float64]) -> tuple[Rows, NDArray[np.float64]]:
+    """Return the rows that the Riemannian mean is taken over, and their weights: all, or a systematic sample."""
+    if len(weights) <= _MAX_MATRICES_IN_MEAN:
+        return np.arange(len(weights)), weights
+    points = (np.arange(_MAX_MATRICES_IN_MEAN) + 0.5) / _MAX_MATRICES_IN_MEAN * weights.sum()
+    return np.searchsorted(np.cumsum(weights), points), np.ones(_MAX_MATRICES_IN_MEAN)
 
 
 def _shrunk(matrices: NDArray[Any], shrinkage: float) -> NDArray[np.float64]:

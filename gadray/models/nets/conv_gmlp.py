@@ -13,6 +13,7 @@ from gadray.models.nets.runtime import torch_session
 from gadray.models.nets.training import Network
 from gadray.models.parameters import Rule, integer, one_of
 from gadray.models.protocol import Samples
+from gadray.models.weights import training_weights
 
 
 class _Network(Network):
@@ -78,12 +79,12 @@ class ConvGMLP(Net):
     def explain(self, samples: Samples) -> NDArray[np.float64]:
         """Return the mean of the windows' Grad-RAM or Grad-CAM maps, each scaled to sum to 1."""
         slopes = torch.tensor(self._output_gradients(samples), dtype=torch.float32, device=self.context.device)
-        total = np.zeros(samples.x.shape[1])
+        total, weights = np.zeros(samples.x.shape[1]), training_weights(samples, self.context)
         with torch_session(self.context):
             for rows, x in self.batches(samples):
                 maps = self._contributions(x, slopes[rows]).relu().cpu().double().numpy()
                 sums = maps.sum(axis=1, keepdims=True)
-                total += (maps / np.where(sums > 0, sums, 1)).sum(axis=0)
+                total += weights[rows] @ (maps / np.where(sums > 0, sums, 1))
         return total / len(samples)
 
     def _output_gradients(self, samples: Samples) -> NDArray[np.float64]:

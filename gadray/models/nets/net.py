@@ -12,12 +12,14 @@ from numpy.typing import NDArray
 from safetensors import SafetensorError
 
 from gadray.job.space import Dimension
+from gadray.models.nets.batches import ordered_buffers, read_batches
 from gadray.models.nets.runtime import seed_torch, torch_session
-from gadray.models.nets.scaling import NetScaling, consecutive_rows, fit_scaling
+from gadray.models.nets.scaling import NetScaling, fit_scaling
 from gadray.models.nets.training import Network, Training
 from gadray.models.nets.training_state import copy_to_cpu
 from gadray.models.parameters import POSITIVE, Rule, check_parameters, integer, number
 from gadray.models.protocol import Context, Model, Rows, Samples
+from gadray.models.weights import CLASS_WEIGHT, balances_classes
 
 
 def choice(*values: Any) -> Dimension:
@@ -31,6 +33,7 @@ TRAINING_DEFAULTS: Mapping[str, Any] = {
     "max_epochs": 200,
     "patience": 10,
     "min_steps": 50,
+    "class_weight": "none",
 }
 LUO_TRAINING_SPACE = {
     "batch_size": choice(64, 96, 128, 160),
@@ -47,6 +50,7 @@ _TRAINING_RULES = {
     "max_epochs": integer(1),
     "patience": integer(1),
     "min_steps": integer(0),
+    "class_weight": CLASS_WEIGHT,
 }
 
 
@@ -55,6 +59,8 @@ class Net(Model):
 
     gpu = "by_default"
     gpu_share = 0.25
+    libraries = ("torch",)
+    screening_share = 0.25
     rules: ClassVar[Mapping[str, Rule]] = {}
     """The rules for the net's own hyperparameters. Those of training are checked for every net."""
     min_samples: ClassVar[int] = 0
@@ -78,6 +84,14 @@ class Net(Model):
                 f"({np.ceil(100 * fewest / rate_hz) / 100:g} s at {rate_hz:g} Hz). "
                 "Raise windows.seconds or preprocess.rate"
             )
+
+    @classmethod
+    def screening_params(cls, params: Mapping[str, Any], share: float) -> dict[str, Any]:
+        return {**params, "patience": min(params["patience"], 3)}
+
+    @property
+    def weighs_classes_equally(self) -> bool:
+        return balances_classes(self.params["class_weight"], self.context)
 
     def learning_rate(self, epochs_done: float) -> float:
         """Return the scheduled rate. It must not depend on `context.rounds`: a refit follows the search's schedule."""
@@ -107,8 +121,9 @@ class Net(Model):
         shape = tuple(samples.x.shape[1:])
         if shape != self._shape:
             raise ValueError(f"the net was fitted on windows of the shape {self._shape}, not {shape}")
-        for rows in consecutive_rows(len(samples), self.params["batch_size"]):
-            yield rows, self._scaling.inputs(samples, rows, torch.device(self.context.device))
+        buffers = ordered_buffers(samples.x, np.arange(len(samples)), self.params["batch_size"])
+        for rows, windows in read_batches(samples.x, buffers):
+            yield rows, self._scaling.inputs(windows, torch.device(self.context.device))
 
     def save(self) -> dict[str, bytes]:
         fit = {**vars(self._scaling), "shape": np.array(self._shape), "rounds": np.array([self.rounds])}

@@ -1,6 +1,5 @@
 """Standardisation of a net's inputs and of a continuous target."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,7 +7,9 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from gadray.models.protocol import Context, Rows, Samples
+from gadray.models.nets.batches import ordered_buffers, read_batches
+from gadray.models.protocol import Context, Samples
+from gadray.models.weights import training_weights, weighted_mean_and_deviation
 
 _WINDOWS_AT_ONCE = 64
 
@@ -21,9 +22,9 @@ class NetScaling:
     target: NDArray[np.float64]
     """The mean and the standard deviation of a continuous target."""
 
-    def inputs(self, samples: Samples, rows: Rows, device: torch.device) -> torch.Tensor:
-        """Read these windows, and return them standardised on the device."""
-        x = (np.asarray(samples.x[rows], dtype=np.float32) - self.mean) / self.scale
+    def inputs(self, windows: NDArray[Any], device: torch.device) -> torch.Tensor:
+        """Return these windows standardised, on the device."""
+        x = (np.asarray(windows, dtype=np.float32) - self.mean) / self.scale
         return torch.from_numpy(x).to(device)
 
     def targets(self, samples: Samples, context: Context) -> torch.Tensor:
@@ -36,32 +37,31 @@ class NetScaling:
 
 
 def fit_scaling(samples: Samples, context: Context) -> NetScaling:
+    """Return the means and deviations of the training data, in which every subject weighs the same."""
+    weights = training_weights(samples, context)
     if "nets.inputs" not in context.cache:
-        context.cache["nets.inputs"] = _input_moments(samples)
-    values = np.asarray(samples.labels, dtype=np.float64)
+        context.cache["nets.inputs"] = _input_moments(samples, weights / len(samples))
+    centre, spread = weighted_mean_and_deviation(samples.labels, weights)
     mean, scale = context.cache["nets.inputs"]
-    return NetScaling(mean, scale, np.array([values.mean(), _scale(values.mean(), values.std())]))
+    return NetScaling(mean, scale, np.array([centre, _scale(centre, spread)]))
 
 
-def consecutive_rows(count: int, size: int) -> Iterator[Rows]:
-    for first in range(0, count, size):
-        yield np.arange(first, min(first + size, count))
-
-
-def _input_moments(samples: Samples) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
+def _input_moments(samples: Samples, weights: NDArray[np.float64]) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
     """Return the mean and scale of each feature or channel, in one pass over a few windows at a time."""
-    axes = (0, 2) if len(samples.x.shape) == 3 else (0,)
+
+    def per_window(x: NDArray[Any]) -> NDArray[np.float64]:
+        return x.mean(axis=2, keepdims=True) if x.ndim == 3 else x
+
     # Sums are taken about the first window, so that a large offset costs the variance no precision.
-    origin = np.asarray(samples.x[np.arange(1)], dtype=np.float64).mean(axes, keepdims=True)
+    origin = per_window(np.asarray(samples.x[np.arange(1)], dtype=np.float64))[0]
     first, second = np.zeros_like(origin), np.zeros_like(origin)
-    for rows in consecutive_rows(len(samples), _WINDOWS_AT_ONCE):
-        x = samples.x[rows]
+    for rows, x in read_batches(samples.x, ordered_buffers(samples.x, np.arange(len(samples)), _WINDOWS_AT_ONCE)):
         if not np.isfinite(x).all():
             raise ValueError("the training data holds values that are not finite")
-        x = x - origin
-        first += x.mean(axes, keepdims=True) * len(rows) / len(samples)
-        second += np.square(x).mean(axes, keepdims=True) * len(rows) / len(samples)
-    mean, deviation = (origin + first)[0], np.sqrt(np.maximum(second - first**2, 0))[0]
+        centred = x - origin
+        first += np.tensordot(weights[rows], per_window(centred), axes=1)
+        second += np.tensordot(weights[rows], per_window(np.square(centred)), axes=1)
+    mean, deviation = origin + first, np.sqrt(np.maximum(second - first**2, 0))
     return mean.astype(np.float32), _scale(mean, deviation).astype(np.float32)
 
 

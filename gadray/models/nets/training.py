@@ -7,14 +7,17 @@ from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import nn
 from torch.nn import functional
 
 from gadray.models.internal_splits import early_stopping_split
+from gadray.models.nets.batches import ordered_buffers, read_batches, shuffled_buffers, without_first
 from gadray.models.nets.runtime import half_type, seed_torch
-from gadray.models.nets.scaling import NetScaling, consecutive_rows
+from gadray.models.nets.scaling import NetScaling
 from gadray.models.nets.training_state import TrainingState, copy_to_cpu
 from gadray.models.protocol import Context, Rows, Samples
+from gadray.models.weights import training_weights
 
 _DIVERGED_LOSS = 1e8
 """For scale: chance has a loss of about 1, since a continuous target is standardised."""
@@ -50,6 +53,7 @@ class Training:
         self._device = torch.device(context.device)
         self._half = half_type(self._device)
         self._targets = scaling.targets(samples, context)
+        self._weights = torch.tensor(training_weights(samples, context, params["class_weight"]), dtype=torch.float32)
         if context.rounds is None:
             self._rows, self._stopping_rows = early_stopping_split(samples, context)
         else:
@@ -72,12 +76,13 @@ class Training:
         saved_at = time.monotonic()
         while not progress.finished:
             epoch, done = divmod(progress.step, self._steps_per_epoch)
-            batches = self._batches(epoch)
+            rng = np.random.default_rng([self._context.seed, epoch, 1])
+            buffers = shuffled_buffers(self._samples.x, self._rows, self._steps_per_epoch, rng)
             self._network.train()
-            for rows in batches[done:]:
-                self._step(rows)
-                if rows is batches[-1]:
-                    self._end_epoch(epoch + 1, batches)
+            for rows, windows in read_batches(self._samples.x, without_first(buffers, done)):
+                self._step(rows, windows)
+                if progress.step % self._steps_per_epoch == 0:
+                    self._end_epoch(epoch + 1, buffers[0])
                 # A long fit also saves its final state, in case the worker dies during the next fold.
                 if checkpoint and (
                     time.monotonic() - saved_at >= checkpoint.interval_s or (has_saved and progress.finished)
@@ -90,19 +95,15 @@ class Training:
         self._network.eval()
         return progress.best_epoch
 
-    def _batches(self, epoch: int) -> list[Rows]:
-        order = np.random.default_rng([self._context.seed, epoch, 1]).permutation(self._rows)
-        return np.array_split(order, self._steps_per_epoch)
-
-    def _step(self, rows: Rows) -> None:
+    def _step(self, rows: Rows, windows: NDArray[Any]) -> None:
         progress = self._progress
         progress.optimizer.param_groups[0]["lr"] = self._learning_rate(progress.step / self._steps_per_epoch)
         progress.step += 1
         seed_torch(self._context, progress.step)
         progress.optimizer.zero_grad()
         with torch.autocast(self._device.type, self._half, enabled=self._half is not None):
-            outputs = self._outputs(rows)
-        loss = self._loss(outputs.float(), rows)
+            outputs = self._outputs(windows)
+        loss = self._weighted_losses(outputs.float(), rows).mean()
         self._check_divergence(loss.item())
         progress.loss_scaler.scale(loss).backward()
         progress.loss_scaler.step(progress.optimizer)
@@ -142,24 +143,26 @@ class Training:
         for norm in norms:
             norm.reset_running_stats()
             norm.train()
-        for seen, rows in enumerate(batches[: math.ceil(_WINDOWS_FOR_STATISTICS / len(batches[0]))], start=1):
+        first_batches = batches[: math.ceil(_WINDOWS_FOR_STATISTICS / len(batches[0]))]
+        for seen, (_, windows) in enumerate(read_batches(self._samples.x, [first_batches]), start=1):
             for norm in norms:
                 norm.momentum = 1 / seen
-            self._outputs(rows)
+            self._outputs(windows)
         self._network.eval()
 
     def _mean_loss(self, rows: Rows) -> float:
-        parts = consecutive_rows(len(rows), self._params["batch_size"])
-        return self._loss(torch.cat([self._outputs(rows[part]) for part in parts]), rows).item()
+        batches = read_batches(self._samples.x, ordered_buffers(self._samples.x, rows, self._params["batch_size"]))
+        outputs = torch.cat([self._outputs(windows) for _, windows in batches])
+        return self._weighted_losses(outputs, rows).sum().item() / self._weights[rows].sum().item()
 
-    def _outputs(self, rows: Rows) -> torch.Tensor:
-        return self._network(self._scaling.inputs(self._samples, rows, self._device))
+    def _outputs(self, windows: NDArray[Any]) -> torch.Tensor:
+        return self._network(self._scaling.inputs(windows, self._device))
 
-    def _loss(self, outputs: torch.Tensor, rows: Rows) -> torch.Tensor:
-        targets = self._targets[rows].to(self._device)
+    def _weighted_losses(self, outputs: torch.Tensor, rows: Rows) -> torch.Tensor:
+        targets, weights = self._targets[rows].to(self._device), self._weights[rows].to(self._device)
         if self._context.classes:
-            return functional.cross_entropy(outputs, targets)
-        return functional.mse_loss(outputs[:, 0], targets)
+            return weights * functional.cross_entropy(outputs, targets, reduction="none")
+        return weights * functional.mse_loss(outputs[:, 0], targets, reduction="none")
 
     def _check_divergence(self, loss: float) -> None:
         if not loss < _DIVERGED_LOSS:

@@ -158,3 +158,18 @@ def test_a_failed_allocation_is_a_memory_error(pytestconfig):
         [sys.executable, "-c", OUT_OF_MEMORY], cwd=pytestconfig.rootpath, capture_output=True, text=True
     )
     assert "MemoryError: XGBoost ran out of memory on cpu" in done.stderr
+
+
+def test_catboost_keeps_to_its_share_of_the_gpu():
+    assert CatBoost({}, Context(device="cuda", gpu_share=0.5))._settings(480, 10)["gpu_ram_part"] == 0.45
+
+
+@every_booster
+def test_screening_takes_larger_steps_to_a_like_fit(family):
+    samples, params = table(0), family.defaults | {"learning_rate": 0.02, "max_rounds": 100, "max_bin": 14}
+    cheaper = family.screening_params(params, 1.0)
+    assert cheaper["max_rounds"] == 8
+    full, cheap = (
+        fitted(family, p, Context(rounds=p["max_rounds"]), samples).predict(samples) for p in (params, cheaper)
+    )
+    assert np.std(cheap - full) < 0.2 * np.std(full)

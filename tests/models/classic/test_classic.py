@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import skops.io
 from sklearn.linear_model import LogisticRegression, Ridge
-from sklearn.neighbors import KNeighborsClassifier
+from sklearn.neighbors import KNeighborsClassifier, KNeighborsRegressor
 from sklearn.neural_network import MLPClassifier
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -143,3 +143,28 @@ def test_ctrl_c_leaves_no_half_trained_perceptron(monkeypatch):
     monkeypatch.setattr(MLPClassifier, "_backprop", interrupted)
     with pytest.raises(KeyboardInterrupt):
         fitted(BPBagging, BPBagging.smallest, Context(2), table(2))
+
+
+@pytest.mark.parametrize("classes", [0, 2])
+def test_the_activation_pattern_ignores_a_feature_that_only_cancels_noise(classes):
+    """Haufe's example: the first feature is signal plus noise, and the second that noise alone."""
+    rng, rows = np.random.default_rng(0), np.arange(2000)
+    signal, noise = rows % 2 if classes else rng.normal(size=2000), rng.normal(size=2000)
+    samples = Samples(
+        np.column_stack([signal + noise, 100 * noise]) + rng.normal(size=(2000, 2)) / 2, rows, rows, signal
+    )
+    model = fitted(Linear, {"alpha": 1e-3}, Context(classes), samples)
+    coefficients = model._linear.coefficients[0]
+    pattern = np.abs(np.corrcoef(samples.x.T, samples.x @ coefficients)[2, :2])
+    weights = model.explain(samples)
+    np.testing.assert_allclose(weights / weights.sum(), pattern / pattern.sum())
+    assert weights[1] < 0.1 * weights[0]
+    assert abs(coefficients[1]) * samples.x[:, 1].std() > 0.5 * coefficients[0] * samples.x[:, 0].std()
+
+
+@pytest.mark.parametrize("weights", ["uniform", "distance"])
+def test_knn_regression_is_scikit_learn_s_also_on_its_training_windows(weights):
+    samples = table(0)
+    test = replace(samples, x=np.concatenate([samples.x[:54], table(0, seed=1).x[54:]]))
+    expected = scaled(KNeighborsRegressor(weights=weights), samples).predict(test.x.astype(float))
+    np.testing.assert_allclose(fitted(KNN, {"weights": weights}, Context(), samples).predict(test), expected, atol=1e-4)

@@ -81,3 +81,10 @@ def test_shared_projections_change_no_trial():
     train, test, shared = cohort(0), cohort(1), Context(2)
     for params in [{}, {"alpha": 3}, {"shrinkage": 0.3, "level": "window"}, {}]:
         np.testing.assert_array_equal(predicted(train, test, shared, **params), predicted(train, test, **params))
+
+
+@pytest.mark.parametrize("level", ["window", "recording", "both"])
+def test_importance_is_largest_at_the_planted_band_and_channel(level):
+    weights = fitted(TangentSpace, {"level": level}, Context(2), cohort(0)).explain(cohort(1))
+    assert weights.shape == (2 * 21,)
+    assert weights.argmax() == 21  # The first of the second band's upper triangle.

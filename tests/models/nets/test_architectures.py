@@ -124,3 +124,16 @@ def test_the_network_trains_under_mixed_precision(name, monkeypatch):
     torch.testing.assert_close(mixed, network(x), rtol=0.1, atol=0.1)
     assert all(weight.grad.isfinite().all() for weight in network.parameters())
     assert set(logarithms) <= {torch.float32}
+
+
+@pytest.mark.parametrize(("name", "params"), [*((name, {}) for name in SIZES), *ABLATIONS], ids=str)
+def test_the_gpu_path_runs_forward_and_backward_on_the_meta_device(name, params):
+    """The meta device takes the branches of a GPU, checks shapes, and refuses a tensor that was left on the CPU."""
+    shape = (16, 500) if name in ON_SIGNAL else (480,)
+    network = MODELS.load(name)(params, Context()).build(shape, 3).to("meta")
+    outputs = network(torch.empty(32, *shape, device="meta"))
+    torch.nn.functional.cross_entropy(outputs, torch.zeros(32, dtype=torch.int64, device="meta")).backward()
+    with torch.no_grad():
+        network.constrain()
+    assert outputs.shape == (32, 3)
+    assert all(weight.grad.is_meta and weight.grad.shape == weight.shape for weight in network.parameters())

@@ -40,8 +40,8 @@ def spy(monkeypatch, method):
     """Collects (argument, result) for each call of a method of the loop."""
     calls, original = [], getattr(training.Training, method)
 
-    def recorded(self, rows):
-        calls.append((rows, original(self, rows)))
+    def recorded(self, rows, *more):
+        calls.append((rows, original(self, rows, *more)))
         return calls[-1][1]
 
     monkeypatch.setattr(training.Training, method, recorded)
