@@ -71,12 +71,15 @@ class _Parameterised(WelchFeature):
     def method(self) -> str:
         return (
             f"{super().method}; fitted over the passband within {self.fit_range[0]:g}-{self.fit_range[1]:g} Hz, "
-            f"without a knee and with up to {MOST_PEAKS} peaks, after Donoghue et al. 2020, doi:10.1038/s41593-020-00744-x"
+            f"without a knee and with up to {MOST_PEAKS} peaks, "
+            "after Donoghue et al. 2020, doi:10.1038/s41593-020-00744-x"
         )
 
 
 class Aperiodic(_Parameterised):
     """The exponent, and the offset in log10 uV^2/Hz at 1 Hz."""
+
+    ratio_scale = False
 
     def band_labels(self, bands: Mapping[str, Edges], broadband: Edges) -> list[str]:
         return ["exponent", "offset"]

@@ -50,6 +50,7 @@ class ImaginaryCoherence(_Connectivity):
     def __init__(self, options: Mapping[str, Any]) -> None:
         super().__init__(options)
         check_flag(self.options, "signed")
+        self.ratio_scale = not self.options["signed"]
 
     def from_analytic(self, real: _Epochs, imaginary: _Epochs) -> NDArray[np.floating]:
         values = _coherency(real, imaginary).imag
@@ -67,7 +68,7 @@ class PhaseLockingValue(_Connectivity):
 
     def from_analytic(self, real: _Epochs, imaginary: _Epochs) -> NDArray[np.floating]:
         envelope = np.maximum(_envelope(real, imaginary), _TINY)
-        products = _upper_triangle(_cross_products(real / envelope, imaginary / envelope))
+        products = _upper_triangle(_cross_products(np.divide(real, envelope), np.divide(imaginary, envelope)))
         return np.minimum(np.abs(products) / real.shape[-1], 1)
 
     def describe(self) -> str:
@@ -106,6 +107,7 @@ class EnvelopeCorrelation(_Connectivity):
     def __init__(self, options: Mapping[str, Any]) -> None:
         super().__init__(options)
         check_flag(self.options, "orthogonalize")
+        self.ratio_scale = self.options["orthogonalize"]
 
     def warm_up(self) -> None:
         import_module("gadray.features.connectivity_kernels")

@@ -36,12 +36,14 @@ def weighted_pli(real: _Floats, imaginary: _Floats, values: _Floats) -> None:
                     signed += lagged
                     absolute += abs(lagged)
                 has_lag = absolute > _ROUNDING * norms[i] * norms[j]
-                values[window, pair] = min(abs(signed) / absolute, 1) if has_lag else 0
+                values[window, pair] = np.minimum(abs(signed) / absolute, 1) if has_lag else 0
                 pair += 1
 
 
 @numba.njit(fastmath=_FAST)
-def _correlation(total: float, squares: float, product: float, other_spread: float, floor: float, count: int) -> float:
+def _correlation(
+    total: np.float32, squares: np.float32, product: np.float32, other_spread: float, floor: float, count: int
+) -> float:
     """Return |r| of a series, given by its sums, with a centred one whose sum of squares is `other_spread`."""
     spread = np.float64(squares) - np.float64(total) * total / count
     if squares <= floor or spread <= _ROUNDING * squares or other_spread <= 0:

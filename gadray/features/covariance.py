@@ -21,6 +21,7 @@ class Covariance(Feature):
 
     defaults: ClassVar[Mapping[str, Any]] = {"shrinkage": 0.001}
     axes = ("channel", "channel_2")
+    ratio_scale = False
 
     def __init__(self, options: Mapping[str, Any]) -> None:
         super().__init__(options)

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -38,6 +39,9 @@ class AbsolutePower(_Power):
     def table(self, values: NDArray[np.float32]) -> NDArray[np.float32]:
         """Return log10 power. Power spans decades, so one subject could otherwise dominate every distance."""
         return np.log10(np.maximum(values, _SILENCE))
+
+    def from_table(self, values: NDArray[Any]) -> NDArray[Any]:
+        return 10**values
 
     def describe(self) -> str:
         return "absolute band power (the logarithm of the mean periodogram density)"
@@ -78,6 +82,7 @@ class Asymmetry(_Power):
     """ln(right power) - ln(left power) for each homologous pair. F4-F3 in alpha is frontal alpha asymmetry."""
 
     axes = ("pair",)
+    ratio_scale = False
 
     def check_channels(self, channels: Sequence[str]) -> None:
         if not _homologous_pairs(channels):

@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import NDArray
 
+from gadray.errors import suggest
 from gadray.features.bands import BandSignals, Edges
 from gadray.preprocess.signal import WindowSet
 
@@ -35,6 +36,8 @@ class Feature(ABC):
         Whether `compute` returns one row for all the windows together. False by default.
     relates_bands : bool
         Whether a value in one band depends on the other bands. False by default.
+    ratio_scale : bool
+        Whether the values have a true zero, so that a relative change between groups has a meaning. True by default.
 
     Examples
     --------
@@ -49,6 +52,7 @@ class Feature(ABC):
     axes: ClassVar[tuple[str, ...]] = ("channel",)
     per_recording: bool = False
     relates_bands: bool = False
+    ratio_scale: bool = True
 
     def __init__(self, options: Mapping[str, Any]) -> None:
         self.options = {**self.defaults, **options}
@@ -74,6 +78,10 @@ class Feature(ABC):
         if len(self.axes) == 2:
             rows, columns = np.triu_indices(values.shape[-1])
             return values[..., rows, columns]
+        return values
+
+    def from_table(self, values: NDArray[Any]) -> NDArray[Any]:
+        """Return values of `table` in the feature's own unit: this undoes a logarithm."""
         return values
 
     def items(self, channels: Sequence[str]) -> list[str]:
@@ -105,6 +113,11 @@ class Feature(ABC):
     def describe(self) -> str:
         """Return a phrase for the methods paragraph that names the estimator. Empty if there is none."""
         return ""
+
+
+def check_choice(options: Mapping[str, Any], name: str, choices: Sequence[str]) -> None:
+    if options[name] not in choices:
+        raise ValueError(f"{name} cannot be '{options[name]}'. {suggest(str(options[name]), choices)}")
 
 
 def check_flag(options: Mapping[str, Any], name: str) -> None:

@@ -8,21 +8,26 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import NDArray
 
-from gadray.errors import suggest
 from gadray.features.bands import BandSignals, Edges
-from gadray.features.protocol import check_number
+from gadray.features.protocol import check_choice, check_flag, check_number
 from gadray.features.welch import SEGMENT_S, SILENCE, WelchFeature, segment_samples
 from gadray.preprocess.signal import WindowSet
 
-_REFERENCES = ("keep", "average")
+_WIDTHS_PER_FREQUENCY = 6
 
 
 class _Binned(WelchFeature):
-    """Bins of `resolution` Hz from the broadband's lower edge. A remainder narrower than a bin is left out."""
+    """Bins of `resolution` Hz from the broadband's lower edge. A remainder narrower than that is left out.
+
+    With `spacing: log`, a bin is as many times `resolution` wide as fits into a sixth of its lower edge.
+    """
+
+    defaults: ClassVar[Mapping[str, Any]] = {**WelchFeature.defaults, "spacing": "linear"}
 
     def __init__(self, options: Mapping[str, Any]) -> None:
         super().__init__(options)
         check_number(self.options, "resolution", 1 / SEGMENT_S, 100)
+        check_choice(self.options, "spacing", ("linear", "log"))
 
     def check(self, windows_samples: Sequence[int], rate_hz: float, bands: Mapping[str, Edges]) -> None:
         step_hz = rate_hz / segment_samples(min(windows_samples), rate_hz)
@@ -37,9 +42,16 @@ class _Binned(WelchFeature):
             raise ValueError("its resolution is wider than preprocess.band. Lower it")
 
     def bins(self, broadband: Edges) -> dict[str, Edges]:
-        (low, high), width = broadband, self.options["resolution"]
-        edges = [round(low + k * width, 9) for k in range(math.floor((high - low) / width + 1e-9) + 1)]
+        edges, width = [broadband[0]], self.options["resolution"]
+        while (room := math.floor((broadband[1] - edges[-1]) / width + 1e-9)) > 0:
+            wanted = edges[-1] / _WIDTHS_PER_FREQUENCY / width if self.options["spacing"] == "log" else 1
+            edges.append(round(edges[-1] + width * min(max(math.floor(wanted + 1e-9), 1), room), 9))
         return {f"{a:g}-{b:g} Hz": (a, b) for a, b in pairwise(edges)}
+
+    @property
+    def bins_phrase(self) -> str:
+        widening = ", widening to a sixth of their frequency" * (self.options["spacing"] == "log")
+        return f"bins of {self.options['resolution']:g} Hz{widening}"
 
     def band_labels(self, bands: Mapping[str, Edges], broadband: Edges) -> list[str]:
         return list(self.bins(broadband))
@@ -53,14 +65,22 @@ class _Binned(WelchFeature):
 
 
 class Spectrum(_Binned):
-    """The power spectral density in uV^2/Hz. `reference: average` applies to this feature alone."""
+    """The power spectral density in uV^2/Hz. `reference: average` applies to this feature alone.
 
-    defaults: ClassVar[Mapping[str, Any]] = {**WelchFeature.defaults, "resolution": 1, "reference": "keep"}
+    With `normalize`, each channel's spectrum is divided by its geometric mean over the bins, which leaves its shape.
+    """
+
+    defaults: ClassVar[Mapping[str, Any]] = {
+        **_Binned.defaults,
+        "resolution": 1,
+        "reference": "keep",
+        "normalize": False,
+    }
 
     def __init__(self, options: Mapping[str, Any]) -> None:
         super().__init__(options)
-        if (reference := self.options["reference"]) not in _REFERENCES:
-            raise ValueError(f"there is no reference '{reference}'. {suggest(str(reference), _REFERENCES)}")
+        check_choice(self.options, "reference", ("keep", "average"))
+        check_flag(self.options, "normalize")
 
     def from_segments(self, signal: BandSignals, segments: WindowSet) -> NDArray[np.floating]:
         spectra = self.cross_spectra(signal, segments)
@@ -68,25 +88,31 @@ class Spectrum(_Binned):
         if self.options["reference"] == "average":
             with_mean = spectra.density.real.mean(axis=2)
             power = np.maximum(power - 2 * with_mean + with_mean.mean(axis=1, keepdims=True), 0)
-        return self.binned(power, spectra.hz, signal.broadband)
+        power = np.maximum(self.binned(power, spectra.hz, signal.broadband), SILENCE)
+        return power / np.exp(np.log(power).mean(axis=0)) if self.options["normalize"] else power
 
     def table(self, values: NDArray[np.float32]) -> NDArray[np.float32]:
         """Return log10 power."""
         return np.log10(np.maximum(values, SILENCE))
+
+    def from_table(self, values: NDArray[Any]) -> NDArray[Any]:
+        return 10**values
 
     def recording_mean(self, values: NDArray[np.float32]) -> NDArray[np.float32]:
         return self.table(values.mean(axis=0))
 
     def describe(self) -> str:
         reference = ", average reference" * (self.options["reference"] == "average")
-        return f"log power spectra in bins of {self.options['resolution']:g} Hz ({self.method}{reference})"
+        shape = ", less each channel's mean over the bins" * self.options["normalize"]
+        return f"log power spectra in {self.bins_phrase}{shape} ({self.method}{reference})"
 
 
 class CrossSpectrum(_Binned):
     """The complex cross-spectral density matrix in uV^2/Hz, with shrinkage, stored as by `pack_hermitian`."""
 
-    defaults: ClassVar[Mapping[str, Any]] = {**WelchFeature.defaults, "resolution": 2, "shrinkage": 0.003}
+    defaults: ClassVar[Mapping[str, Any]] = {**_Binned.defaults, "resolution": 2, "shrinkage": 0.003}
     axes = ("channel", "channel_2")
+    ratio_scale = False
 
     def __init__(self, options: Mapping[str, Any]) -> None:
         super().__init__(options)
@@ -118,7 +144,7 @@ class CrossSpectrum(_Binned):
 
     def describe(self) -> str:
         return (
-            f"complex cross-spectral matrices in bins of {self.options['resolution']:g} Hz "
+            f"complex cross-spectral matrices in {self.bins_phrase} "
             f"({self.method}, shrinkage {self.options['shrinkage']:g})"
         )
 

@@ -9,16 +9,14 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import NDArray
 
-from gadray.errors import suggest
 from gadray.features.bands import BandSignals, Edges
-from gadray.features.protocol import Feature
+from gadray.features.protocol import Feature, check_choice
 from gadray.job.schema import BROADBAND
 from gadray.preprocess.signal import WindowSet
 
 SEGMENT_S = 2
 SILENCE = 1e-20
 """A density in uV^2/Hz far under any signal's, which keeps ratios and logarithms finite."""
-_PER = ("recording", "window")
 
 
 @dataclass(frozen=True)
@@ -40,9 +38,8 @@ class WelchFeature(Feature):
 
     def __init__(self, options: Mapping[str, Any]) -> None:
         super().__init__(options)
-        if (per := self.options["per"]) not in _PER:
-            raise ValueError(f"per cannot be '{per}'. {suggest(str(per), _PER)}")
-        self.per_recording = per == "recording"
+        check_choice(self.options, "per", ("recording", "window"))
+        self.per_recording = self.options["per"] == "recording"
 
     def labels_in_band(self, name: str, edges: Edges, broadband: Edges) -> list[str]:
         return self.band_labels({}, broadband)
@@ -107,4 +104,4 @@ def _lines(signal: BandSignals, segments: WindowSet) -> range:
 
 def _welch(signal: BandSignals, segments: WindowSet) -> CrossSpectra:
     total = sum(batch @ batch.conj().mT for batch in fourier_coefficients(signal, segments))
-    return CrossSpectra(frequencies(signal, segments), np.asarray(total) / len(segments.first))
+    return CrossSpectra(frequencies(signal, segments), np.asarray(total, dtype=np.complex128) / len(segments.first))

@@ -46,13 +46,16 @@ class ModelInput:
     @property
     def names(self) -> list[str]:
         """The features' names. One that is listed twice as a view is told apart by its options."""
-        counts = Counter(entry.feature for entry in self.features)
-        return [
-            f"{entry.feature} ({', '.join(f'{key}: {value}' for key, value in entry.options.items())})"
-            if self.kind == "recording" and counts[entry.feature] > 1 and entry.options
-            else entry.feature
-            for entry in self.features
-        ]
+        names = []
+        for entry in self.features:
+            rivals = [other for other in self.features if other.feature == entry.feature and self.kind == "recording"]
+            own = [
+                key if value is True else f"{key} {value}"
+                for key, value in entry.options.items()
+                if any(other.options.get(key) != value for other in rivals)
+            ]
+            names.append(f"{entry.feature} ({', '.join(own)})" if own else entry.feature)
+        return names
 
     def columns(self, channels: Sequence[str]) -> list[tuple[str, str, str]]:
         """Return (feature, band, pair or channel) for each column of a table of features."""

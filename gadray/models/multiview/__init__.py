@@ -1,0 +1,1 @@
+"""The model `multiview`: kernel ridge regression on several features of each recording."""

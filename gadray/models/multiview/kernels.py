@@ -1,0 +1,147 @@
+"""From each view of a recording to a kernel. Everything here is fitted on training rows, and never sees a label."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gadray.features.spectra import pack_hermitian, unpack_hermitian
+from gadray.models.adjustment import Adjustment, fit_adjustment
+from gadray.models.protocol import Context, Rows, Samples
+
+Floats = NDArray[np.float64]
+_Vectors = NDArray[np.float32]
+_BATCH_VALUES = 2**21
+_LEAST_SPREAD = 1e-5
+"""A feature whose standard deviation is under this share of the view's largest value holds only rounding."""
+
+
+@dataclass(frozen=True)
+class ViewKernel:
+    """The kernel of one view, between any recording and the training recordings that serve as landmarks.
+
+    Matrices are projected into the tangent space at their training mean and get a linear kernel. Other views get a
+    Gaussian kernel, unless a linear one is asked for. Each kernel is scaled to a variance of 1.
+    """
+
+    whitening: NDArray[Any]
+    """(band, channel, channel): the inverse square root of the mean matrices. Empty for other views."""
+    adjustment: Adjustment | None
+    mean: _Vectors
+    inverse_spread: _Vectors
+    landmarks: _Vectors
+    """(landmark, feature), standardised."""
+    width: float
+    """The median squared distance between landmarks for a Gaussian kernel, or 0 for a linear one."""
+    variance: float
+    centre: Floats
+    """(landmark,): the mean of the kernel's values over the training rows."""
+
+    @classmethod
+    def fit(
+        cls, samples: Samples, weights: Floats, landmarks: Rows, gaussian: bool, context: Context
+    ) -> tuple[Self, Floats]:
+        """Return the kernel of the view in `samples.x`, and its values (row, landmark) for these training rows."""
+        share = weights / weights.sum()
+        matrices = samples.x.ndim == 4
+        whitening = _whitening(samples.x, share) if matrices else np.empty(0)
+        samples = replace(samples, x=_vectors(samples.x, whitening))
+        if adjustment := fit_adjustment(samples, context):
+            samples = adjustment.apply(samples)
+        mean = np.einsum("r,rf->f", share, samples.x).astype(np.float32)
+        vectors = samples.x - mean
+        spread = np.sqrt(np.einsum("r,rf,rf->f", share, vectors, vectors))
+        varying = spread > _LEAST_SPREAD * np.abs(samples.x).max()
+        inverse_spread = (varying / np.where(varying, spread, 1)).astype(np.float32)
+        vectors *= inverse_spread
+
+        kernel = cls(whitening, adjustment, mean, inverse_spread, vectors[landmarks], 0.0, 1.0, np.empty(0))
+        products, norms = kernel._products(vectors)
+        if gaussian and not matrices:
+            distances = (norms[landmarks, None] + norms[landmarks] - 2 * products[landmarks]).ravel()
+            apart = distances[distances > 1e-6]
+            kernel = replace(kernel, width=float(np.median(apart)) if len(apart) else 1.0)
+        values = kernel._values(products, norms)
+        among = values[landmarks]
+        variance = max(float(among.diagonal().mean() - among.mean()), 1e-6)
+        return replace(kernel, variance=variance, centre=share @ values / variance), values / variance
+
+    def __call__(self, samples: Samples) -> Floats:
+        """Return the kernel's values (row, landmark) for the view in `samples.x`."""
+        samples = replace(samples, x=_vectors(samples.x, self.whitening))
+        if self.adjustment:
+            samples = self.adjustment.apply(samples)
+        return self._values(*self._products((samples.x - self.mean) * self.inverse_spread))
+
+    def arrays(self) -> dict[str, NDArray[Any]]:
+        """Return all but the adjustment as real arrays."""
+        return {
+            "whitening": pack_hermitian(self.whitening) if np.iscomplexobj(self.whitening) else self.whitening,
+            "mean": self.mean,
+            "inverse_spread": self.inverse_spread,
+            "landmarks": self.landmarks,
+            "centre": self.centre,
+            "scalars": np.array([self.width, self.variance, np.iscomplexobj(self.whitening)]),
+        }
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, NDArray[Any]], adjustment: Adjustment | None) -> Self:
+        width, variance, is_complex = arrays["scalars"].tolist()
+        whitening = unpack_hermitian(arrays["whitening"]) if is_complex else arrays["whitening"]
+        mean, inverse_spread, landmarks = arrays["mean"], arrays["inverse_spread"], arrays["landmarks"]
+        return cls(whitening, adjustment, mean, inverse_spread, landmarks, width, variance, arrays["centre"])
+
+    def _products(self, vectors: _Vectors) -> tuple[Floats, Floats]:
+        """Return the inner products with the landmarks, and each vector's squared norm."""
+        landmarks = self.landmarks.astype(np.float64)
+        products = [vectors[rows].astype(np.float64) @ landmarks.T for rows in _batches(vectors)]
+        return np.concatenate(products), _squared_norms(vectors)
+
+    def _values(self, products: Floats, norms: Floats) -> Floats:
+        own = _squared_norms(self.landmarks)
+        if self.width:
+            return np.exp(-(norms[:, None] + own - 2 * products) / self.width) / self.variance
+        # Vectors are drawn halfway to a common length, so that a recording with a bad channel cannot dominate.
+        typical = max(own.mean(), 1)
+        return products / np.sqrt(np.outer(norms + typical, own + typical) / 4) / self.variance
+
+
+def _squared_norms(vectors: _Vectors) -> Floats:
+    return np.einsum("rf,rf->r", vectors, vectors, dtype=np.float64)
+
+
+def _batches(x: NDArray[Any]) -> list[slice]:
+    step = max(_BATCH_VALUES // x[0].size, 1)
+    return [slice(first, first + step) for first in range(0, len(x), step)]
+
+
+def _powers(matrices: NDArray[Any]) -> Floats:
+    """Return the mean power over channels, as (row, band)."""
+    return matrices.diagonal(axis1=2, axis2=3).real.mean(axis=-1, dtype=np.float64)
+
+
+def _whitening(matrices: NDArray[Any], share: Floats) -> NDArray[Any]:
+    """Return the inverse square root of the mean matrices. Each has a power of 1 first, so that none dominates."""
+    mean = np.einsum("rb,rbij->bij", share[:, None] / _powers(matrices), matrices)
+    eigenvalues, vectors = np.linalg.eigh(mean)
+    whitening = (vectors / np.sqrt(eigenvalues)[:, None, :]) @ vectors.conj().mT
+    return (whitening + whitening.conj().mT) / 2
+
+
+def _vectors(view: NDArray[Any], whitening: NDArray[Any]) -> _Vectors:
+    """Return (row, feature), with the features in the order of the view's `Feature.items`."""
+    if not whitening.size:
+        return view.reshape(len(view), -1).astype(np.float32)
+    return np.concatenate([_tangent_vectors(view[rows], whitening) for rows in _batches(view)])
+
+
+def _tangent_vectors(matrices: NDArray[Any], whitening: NDArray[Any]) -> _Vectors:
+    # One gain for all bands keeps their relative power. The geometric mean lets no band dominate it.
+    log_gain = np.log(_powers(matrices)).mean(axis=1)
+    eigenvalues, vectors = np.linalg.eigh(whitening @ matrices @ whitening)
+    logarithms = np.log(np.maximum(eigenvalues, 1e-12 * eigenvalues[..., -1:])) - log_gain[:, None, None]
+    tangent = (vectors * logarithms[..., None, :]) @ vectors.conj().mT
+    entries = pack_hermitian(tangent) if np.iscomplexobj(tangent) else tangent[..., *np.triu_indices(len(whitening[0]))]
+    return entries.reshape(len(matrices), -1).astype(np.float32)

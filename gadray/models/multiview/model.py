@@ -1,0 +1,153 @@
+"""Kernel ridge regression on the mean of one kernel for each view, with one row per recording."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import safetensors.numpy
+from numpy.typing import NDArray
+
+from gadray.models.adjustment import Adjustment
+from gadray.models.multiview.kernels import Floats, ViewKernel
+from gadray.models.multiview.ridge import PENALTIES, KernelRidge, Readout
+from gadray.models.parameters import check_parameters, integer, number, one_of
+from gadray.models.protocol import Context, Model, Rows, Samples
+from gadray.models.weights import subject_weights
+
+_RULES = {
+    "penalty": one_of("auto") | number(1e-6, 1e6),
+    "kernel": one_of("rbf", "linear"),
+    "landmarks": integer(2),
+}
+
+
+class Multiview(Model):
+    """`kernel` is that of the views that are no matrices. Past `landmarks` recordings, kernels are approximated."""
+
+    input = "recording"
+    defaults: ClassVar = {"penalty": "auto", "kernel": "rbf", "landmarks": 2000}
+    cost = 0.05
+    libraries = ()
+    adjusts_itself = balances_itself = validates_itself = True
+
+    @classmethod
+    def check(cls, params: Mapping[str, Any], shape: tuple[int, ...], rate_hz: float) -> None:
+        check_parameters(params, _RULES)
+
+    @classmethod
+    def describe(cls, params: Mapping[str, Any]) -> str:
+        """Return a phrase on the model for the methods paragraph."""
+        params = {**cls.defaults, **params}
+        penalty = (
+            "fits at nine penalties were averaged, weighted by their closed-form leave-one-subject-out error"
+            if params["penalty"] == "auto"
+            else f"the penalty was {params['penalty']:g}"
+        )
+        return (
+            "kernel ridge regression with one row per recording, on the mean of one kernel for each feature (linear "
+            "in the tangent space at the training mean for matrices, after removing each recording's gain, and "
+            f"{'Gaussian' if params['kernel'] == 'rbf' else 'linear'} for other features, all standardised); {penalty}"
+        )
+
+    def fit(self, samples: Samples) -> None:
+        ridge, kernel = self.fit_kernels(samples)
+        self._readout, left_out = ridge.solve(samples.labels[:, None], self.context.classes, self.context.balanced)
+        self._left_out = left_out[:, 0]
+        self._landmark_outputs = self._readout.outputs(kernel)[:, 0]
+
+    def fit_kernels(self, samples: Samples) -> tuple[KernelRidge, Floats]:
+        """Do all the work that needs no labels. Return the ridge regression, and the kernel among the landmarks."""
+        samples, context = samples.unlabelled(), self.context
+        weights = subject_weights(samples, replace(context, by_subject=True))
+        landmarks = _landmarks(len(samples), self.params["landmarks"], context.seed)
+        self._views: dict[str, ViewKernel] = {}
+        kernel = np.zeros((len(samples), len(landmarks)))
+        for name in samples.x.dtype.names:
+            view = replace(samples, x=samples.x[name])
+            self._views[name], values = ViewKernel.fit(
+                view, weights, landmarks, self.params["kernel"] == "rbf", context
+            )
+            kernel += values / len(samples.x.dtype.names)
+        penalties = PENALTIES if self.params["penalty"] == "auto" else [self.params["penalty"]]
+        ridge = KernelRidge(kernel, landmarks, weights, samples.subject, _design(samples, context), penalties)
+        return ridge, kernel[landmarks]
+
+    def kernel(self, samples: Samples) -> Floats:
+        """Return the mean of the views' kernels, as (row, landmark)."""
+        return np.mean([view(replace(samples, x=samples.x[name])) for name, view in self._views.items()], axis=0)
+
+    def predict(self, samples: Samples) -> Floats:
+        return self._readout.predict(self.kernel(samples))[:, 0]
+
+    def leave_one_out(self) -> Floats:
+        return self._left_out
+
+    def explain(self, samples: Samples) -> Floats:
+        """Return each feature's squared activation pattern: its covariance with the output in the training data.
+
+        Each view's values are scaled to sum to the size of its contribution to the output for these recordings.
+        """
+        outputs = self._landmark_outputs - self._landmark_outputs.mean(axis=0)
+        importance = []
+        for name, view in self._views.items():
+            kernel = view(replace(samples, x=samples.x[name])) - view.centre
+            contribution = np.sqrt(np.mean(self._readout.outputs(kernel) ** 2))
+            pattern = ((view.landmarks.T @ outputs) ** 2).sum(axis=1)
+            importance.append(contribution * pattern / max(pattern.sum(), 1e-300))
+        return np.concatenate(importance)
+
+    @classmethod
+    def explanation(cls, classifies: bool) -> str:
+        return "activation pattern"
+
+    def unknown_values(self, covariates: Mapping[str, NDArray[Any]]) -> list[str]:
+        """Return a phrase for each covariate that holds a value for which no adjustment was learnt."""
+        adjustment = next(iter(self._views.values())).adjustment
+        return adjustment.unknown_values(covariates) if adjustment else []
+
+    def save(self) -> dict[str, bytes]:
+        files = {
+            "views.json": json.dumps(list(self._views)).encode(),
+            "readout.safetensors": _to_bytes({**vars(self._readout), "landmark_outputs": self._landmark_outputs}),
+        }
+        for position, view in enumerate(self._views.values()):
+            files[f"view{position}.safetensors"] = _to_bytes(view.arrays())
+            if view.adjustment:
+                files[f"view{position}-adjustment"] = view.adjustment.to_bytes()
+        return files
+
+    @classmethod
+    def load(cls, params: Mapping[str, Any], context: Context, files: Mapping[str, bytes]) -> Self:
+        model, arrays = cls(params, context), safetensors.numpy.load(files["readout.safetensors"])
+        model._landmark_outputs = arrays.pop("landmark_outputs")
+        model._readout, model._views = Readout(**arrays), {}
+        for position, name in enumerate(json.loads(files["views.json"])):
+            adjustment = files.get(f"view{position}-adjustment")
+            model._views[name] = ViewKernel.from_arrays(
+                safetensors.numpy.load(files[f"view{position}.safetensors"]),
+                Adjustment.from_bytes(adjustment) if adjustment else None,
+            )
+        return model
+
+
+def _to_bytes(arrays: Mapping[str, NDArray[Any]]) -> bytes:
+    return safetensors.numpy.save({name: np.ascontiguousarray(array) for name, array in arrays.items()})
+
+
+def _landmarks(rows: int, most: int, seed: int) -> Rows:
+    return np.arange(rows) if rows <= most else np.sort(np.random.default_rng(seed).choice(rows, most, replace=False))
+
+
+def _design(samples: Samples, context: Context) -> Floats:
+    """Return (row, term): the covariates that are adjusted for, and an indicator for each level and site."""
+    terms = [np.zeros(len(samples))]
+    for name in [*context.adjust_for, *filter(None, [context.harmonize])]:
+        values = samples.covariates[name]
+        if values.dtype.kind not in "fiu" or name == context.harmonize:
+            levels = np.char.lower(values.astype(str))
+            terms += [levels == level for level in np.unique(levels)]
+        elif np.isfinite(values).any():
+            terms.append(np.nan_to_num(values - np.nanmean(values)) / (np.nanstd(values) or 1))
+    return np.column_stack(terms).astype(np.float64)
