@@ -9,12 +9,14 @@ import pandas as pd
 from gadray.cohort.simulator.subjects import PLANTED_EDGES, simulate_recording, simulated_source, simulated_table
 from gadray.features.bands import BandSignals
 from gadray.features.registry import make_feature
-from gadray.job.schema import BROADBAND, DEFAULT_CHANNELS, FeatureEntry, Preprocess, Simulate
+from gadray.job.schema import BROADBAND, DEFAULT_CHANNELS, FeatureEntry, Job, Preprocess, Simulate
+from gadray.models.inputs import feature_table
 from gadray.models.protocol import Samples
 from gadray.preprocess.clean import clean
 from gadray.preprocess.windows import cut
 
 BANDS = {"theta": (4, 8), "alpha1": (8, 10), "alpha2": (10, 13), "beta": (13, 30)}
+VIEWS = ("cross_spectrum", "spectrum", "pli")
 _PREPROCESS = Preprocess(artifacts="none")
 
 
@@ -49,12 +51,15 @@ def simulated(
 ):
     """Another seed gives other people from the same population.
 
-    kind: a feature's name for its table, "matrices" for (window, band, channel, channel), or "signal" for
-    (window, channel, sample) at 125 Hz. bands: a tuple of names; default all four, for "signal" broadband.
+    kind: a feature's name for its table, "matrices" for (window, band, channel, channel), "signal" for
+    (window, channel, sample) at 125 Hz, or "recording" for a row of `VIEWS` per subject.
+    bands: a tuple of names; default all four, for "signal" broadband.
     target: "group" for class numbers in the order of `groups`, or "hama" or "age" for a continuous target.
     """
     table, signals = _cohort(effect, seed, groups, per_group, seconds)
     bands = bands or ((BROADBAND,) if kind == "signal" else tuple(BANDS))
+    if kind == "recording":
+        return _recordings(table, signals, bands, window, target, groups)
     edges = {name: BANDS.get(name, _PREPROCESS.band) for name in bands}
     name = "covariance" if kind in ("matrices", "signal") else kind
     feature = make_feature(FeatureEntry(feature=name))
@@ -67,7 +72,19 @@ def simulated(
     if kind == name:
         x = feature.table(x).reshape(len(x), -1)
         columns = tuple((band, item) for band in bands for item in feature.items(DEFAULT_CHANNELS))
-    subject = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
+    return _labelled(x, [len(part) for part in parts], columns, table, target, groups)
+
+
+def _recordings(table, signals, bands, window, target, groups):
+    job = Job(data={"path": "."}, preprocess=_PREPROCESS)
+    inputs = feature_table(job, [FeatureEntry(feature=name) for name in VIEWS], bands, "recording")
+    x = np.concatenate([inputs.compute(job, s, cut(s, window, 0.0, _PREPROCESS.reject_uv)) for s in signals])
+    columns = tuple((band, item) for _, band, item in inputs.columns(DEFAULT_CHANNELS))
+    return _labelled(x, [1] * len(x), columns, table, target, groups)
+
+
+def _labelled(x, rows, columns, table, target, groups):
+    subject = np.repeat(np.arange(len(rows)), rows)
     classes = groups if target == "group" else ()
     y = (table.group.map(groups.index).to_numpy(int) if classes else table[target].to_numpy(float))[subject]
     for array in (x, subject, y):
