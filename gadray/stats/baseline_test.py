@@ -19,7 +19,7 @@ from gadray.stats.predictions import Predictions
 ALPHA = 0.05
 # If subject i helps to predict j by luck, j helps to predict i by the same luck. Treating the predictions as
 # fixed counts each such pair once, and so misses up to half of the variance.
-_VARIANCE_INFLATION = 2.0
+VARIANCE_INFLATION = 2.0
 
 
 @dataclass(frozen=True)
@@ -34,6 +34,7 @@ class Difference:
 
 def t_test(difference: float, standard_error: float, dof: int) -> Difference:
     """Return the 95% interval and the two-sided p-value of a difference with this standard error."""
+    dof = max(dof, 1)
     margin = float(special.stdtrit(dof, 1 - ALPHA / 2)) * standard_error
     p = (
         2 * float(special.stdtr(dof, -abs(difference) / standard_error))
@@ -50,53 +51,63 @@ def gain(predictions: Predictions, model: Estimate, baseline: Estimate) -> Diffe
     return t_test(sign * (model.mean - baseline.mean), standard_error, len(np.unique(predictions.subject)) - 1)
 
 
-def against_baseline(predictions: Predictions, model: Estimate, baseline: Estimate, by_site: bool) -> Difference:
+def against_baseline(
+    predictions: Predictions, model: Estimate, baseline: Estimate, by_site: bool, *, cross_validated: bool = True
+) -> Difference:
     """Return the gain over the baseline, with the larger p-value of the bootstrap test and the test against chance.
 
-    `predictions` has a row per subject and repeat. With `by_site` each fold is a site.
+    `predictions` has a row per unit and repeat. With `by_site` each fold is a site. An external cohort is not
+    `cross_validated`: none of its subjects helped to predict another.
     """
     paired = gain(predictions, model, baseline)
-    if paired.difference > 0 and _beats_every_constant(predictions, model.mean):
-        p = max(paired.p, _chance_p(predictions, by_site))
-    else:
-        p = 1.0
+    p = 1.0
+    if paired.difference > 0 and beats_every_constant(predictions, model.mean):
+        p = max(paired.p, _chance_p(predictions, by_site, VARIANCE_INFLATION if cross_validated else 1.0))
     return Difference(paired.difference, paired.ci_low, paired.ci_high, p)
 
 
-def _beats_every_constant(predictions: Predictions, value: float) -> bool:
+def beats_every_constant(predictions: Predictions, value: float) -> bool:
+    """Return whether this value of the headline metric is better than any one prediction for everybody."""
     if predictions.classes:
-        return value > 1 / predictions.classes
+        return value > 1 / len(np.unique(predictions.true)) + 1e-12
     median = np.median(predictions.true)
     return bool(value < np.mean([abs(part.true - median).mean() for part in predictions.repeats()]))
 
 
-def _chance_p(predictions: Predictions, by_site: bool) -> float:
+def _chance_p(predictions: Predictions, by_site: bool, inflation: float) -> float:
     """Return the one-sided p-value of permuting the labels, within each site, against fixed predictions.
 
     It is a normal approximation with the exact permutation mean and variance (Hoeffding's combinatorial
-    central limit theorem).
+    central limit theorem). A subject's recordings are not independent, so where they are the units, the variance is
+    the cluster-robust one: the sum of each subject's squared excess.
     """
     excess = variance = 0.0
     site = predictions.fold if by_site else np.zeros_like(predictions.fold)
     for number in np.unique(site):
-        contribution, label = _contributions(predictions, site == number)
+        contribution, label, subject = _contributions(predictions, site == number)
         if len(label) < 2:
             continue
         share = np.bincount(label) / len(label)
         contribution -= contribution.mean(axis=0)
         contribution -= (contribution @ share)[:, None]
-        excess += contribution[np.arange(len(label)), label].sum()
-        variance += (contribution**2 @ share).sum() * len(label) / (len(label) - 1)
+        observed = contribution[np.arange(len(label)), label]
+        excess += observed.sum()
+        if len(np.unique(subject)) < len(subject):
+            variance += (np.bincount(subject, observed) ** 2).sum()
+        else:
+            variance += (contribution**2 @ share).sum() * len(label) / (len(label) - 1)
     if variance < 1e-20:  # The predictions, or the labels within sites, are all alike.
         return 1.0
-    return float(special.ndtr(-excess / math.sqrt(_VARIANCE_INFLATION * variance)))
+    return float(special.ndtr(-excess / math.sqrt(inflation * variance)))
 
 
-def _contributions(predictions: Predictions, chosen: NDArray[np.bool_]) -> tuple[Floats, NDArray[np.intp]]:
-    """Return each chosen subject's contribution to the metric under every label (subject, label), and its own label."""
-    subjects, first = np.unique(predictions.subject[chosen], return_index=True)
+def _contributions(
+    predictions: Predictions, chosen: NDArray[np.bool_]
+) -> tuple[Floats, NDArray[np.intp], NDArray[np.int64]]:
+    """Return each chosen unit's contribution to the metric under every label (unit, label), its label and subject."""
+    units, first = np.unique(predictions.unit[chosen], return_index=True)
     labels, label = np.unique(predictions.true[chosen][first], return_inverse=True)
-    contribution = np.zeros((len(subjects), len(labels)))
+    contribution = np.zeros((len(units), len(labels)))
     for repeat in np.unique(predictions.repeat[chosen]):
         tested = predictions.true[predictions.repeat == repeat]
         part = predictions.take(chosen & (predictions.repeat == repeat))
@@ -107,5 +118,5 @@ def _contributions(predictions: Predictions, chosen: NDArray[np.bool_]) -> tuple
         else:
             terms = -abs(part.predicted[:, None] - labels) / len(tested) / (np.ptp(predictions.true) or 1)
         # Relative to the repeat's mean, so that under holdout being tested often is no merit.
-        contribution[np.searchsorted(subjects, part.subject)] += terms - terms.mean(axis=0)
-    return contribution, label
+        contribution[np.searchsorted(units, part.unit)] += terms - terms.mean(axis=0)
+    return contribution, label, predictions.subject[chosen][first]

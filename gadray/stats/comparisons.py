@@ -3,13 +3,13 @@
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from gadray.job.schema import AUTO, BASELINE
-from gadray.stats.baseline_test import ALPHA, Difference, against_baseline, gain, t_test
+from gadray.stats.baseline_test import ALPHA, Difference, against_baseline, beats_every_constant, gain, t_test
 from gadray.stats.bootstrap import Estimate
 from gadray.stats.metrics import Floats, predicted_class
 from gadray.stats.predictions import Predictions
@@ -24,43 +24,68 @@ class ModelResult:
     model: str
     window: float
     subjects: Predictions
-    """A row per subject and repeat."""
+    """A row per unit and repeat."""
     estimate: Estimate
     folds: Floats
     """The value in each fold. Empty if some fold leaves the metric undefined."""
     test_to_train: float
     """The ratio of test to training size."""
+    permutations: int = 0
+    permutation_p: float = math.nan
+
+
+@dataclass(frozen=True)
+class _Test:
+    result: ModelResult
+    other: ModelResult
+    difference: Difference
+    name: str
+    has_gain: bool = True
 
 
 def compare(model_results: Sequence[ModelResult], split: str, by_site: bool) -> list[dict[str, Any]]:
     """Return one split's rows of the comparisons table.
 
     Holm's correction runs within three families: auto against the baseline, the models against the baseline,
-    and the pairs of models.
+    and the pairs of models. An external cohort has one fold, and so no pairs.
     """
     baselines = [result for result in model_results if result.model == BASELINE]
+    auto = [result for result in model_results if result.model == AUTO]
     models = [result for result in model_results if result.model not in (AUTO, BASELINE)]
-
-    def with_baseline(result: ModelResult) -> tuple[ModelResult, ModelResult, Difference]:
-        baseline = _baseline_for(result, baselines)
-        if split == "subject":
-            return result, baseline, against_baseline(result.subjects, result.estimate, baseline.estimate, by_site)
-        # Recognising people beats the baseline too, so a p-value here would test nothing of interest.
-        paired = gain(result.subjects, result.estimate, baseline.estimate)
-        return result, baseline, Difference(paired.difference, paired.ci_low, paired.ci_high)
-
-    families = (
-        [with_baseline(result) for result in model_results if result.model == AUTO],
-        [with_baseline(result) for result in models],
-        [_test_pair(first, second) for first, second in _pairs(models)],
-    )
+    families = [_test_against_baseline(family, baselines, split, by_site) for family in (auto, models)]
+    if split != "external":
+        families.append([_test_pair(first, second) for first, second in _pairs(models)])
     return [
-        {"model": result.model, "window": result.window, "other": other.model, "other_window": other.window}
-        | asdict(test)
-        | {"p_holm": p_holm, "better": bool(split == "subject" and p_holm < ALPHA)}
+        {"model": test.result.model, "window": test.result.window}
+        | {"other": test.other.model, "other_window": test.other.window}
+        | asdict(test.difference)
+        | {"p_holm": p_holm, "better": bool(split != "segment" and test.has_gain and p_holm < ALPHA), "test": test.name}
         for family in families
-        for (result, other, test), p_holm in zip(family, holm([test.p for *_, test in family]), strict=True)
+        for test, p_holm in zip(family, holm([test.difference.p for test in family]), strict=True)
     ]
+
+
+def _test_against_baseline(
+    family: Sequence[ModelResult], baselines: Sequence[ModelResult], split: str, by_site: bool
+) -> list[_Test]:
+    """Return each model's test: the permutation test, if there are enough permutations to pass Holm's correction."""
+    permuted = all(len(family) / (result.permutations + 1) < ALPHA for result in family)
+    tests = []
+    for result in family:
+        baseline = _baseline_for(result, baselines)
+        scored = result.subjects, result.estimate, baseline.estimate
+        if split == "segment":
+            # Recognising people beats the baseline too, so a p-value here would test nothing of interest.
+            tests.append(_Test(result, baseline, replace(gain(*scored), p=math.nan), "bootstrap"))
+        elif permuted:
+            # Predictions can follow the labels and still have more error than a constant.
+            paired = replace(gain(*scored), p=result.permutation_p)
+            has_gain = paired.difference > 0 and beats_every_constant(result.subjects, result.estimate.mean)
+            tests.append(_Test(result, baseline, paired, "permutation", has_gain))
+        else:
+            difference = against_baseline(*scored, by_site, cross_validated=split != "external")
+            tests.append(_Test(result, baseline, difference, "bootstrap"))
+    return tests
 
 
 def holm(p: Sequence[float]) -> Floats:
@@ -100,12 +125,13 @@ def _pairs(models: Sequence[ModelResult]) -> Iterator[tuple[ModelResult, ModelRe
             yield first, second
 
 
-def _test_pair(first: ModelResult, second: ModelResult) -> tuple[ModelResult, ModelResult, Difference]:
-    """Return the better model, the worse one, and the test of their difference."""
+def _test_pair(first: ModelResult, second: ModelResult) -> _Test:
+    """Return the test of two models, with the better one first."""
     differences = (_fold_values(first) - _fold_values(second)) * (1 if first.subjects.classes else -1)
     if differences.mean() < 0:
         first, second, differences = second, first, -differences
-    return first, second, corrected_t_test(differences, (first.test_to_train + second.test_to_train) / 2)
+    test_to_train = (first.test_to_train + second.test_to_train) / 2
+    return _Test(first, second, corrected_t_test(differences, test_to_train), "corrected t")
 
 
 def _fold_values(result: ModelResult) -> Floats:

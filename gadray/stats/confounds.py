@@ -1,132 +1,172 @@
 """Confound checks: how well covariates or acquisition facts predict the target without any EEG."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
-from scipy import linalg
+from scipy import stats
 
 from gadray.job.schema import Job
+from gadray.keys import derive_seed
 from gadray.stats.baseline_test import ALPHA, against_baseline
-from gadray.stats.bootstrap import Estimate, estimate, resample_subjects
-from gadray.stats.metrics import Floats
-from gadray.stats.predictions import Predictions
+from gadray.stats.bootstrap import estimate, resample_subjects
+from gadray.stats.comparisons import holm
+from gadray.stats.covariate_model import Design, cross_validate, kernel_features, per_unit
+from gadray.stats.metrics import Floats, rows_of_each
 
-_RIDGE = 1.0
-_RANK_DECAY = 2.0
-
-
-@dataclass(frozen=True)
-class Design:
-    """The subjects' labels, and the cross-validation folds in which the models were tested."""
-
-    labels: NDArray[Any]
-    classes: int
-    repeat: NDArray[np.int64]
-    fold: NDArray[np.int64]
-    subject: NDArray[np.int64]
-    """With `repeat` and `fold`, a row for each time that a subject is tested."""
+ALL_FACTS = "(all)"
+"""The `predictor` of the test of all of a source's facts together."""
+_PERMUTATIONS = 1999
+_STRONGEST_FEATURES = 24
+_LEAST_OVERLAP = 0.1
 
 
 def checked_covariates(job: Job) -> list[str]:
     """Return the job's covariates, except the target itself."""
+    return without_target(job, job.evaluation.covariates)
+
+
+def without_target(job: Job, names: Sequence[str]) -> list[str]:
     target = job.target.column.casefold() if job.target else None
-    return [name for name in job.evaluation.covariates if name.casefold() != target]
+    return [name for name in names if name.casefold() != target]
+
+
+def unit_names(job: Job, used: pd.DataFrame) -> pd.Series:
+    """Return the name of each recording's unit. Statistics number the units in the sorted order of these names."""
+    return used["recording" if job.per_recording else "subject"].astype(str)
+
+
+def unit_columns(job: Job, used: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
+    """Return these columns of the participants table, as far as the cohort has them, with a row per unit."""
+    unit = unit_names(job, used)
+    columns = {name: per_unit(used[f"column_{name}"], unit) for name in names if f"column_{name}" in used}
+    return pd.DataFrame(columns, index=sorted(set(unit)))
 
 
 def subject_facts(job: Job, used: pd.DataFrame) -> dict[str, pd.DataFrame]:
-    """Return the tables `covariates` and `acquisition`: a row per subject in sorted order, without constant columns."""
+    """Return the tables `covariates` and `acquisition`: a row per unit in sorted order, without constant columns."""
     windows = used["windows_kept"] + used["windows_dropped"]
     acquisition = {
         "channel set": used["channel_set"],
         "rate": used["rate_hz"].astype(float).round(3),
+        **({"reference": used["reference"]} if "reference" in used else {}),
         "year": used["year"],
         "length": used["seconds"].astype(float).round(),
         "share of windows dropped": used["windows_dropped"] / windows.where(windows > 0),
     }
-    covariates = {name: used[f"column_{name}"] for name in checked_covariates(job)}
-    subject = used["subject"].astype(str)
-    facts = {}
-    for source, columns in (("covariates", covariates), ("acquisition", acquisition)):
-        table = pd.DataFrame({name: _per_subject(column, subject) for name, column in columns.items()})
-        facts[source] = table.loc[:, table.nunique(dropna=False) > 1]
-    return facts
+    unit = unit_names(job, used)
+    tables = {
+        "covariates": unit_columns(job, used, checked_covariates(job)),
+        "acquisition": pd.DataFrame({name: per_unit(column, unit) for name, column in acquisition.items()}),
+    }
+    return {source: table.loc[:, table.nunique(dropna=False) > 1] for source, table in tables.items()}
 
 
-def confound(facts: pd.DataFrame, design: Design, metric: str, seed: int) -> dict[str, Any]:
-    """Return one row of the confounds table. `alone` names the predictors that beat the baseline by themselves."""
-    baseline_predictions = _cross_validate(design, None)
-    resamples = resample_subjects(baseline_predictions, seed)
-    baseline = estimate(baseline_predictions, [metric], resamples)[metric]
+def confound_tests(facts: pd.DataFrame, design: Design, metric: str, seed: int) -> list[dict[str, Any]]:
+    """Return one source's rows of the table confound_tests: all facts together, then each alone.
 
-    def test(names: Sequence[str]) -> tuple[Estimate, float]:
-        predictions = _cross_validate(design, _kernel(facts[list(names)]))
+    Together they are tested as a model against the baseline, which finds interactions. Each alone is tested for
+    association, which has far more power, so that listing more covariates hides none. Holm's correction runs over all.
+    """
+    constant = design.baseline()
+    resamples = resample_subjects(constant, seed)
+    baseline = estimate(constant, [metric], resamples)[metric]
+    permuted = permuted_targets(design, seed)
+    rows = []
+    for name, columns in [(ALL_FACTS, facts), *((name, facts[[name]]) for name in facts)]:
+        features = kernel_features(columns)
+        predictions = design.predictions(cross_validate(design, features))
         result = estimate(predictions, [metric], resamples)[metric]
-        # Not within sites: a fact that only tells sites apart is the commonest confound of all.
-        return result, against_baseline(predictions, result, baseline, by_site=False).p
+        if columns is facts:
+            # Not within sites: a fact that only tells sites apart is the commonest confound of all.
+            p = against_baseline(predictions, result, baseline, by_site=False).p
+        else:
+            p = association_p(features, permuted)
+        rows.append({"predictor": name, "metric": metric} | result.columns() | {"p": p})
+    adjusted = holm([row["p"] for row in rows])
+    return [row | {"p_holm": p, "associated": bool(p < ALPHA)} for row, p in zip(rows, adjusted, strict=True)]
 
-    result, p = test(facts.columns)
-    low, high = result.interval
-    return {
-        "predictors": ", ".join(facts.columns),
-        "metric": metric,
-        "mean": result.mean,
-        "ci_low": low,
-        "ci_high": high,
-        "p": p,
-        "better": p < ALPHA,
-        "alone": ", ".join(name for name in facts.columns if p < ALPHA and test([name])[1] < ALPHA),
+
+def confound_summary(tests: Sequence[dict[str, Any]]) -> dict[str, Any]:
+    """Return one row of the confounds table. `alone` names the facts that are each associated with the target."""
+    together, *each = tests
+    return {name: together[name] for name in ("metric", "mean", "ci_low", "ci_high")} | {
+        "predictors": ", ".join(test["predictor"] for test in each),
+        "p": min(test["p_holm"] for test in tests),
+        "better": any(test["associated"] for test in tests),
+        "alone": ", ".join(test["predictor"] for test in each if test["associated"]),
     }
 
 
-def _per_subject(column: pd.Series, subject: pd.Series) -> pd.Series:
-    """Return one value per subject: the mean of a numeric column, or the distinct values of a text column."""
-    text = column.astype(object).where(column.notna(), "").astype(str)
-    values = pd.to_numeric(text, errors="coerce")
-    if (np.isfinite(values) | (text == "")).all():
-        return values.groupby(subject).mean().round(9)
-    return text.groupby(subject).agg(lambda texts: "\n".join(sorted(set(texts))))
+def permuted_targets(design: Design, seed: int) -> Floats:
+    """Return the centred class indicators or ranks (permutation, column, unit), with the real order first."""
+    targets = design.targets if design.classes else stats.rankdata(design.labels)[:, None]
+    targets = (targets - targets.mean(axis=0)) / np.sqrt(np.maximum(targets.mean(axis=0), 1e-9))
+    order = _permute_subjects(design.subjects, np.random.default_rng(derive_seed(seed, "association")))
+    return np.ascontiguousarray(targets[order].transpose(0, 2, 1))
 
 
-def _kernel(facts: pd.DataFrame) -> Floats:
-    """Return the kernel between subjects: the sum of one kernel per column, plus their product for interactions."""
-    total, joint = np.zeros((len(facts), len(facts))), np.ones((len(facts), len(facts)))
-    for _, column in facts.items():
-        if pd.api.types.is_numeric_dtype(column):
-            # Ranks need no unit and ignore outliers. Being missing is a value of its own, far from the rest.
-            rank = column.rank(pct=True).fillna(-10).to_numpy(np.float64)
-            similarity = np.exp(-_RANK_DECAY * abs(rank[:, None] - rank))
-        else:
-            level = pd.factorize(column)[0]
-            similarity = (level[:, None] == level).astype(np.float64)
-        total += similarity
-        joint *= similarity
-    return total + joint
+def association_p(features: Floats, permuted: Floats) -> float:
+    """Return the permutation p-value of the Hilbert-Schmidt independence criterion between a fact and the target."""
+    projected = permuted.reshape(-1, len(features)) @ features[:, -_STRONGEST_FEATURES:]
+    statistic = (projected**2).reshape(len(permuted), -1).sum(axis=1)
+    return float(np.mean(statistic >= statistic[0] * (1 - 1e-9) - 1e-18))
 
 
-def _cross_validate(design: Design, kernel: Floats | None) -> Predictions:
-    """Return the out-of-fold predictions of kernel ridge regression or, without a kernel, of the baseline.
+def inseparable(facts: pd.DataFrame, design: Design, seed: int) -> list[tuple[str, int | None]]:
+    """Return each fact that all but determines the target, with the class that it singles out, if only one.
 
-    scikit-learn's KernelRidge has no intercept, and would replace only the two lines that solve.
+    For classes, the fact's distributions in one class and in the rest overlap by at most 10%. Of a continuous target
+    it explains at least 90% of the variance. The association must be significant too, since a column of codes
+    separates any classes.
     """
-    true = design.labels[design.subject]
-    predicted = np.zeros((len(true), design.classes) if design.classes else len(true))
-    predictions = Predictions(design.repeat, design.fold, design.subject, true, predicted)
-    targets = np.eye(design.classes)[design.labels] if design.classes else design.labels
-    folds = predictions.fold_numbers()
-    for fold in np.unique(folds):
-        rows = folds == fold
-        test = design.subject[rows]
-        train = np.setdiff1d(np.arange(len(targets)), test)
-        mean = targets[train].mean(axis=0)
-        if kernel is None:
-            predicted[rows] = mean if design.classes else np.median(targets[train])
-            continue
-        factor = linalg.cho_factor(kernel[np.ix_(train, train)] + _RIDGE * np.eye(len(train)))
-        shift = kernel[np.ix_(test, train)] @ linalg.cho_solve(factor, targets[train] - mean)
-        # Balanced accuracy favours the class that gains most over its prior, not the commonest one.
-        predicted[rows] = shift / np.maximum(mean, 1e-9) - (mean == 0) if design.classes else mean + shift
-    return predictions
+    found = []
+    for name, column in facts.items():
+        if design.classes:
+            present = np.unique(design.labels)
+            apart = [int(label) for label in present if _overlap(column, design.labels == label) <= _LEAST_OVERLAP]
+        else:
+            apart = [0] if _unexplained(column, design.labels) <= _LEAST_OVERLAP else []
+        if apart and association_p(kernel_features(facts[[name]]), permuted_targets(design, seed)) < ALPHA / 5:
+            found.append((str(name), apart[0] if len(apart) == 1 and design.classes > 2 else None))
+    return found
+
+
+def _overlap(column: pd.Series, member: NDArray[np.bool_]) -> float:
+    """Return twice the balanced error of the best rule for the class: by level for text, or by a threshold."""
+    if member.all():
+        return 1.0
+    level = pd.factorize(column, sort=True)[0] + 1  # 0 is a missing number.
+    inside, outside = (np.bincount(level, side / side.sum()) for side in (member, ~member))
+    if not pd.api.types.is_numeric_dtype(column) or level.max() <= 4:
+        return float(np.minimum(inside, outside).sum())
+    below_inside, below_outside = np.cumsum(inside[1:]), np.cumsum(outside[1:])
+    errors = below_inside + below_outside[-1] - below_outside, below_outside + below_inside[-1] - below_inside
+    return float(min(inside[0], outside[0]) + np.min(errors))
+
+
+def _unexplained(column: pd.Series, target: Floats) -> float:
+    """Return 1 minus the adjusted R squared of the target on the column's levels, or on its ranks."""
+    if pd.api.types.is_numeric_dtype(column) and column.nunique() > 4:
+        return float(
+            1 - np.nan_to_num(column.rank().corr(pd.Series(target, column.index).rank())) ** 2 * column.notna().mean()
+        )
+    level = pd.factorize(column, use_na_sentinel=False)[0]
+    residual, dof = target - (np.bincount(level, target) / np.bincount(level))[level], len(target) - level.max() - 1
+    return float(residual @ residual / dof / target.var(ddof=1)) if dof > 0 and np.ptp(target) > 0 else 1.0
+
+
+def _permute_subjects(subject: NDArray[np.int64], rng: np.random.Generator) -> NDArray[np.intp]:
+    """Return permutations of the units (permutation, unit), the first of which changes nothing.
+
+    Subjects with equally many units are exchanged whole, and each subject's units are shuffled.
+    """
+    order = np.tile(np.arange(len(subject)), (_PERMUTATIONS + 1, 1))
+    units = rows_of_each(subject)
+    for size in sorted({len(rows) for rows in units}):
+        blocks = np.array([rows for rows in units if len(rows) == size])
+        exchanged = blocks[rng.permuted(np.tile(np.arange(len(blocks)), (_PERMUTATIONS, 1)), axis=1)]
+        order[1:, blocks] = rng.permuted(exchanged, axis=2) if size > 1 else exchanged
+    return order

@@ -4,7 +4,7 @@ from gadray.job.schema import Job
 
 HEADLINE_LEVEL = {"subject": "subject", "segment": "epoch"}
 """The headline level of each split. Papers that split by segment score per window."""
-LEVEL_NAMES = {"subject": "subject", "epoch": "window"}
+LEVEL_NAMES = {"subject": "subject", "recording": "recording", "epoch": "window"}
 
 _METRIC_NAMES = {
     "mae": "MAE",
@@ -17,7 +17,20 @@ _METRIC_NAMES = {
     "f1_macro": "macro F1",
     "gmean_macro": "macro G-mean",
     "log_loss": "log loss",
+    "ppv": "PPV",
+    "npv": "NPV",
+    "brier": "Brier score",
 }
+
+
+def unit_level(job: Job) -> str:
+    """Return the level at which each label is scored once."""
+    return "recording" if job.per_recording else "subject"
+
+
+def headline_level(job: Job, split: str) -> str:
+    """Return the level that a split's results lead with. Papers that split by segment score per window."""
+    return "epoch" if split == "segment" else unit_level(job)
 
 
 def headline_metric(job: Job) -> str:

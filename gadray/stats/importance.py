@@ -1,9 +1,11 @@
-"""Summaries of feature importance by band, region or strongest edges, each with its chance level."""
+"""Summaries of feature importance by feature, band, region or strongest edges, each with its chance level."""
 
 from collections.abc import Callable
 from functools import cache
 
+import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from gadray.errors import InputError, suggest
 from gadray.io.electrodes import region
@@ -13,16 +15,18 @@ _TOP = 20
 
 
 def summarise(importance: pd.DataFrame, by: str, top: int = _TOP) -> pd.DataFrame:
-    """Return the summary `by` band, region or edges, for each model, window, split and method.
+    """Return the summary `by` feature, band, region or edges, for each model, window, split and method.
 
-    band: band, weight, chance. region: region, weight, chance; a pair gives half its weight to each end.
-    Both sum to 1, and chance is what equal weights would give.
+    feature (or view), band and region: that column, weight and chance; a pair gives half its weight to each end's
+    region. All sum to 1, and chance is what equal weights would give.
 
     edges: region, edges, top, chance. Of the `top` strongest pairs in any band, `edges` touch the region,
     and as many drawn at random would on average hold `chance` such pairs.
     """
     summaries: dict[str, tuple[Callable[[pd.DataFrame], pd.DataFrame], list[str]]] = {
-        "band": (_by_band, ["band", "weight", "chance"]),
+        "feature": (lambda weights: _by_column(weights, "feature"), ["feature", "weight", "chance"]),
+        "view": (lambda weights: _by_column(weights, "feature"), ["feature", "weight", "chance"]),
+        "band": (lambda weights: _by_column(weights, "band"), ["band", "weight", "chance"]),
         "region": (_by_region, ["region", "weight", "chance"]),
         "edges": (lambda weights: _edges(weights, top), ["region", "edges", "top", "chance"]),
     }
@@ -36,15 +40,34 @@ def summarise(importance: pd.DataFrame, by: str, top: int = _TOP) -> pd.DataFram
     return pd.DataFrame(rows, columns=_MODEL + columns)
 
 
-def _by_band(weights: pd.DataFrame) -> pd.DataFrame:
-    shares = weights.assign(chance=1 / len(weights))
-    return shares.groupby("band", observed=True, sort=False)[["weight", "chance"]].sum().reset_index()
+def count_selected(features: pd.DataFrame, frequency: NDArray[np.float64]) -> pd.DataFrame:
+    """Return by, name, count and available: how many features a fold selects, by feature, band and region.
+
+    `frequency` is the share of folds that selected each row of `features`. A pair counts half for each end's region.
+    """
+    rows = features.assign(weight=frequency, chance=1.0)
+    sums = {"feature": _by_column(rows, "feature"), "band": _by_column(rows, "band"), "region": _by_region(rows)}
+    tables = [
+        pd.DataFrame({"by": by, "name": table[by], "count": table["weight"], "available": table["chance"]})
+        for by, table in sums.items()
+    ]
+    return pd.concat(tables, ignore_index=True)
+
+
+def _chance(weights: pd.DataFrame) -> NDArray[np.float64]:
+    """Return each row's weight under chance. Stores written by the first release have no such column."""
+    return weights["chance"].to_numpy() if "chance" in weights else np.full(len(weights), 1 / len(weights))
+
+
+def _by_column(weights: pd.DataFrame, column: str) -> pd.DataFrame:
+    shares = weights.assign(chance=_chance(weights))
+    return shares.groupby(column, observed=True, sort=False)[["weight", "chance"]].sum().reset_index()
 
 
 def _by_region(weights: pd.DataFrame) -> pd.DataFrame:
     regions = [_regions(item) for item in weights["item"]]
     ends = [len(names) for names in regions]
-    shares = pd.DataFrame({"region": regions, "weight": weights["weight"].to_numpy(), "chance": 1 / len(weights)})
+    shares = pd.DataFrame({"region": regions, "weight": weights["weight"].to_numpy(), "chance": _chance(weights)})
     shares[["weight", "chance"]] = shares[["weight", "chance"]].div(ends, axis=0)
     return shares.explode("region").groupby("region", sort=False).sum().reset_index()
 

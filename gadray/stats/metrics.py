@@ -45,21 +45,50 @@ def by_subject(
 
 
 class WeightedMetrics:
-    """Metrics of predictions that are grouped in units, such as subjects or folds, under any weights of the units."""
+    """Metrics of predictions that are grouped in units, such as subjects or folds, under any weights of the units.
 
-    def __init__(self, unit: NDArray[Any], units: int, true: NDArray[Any], predicted: NDArray[Any]) -> None:
-        self._unit, self._units = np.asarray(unit, dtype=np.intp), units
+    With `fold`, AUC and Pearson's r compare only rows of the same fold. A fold's model leans towards its training
+    mean, which lies opposite to its test mean, so comparing across folds biases both downwards: under
+    leave-one-out a model that has learnt nothing gets r = -1 and an AUC of 0.
+    """
+
+    def __init__(
+        self,
+        unit: NDArray[Any],
+        units: int,
+        true: NDArray[Any],
+        predicted: NDArray[Any],
+        fold: NDArray[Any] | None = None,
+    ) -> None:
+        self._unit, self._units, self._fold = np.asarray(unit, dtype=np.intp), units, fold
         self._predicted = np.asarray(predicted, dtype=np.float64)
         self._classes = self._predicted.shape[1] if self._predicted.ndim == 2 else 0
         self._true: NDArray[Any] = np.asarray(true, dtype=np.intp if self._classes else np.float64)
+
+    def class_rates(self, weights: Floats) -> dict[str, Floats]:
+        """Return each class's sensitivity, specificity and predictive values (class, resample), against the rest."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            c = self._weighted_confusion(weights)
+            true_negatives = c.total - c.true - c.predicted + c.correct
+            return {
+                "sensitivity": c.recall,
+                "specificity": true_negatives / (c.total - c.true),
+                "ppv": c.correct / c.predicted,
+                "npv": true_negatives / (c.total - c.predicted),
+            }
 
     def scores(self, metrics: list[str], weights: Floats) -> dict[str, Floats]:
         """Return each metric for each row of `weights` (resample, unit), which says how often a unit counts."""
         with np.errstate(divide="ignore", invalid="ignore"):
             if not self._classes:
                 moments = (weights @ self._moments).T
-                return {metric: _regression_metric(metric, *(moments[1:] / moments[0])) for metric in metrics}
-            confusion = _Confusion((self._confusion.T @ weights.T).reshape(self._classes, self._classes, -1))
+                return {
+                    metric: self._pearson(weights)
+                    if metric == "pearson"
+                    else _error_metric(metric, *(moments[1:] / moments[0]))
+                    for metric in metrics
+                }
+            confusion = self._weighted_confusion(weights)
             of_probabilities = {"auc": self._auc, "log_loss": self._log_loss}
             return {
                 metric: of_probabilities[metric](weights)
@@ -68,12 +97,36 @@ class WeightedMetrics:
                 for metric in metrics
             }
 
+    def _weighted_confusion(self, weights: Floats) -> "_Confusion":
+        return _Confusion((self._confusion.T @ weights.T).reshape(self._classes, self._classes, -1))
+
     @cached_property
     def _moments(self) -> Floats:
         error = self._predicted - self._true
         # Shifting changes no variance, and keeps the squares of large targets from cancelling.
-        y, p = self._true - self._true[:1], self._predicted - self._predicted[:1]
-        return _sums(self._unit, self._units, np.ones(len(y)), abs(error), error**2, y, p, y * y, p * p, y * p)
+        y = self._true - self._true[:1]
+        return _sums(self._unit, self._units, np.ones(len(y)), abs(error), error**2, y, y * y)
+
+    @cached_property
+    def _comparable_rows(self) -> list[NDArray[np.intp]]:
+        """The sets of rows within which AUC and r compare predictions. Empty if too few rows can be compared."""
+        if self._fold is None:
+            return [np.arange(len(self._true))] if len(self._true) else []
+        folds = [rows for rows in rows_of_each(self._fold) if np.ptp(self._true[rows]) > 0]
+        return folds if 2 * sum(map(len, folds)) >= len(self._true) else []
+
+    def _pearson(self, weights: Floats) -> Floats:
+        """Return Pearson's r, with the target and the predictions centred within each set of comparable rows."""
+        sums = np.zeros((3, len(weights)))
+        for rows in self._comparable_rows:
+            units, unit = np.unique(self._unit[rows], return_inverse=True)
+            y, p = (values[rows] - values[rows[0]] for values in (self._true, self._predicted))
+            moments = (weights[:, units] @ _sums(unit, len(units), np.ones(len(y)), y, p, y * y, p * p, y * p)).T
+            y, p, yy, pp, yp = moments[1:] / moments[0]
+            spread = np.array([_variance(y, yy), _variance(p, pp)])
+            covariance = np.where(np.isnan(spread).any(axis=0), 0, yp - y * p)
+            sums += moments[0] * np.nan_to_num([covariance, *spread])
+        return (sums[0] / np.sqrt(sums[1] * sums[2])).clip(-1, 1)
 
     @cached_property
     def _confusion(self) -> Floats:
@@ -94,37 +147,41 @@ class WeightedMetrics:
 
     def _class_auc(self, label: int, weights: Floats) -> Floats:
         """Return the one-vs-rest AUC of a class, as the Mann-Whitney statistic. Ties count half."""
-        order = np.argsort(self._predicted[:, label], kind="stable")
-        probability, unit, positive = self._predicted[order, label], self._unit[order], self._true[order] == label
-        if len(probability) and probability[-1] - probability[0] < _TIE * probability[-1]:
-            probability = np.zeros(len(probability))
-        positives, positive_of, positive_counts = np.unique(unit[positive], return_inverse=True, return_counts=True)
-        negatives, negative_counts = np.unique(unit[~positive], return_counts=True)
-        positive_probability, negative_probability, negative_unit = (
-            probability[positive],
-            probability[~positive],
-            unit[~positive],
-        )
-        concordant = np.zeros((len(negatives), len(positives)))
-        for row, negative in enumerate(negatives):
-            theirs = negative_probability[negative_unit == negative]
-            below = theirs.searchsorted(positive_probability, "left") + theirs.searchsorted(
-                positive_probability, "right"
-            )
-            concordant[row] = np.bincount(positive_of, below / 2, len(positives))
-        positive_weights, negative_weights = weights[:, positives], weights[:, negatives]
-        pairs = (positive_weights @ positive_counts) * (negative_weights @ negative_counts)
-        return ((negative_weights @ concordant) * positive_weights).sum(axis=1) / pairs
+        counts = np.zeros((2, len(weights)))
+        for rows in self._comparable_rows:
+            counts += _concordance(self._predicted[rows, label], self._unit[rows], self._true[rows] == label, weights)
+        return counts[0] / counts[1]
 
 
-def _regression_metric(metric: str, *means: Floats) -> Floats:
-    absolute, squared, y, p, yy, pp, yp = means
-    return {
-        "mae": lambda: absolute,
-        "rmse": lambda: np.sqrt(squared),
-        "r2": lambda: 1 - squared / _variance(y, yy),
-        "pearson": lambda: ((yp - y * p) / np.sqrt(_variance(y, yy) * _variance(p, pp))).clip(-1, 1),
-    }[metric]()
+def rows_of_each(group: NDArray[Any]) -> list[NDArray[np.intp]]:
+    """Return the row numbers of each distinct value, in the values' order."""
+    order = np.argsort(group, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(group[order])) + 1) if len(group) else []
+
+
+def _concordance(
+    probability: Floats, unit: NDArray[np.intp], positive: NDArray[np.bool_], weights: Floats
+) -> tuple[Floats, Floats]:
+    """Return the weighted number of (positive, negative) pairs that are in the right order, and of all such pairs."""
+    order = np.argsort(probability, kind="stable")
+    probability, unit, positive = probability[order], unit[order], positive[order]
+    if probability[-1] - probability[0] < _TIE * probability[-1]:
+        probability = np.zeros(len(probability))
+    positives, positive_of, positive_counts = np.unique(unit[positive], return_inverse=True, return_counts=True)
+    negatives, negative_counts = np.unique(unit[~positive], return_counts=True)
+    positive_probability, negative_probability = probability[positive], probability[~positive]
+    concordant = np.zeros((len(negatives), len(positives)))
+    for row, members in enumerate(rows_of_each(unit[~positive])):
+        theirs = negative_probability[members]
+        below = theirs.searchsorted(positive_probability, "left") + theirs.searchsorted(positive_probability, "right")
+        concordant[row] = np.bincount(positive_of, below / 2, len(positives))
+    positive_weights, negative_weights = weights[:, positives], weights[:, negatives]
+    pairs = (positive_weights @ positive_counts) * (negative_weights @ negative_counts)
+    return ((negative_weights @ concordant) * positive_weights).sum(axis=1), pairs
+
+
+def _error_metric(metric: str, absolute: Floats, squared: Floats, y: Floats, yy: Floats) -> Floats:
+    return {"mae": absolute, "rmse": np.sqrt(squared), "r2": 1 - squared / _variance(y, yy)}[metric]
 
 
 def _variance(mean: Floats, mean_square: Floats) -> Floats:

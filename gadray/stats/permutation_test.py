@@ -17,18 +17,19 @@ def permutation_tests(
     permuted: pd.DataFrame,
     classes: Sequence[str],
     subjects: Sequence[str],
+    recordings: Sequence[str] = (),
 ) -> list[dict[str, Any]]:
     """Return a row of the permutations table for each model and window in `permuted`.
 
     `observed` holds the predictions for the real labels, by `predictions_name`. Like `permuted` they have a row
-    per subject and fold, so that both are averaged in the same way.
+    per unit and fold, so that both are averaged in the same way.
     """
     if permuted.empty:
         return []
     repeats = int(permuted["repeat"].max()) + 1
     stacked = permuted.assign(repeat=permuted["permutation"].astype(np.int64) * repeats + permuted["repeat"])
     rows = []
-    for (model, window, split), predictions in read_predictions(stacked, classes, subjects):
+    for (model, window, split), predictions in read_predictions(stacked, classes, subjects, recordings):
         if model == BASELINE:
             continue
         null = _repeat_scores(metric, predictions).reshape(-1, repeats).mean(axis=1)
@@ -47,4 +48,4 @@ def predictions_name(model: str, window: float, split: str) -> str:
 
 
 def _repeat_scores(metric: str, folds: Predictions) -> Floats:
-    return np.array([score(metric, part.true, part.predicted) for part in folds.per_subject().repeats()])
+    return np.array([score(metric, part.true, part.predicted) for part in folds.per_unit().repeats()])

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,14 +11,17 @@ from gadray.stats.predictions import Predictions
 from tests.stats.toy_runs import SCHEMES, make_job, make_recordings, make_run
 
 
-def by_scikit_learn(rows, level):
+def by_scikit_learn(rows, level, within_folds=False):
     if "proba_GAD" not in rows:
         rows = rows.groupby("subject")[["true", "predicted"]].mean() if level == "subject" else rows
         return {"mae": sk.mean_absolute_error(rows.true, rows.predicted)}
     if level == "subject":
-        rows = rows.groupby("subject").agg({"true": "first", "proba_GAD": "mean"})
+        rows = rows.groupby("subject").agg({"true": "first", "proba_GAD": "mean", "fold": "first"})
     ill, probability = rows.true == "GAD", rows.proba_GAD
-    return {"recall": sk.recall_score(ill, probability > 0.5), "auc": sk.roc_auc_score(ill, probability)}
+    folds = [rows.fold == fold for fold in rows.fold.unique()] if within_folds else [rows.fold >= 0]
+    areas = [sk.roc_auc_score(ill[fold], probability[fold]) for fold in folds]
+    pairs = [ill[fold].sum() * (~ill[fold]).sum() for fold in folds]
+    return {"recall": sk.recall_score(ill, probability > 0.5), "auc": np.average(areas, weights=pairs)}
 
 
 @pytest.mark.parametrize("classes", [("HC", "GAD"), ()])
@@ -29,7 +34,9 @@ def test_results_pool_each_repeat_and_scores_each_fold(classes, settings):
     scores = scores.set_index(["split", "level", "metric"])["value"]
     for split, rows in run.predictions.query("model == 'auto'").groupby("split"):
         for level in ("epoch", "subject"):
-            repeats = pd.DataFrame(by_scikit_learn(part, level) for _, part in rows.groupby("repeat"))
+            repeats = pd.DataFrame(
+                by_scikit_learn(part, level, split == "subject") for _, part in rows.groupby("repeat")
+            )
             fold = by_scikit_learn(rows.query("repeat == 1 and fold == 0"), level)
             for metric, values in repeats.items():
                 row = results.loc[split, level, metric]
@@ -121,3 +128,87 @@ def test_a_run_without_models_gets_only_the_checks_on_its_recordings():
     tables = aggregate(make_job(()), (), recordings, nothing, nothing, nothing, nothing, simulated=True)
     assert tables.pop("checks")["check"].tolist() == ["simulated", "skipped"]
     assert all(table.empty for table in tables.values())
+
+
+def test_fold_std_is_the_deviation_of_the_stored_fold_scores():
+    tables = make_run(effect=1).aggregate()
+    wanted = "model == 'auto' and level == 'subject' and metric == 'accuracy'"
+    expected = np.std(tables["scores"].query(wanted)["value"], ddof=1)
+    assert tables["results"].query(wanted)["fold_std"].item() == pytest.approx(expected)
+
+
+def as_visits(run, visits):
+    """The same run with recordings as the units, and each subject's recording copied."""
+    job = run.job.model_copy(update={"target": run.job.target.model_copy(update={"per": "recording"})})
+    recordings, predictions = (
+        pd.concat([table.assign(recording=table["subject"] + f"_{n}") for n in range(visits)], ignore_index=True)
+        for table in (run.recordings, run.predictions)
+    )
+    return replace(run, job=job, recordings=recordings, predictions=predictions)
+
+
+@pytest.mark.parametrize("classes", [("HC", "GAD"), ()])
+def test_copies_of_a_recording_narrow_no_interval_and_lower_no_p(classes):
+    run = make_run(classes, effect=1.5)
+    once, thrice = run.aggregate(), as_visits(run, 3).aggregate()
+    columns = ["mean", "ci_low", "ci_high"]
+    expected = once["results"].query("level == 'subject'")[columns]
+    np.testing.assert_allclose(thrice["results"].query("level == 'recording'")[columns], expected, atol=1e-9)
+    assert thrice["comparisons"]["p"][0] >= once["comparisons"]["p"][0] / 2
+    assert thrice["checks"]["message"][0].startswith("On 90 recordings of 30 held-out subjects")
+
+
+def test_a_condition_within_each_subject_is_scored_per_recording():
+    run = as_visits(make_run(effect=4), 2)
+    flipped = {"HC": "GAD", "GAD": "HC"}
+    second = run.recordings["recording"].str.endswith("_1")
+    run.recordings.loc[second, "target"] = run.recordings["target"].map(flipped)
+    rows = run.predictions["recording"].str.endswith("_1")
+    run.predictions.loc[rows, "true"] = run.predictions["true"].map(flipped)
+    blind = run.aggregate()  # Both recordings of a subject get the same prediction, so one is always wrong.
+    assert blind["results"].query("level == 'recording' and metric == 'balanced_accuracy'")["mean"].eq(0.5).all()
+    assert not blind["comparisons"]["better"].any()
+    swapped = run.predictions.loc[rows, ["proba_GAD", "proba_HC"]].to_numpy()
+    run.predictions.loc[rows, ["proba_HC", "proba_GAD"]] = swapped
+    assert "it beats the baseline" in run.aggregate()["checks"]["message"][0]
+
+
+def test_each_external_cohort_is_scored_by_itself_and_changes_nothing_in_the_main_one():
+    run = make_run(effect=3, repeats=1)
+    before = run.aggregate()["results"]
+    others = {"clinic": make_run(subjects=20, effect=3, repeats=1), "patients": make_run(subjects=24, repeats=1)}
+    others["patients"].recordings = others["patients"].recordings.query("target == 'GAD'")
+    others["patients"].predictions = others["patients"].predictions.query("true == 'GAD'")
+    external = [other.predictions.assign(split="external", fold=0, cohort=name) for name, other in others.items()]
+    run.predictions = pd.concat([run.predictions.assign(cohort=""), *external], ignore_index=True)
+    recordings = pd.concat(
+        other.recordings.assign(cohort=name, out_of_distribution=name == "patients") for name, other in others.items()
+    )
+    tables = run.aggregate(external_recordings=recordings)
+    results = tables["results"]
+    pd.testing.assert_frame_equal(results.query("cohort == ''")[list(before)], before)
+    auto = results.query("model == 'auto' and split == 'external' and level == 'subject'").set_index(
+        ["cohort", "metric"]
+    )
+    for metric, value in by_scikit_learn(external[0].query("model == 'auto'"), "subject").items():
+        assert auto["mean"]["clinic", metric] == pytest.approx(value)
+    assert auto["out_of_distribution"].groupby("cohort").first().tolist() == [0, 1]
+    clinic, patients = tables["checks"].query("check == 'external'")["message"]
+    assert "it beats the baseline" in clinic and "0 of its 20 recordings" in clinic
+    assert "leaves out HC" in patients and "is not shown to beat" in patients
+    assert tables["checks"].query("check == 'out_of_distribution'")["severity"].item() == "warning"
+
+
+def test_the_learning_curve_ends_at_the_result_and_says_whether_it_still_rises():
+    run = make_run(classes=(), effect=4)
+    keys = ["model", "window", "split", "repeat", "fold", "subject", "true"]
+    units = run.predictions.groupby(keys, dropna=False)["predicted"].mean().reset_index()
+    for noise, conclusion in (9, "still improving"), (0.01, "not shown to help"):
+        worse = units["predicted"] + np.random.default_rng(0).normal(0, noise, len(units))
+        partial = units.assign(predicted=worse, share=0.5, n_train=12)
+        tables = run.aggregate(learning_curve_predictions=partial)
+        curve = tables["learning_curve"].query("model == 'auto'")
+        result = tables["results"].query("model == 'auto' and level == 'subject' and metric == 'mae'")["mean"].item()
+        half = (partial["predicted"] - partial["true"]).abs()[partial["model"] == "auto"].mean()
+        np.testing.assert_allclose(curve[["share", "n_train", "mean"]], [[0.5, 12, half], [1, 24, result]])
+        assert conclusion in tables["checks"].query("check == 'learning_curve'")["message"].item()

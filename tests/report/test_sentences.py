@@ -1,7 +1,8 @@
 import numpy as np
 import pandas as pd
+import pytest
 
-from gadray.report.sentences import SEGMENT_CAVEAT
+from gadray.report.sentences import SEGMENT_CAVEAT, RunFacts, checks
 from tests.stats.toy_runs import make_recordings, make_run
 
 
@@ -55,6 +56,8 @@ def test_everything_that_weakens_a_result_is_a_warning():
         "shuffled",
         "covariates",
         "acquisition",
+        "inseparable",
+        "inseparable",
         "overlaps",
         "duplicates",
         "skipped",
@@ -69,3 +72,62 @@ def test_a_run_of_the_baseline_alone_says_so():
     run = make_run(splits=["subject", "segment"])
     run.predictions = run.predictions.query("model == 'baseline'")
     assert run.aggregate()["checks"]["message"][0] == "The job lists no model besides the baseline."
+
+
+def messages(tables):
+    return tables["checks"].set_index("check")["message"]
+
+
+@pytest.mark.parametrize(("classes", "metric"), [(("HC", "GAD"), "auc"), ((), "pearson")])
+def test_leave_one_out_withholds_auc_and_r_and_says_why(classes, metric):
+    tables = make_run(classes, subjects=12, scheme="leave_one_out").aggregate()
+    assert tables["results"].query("metric == @metric")[["mean", "ci_low"]].isna().all(axis=None)
+    assert "biased downwards" in messages(tables)["withheld"]
+
+
+def test_a_class_that_is_almost_never_predicted_gets_a_warning():
+    run = make_run()
+    run.predictions.loc[run.predictions["model"] == "noise", ["proba_HC", "proba_GAD"]] = 0.6, 0.4
+    assert messages(run.aggregate())["rare_class"].startswith("noise almost never predicts GAD: for 0% of the subjects")
+
+
+def test_mixed_conditions_warn_unless_the_job_names_them():
+    for data, severity in ({}, "warning"), ({"blocks": ["open", "closed"]}, "info"):
+        run = make_run(subjects=10, repeats=1, top={"data": {"path": "cohort"} | data})
+        run.recordings["blocks"] = ["open; closed"] * 3 + ["closed"] * 7
+        row = run.aggregate()["checks"].query("check == 'blocks'").squeeze()
+        assert row["severity"] == severity and "(open; closed) in 3 of 10 recordings" in row["message"]
+
+
+@pytest.mark.parametrize(
+    ("chosen", "expected"),
+    [
+        ([("a", 4), ("b", 4), ("c", 4)], "and no model was used in most folds"),
+        ([("a", 4), ("a", 8), ("c", 4)], "most often a (2 of 3 folds)"),
+        ([("a", 4), ("a", 4), ("c", 4)], "most often a at 4 s (2 of 3 folds)"),
+    ],
+)
+def test_a_model_is_named_only_if_auto_chose_it_in_most_folds(chosen, expected):
+    run = make_run(subjects=12, repeats=1, folds=3)
+    fits = pd.DataFrame(chosen, columns=["chosen_model", "chosen_window"]).assign(model="auto", split="subject")
+    facts = RunFacts(run.job, run.classes, False, run.recordings, fits, pd.DataFrame(), pd.DataFrame(), [], [])
+    assert expected in checks(facts, run.aggregate()).set_index("check")["message"]["models"]
+
+
+@pytest.mark.parametrize(
+    ("effect", "count", "p", "expected"),
+    [
+        (4, 999, 0.001, "it beats the baseline (permutation p = 0.001)"),
+        (4, 999, 0.2, "is not shown to beat the baseline (permutation p = 0.20)"),
+        (4, 9, 0.1, "it beats the baseline (p < 0.001)"),
+        (None, 99, 0.01, "It follows the target (permutation p = 0.010), but a constant does as well"),
+    ],
+)
+def test_the_permutation_p_is_the_verdict_when_there_are_enough_permutations(effect, count, p, expected):
+    run = make_run(classes=(), effect=effect or 4, repeats=1)
+    if effect is None:
+        run.predictions.loc[run.predictions["model"] == "auto", "predicted"] += 50
+    row = {"model": "auto", "window": np.nan, "split": "subject", "metric": "mae", "observed": 3.0, "null_mean": 9.0}
+    tables = run.aggregate(permutations=pd.DataFrame([row | {"permutations": count, "p": p}]))
+    assert expected in messages(tables)["answer"]
+    assert tables["comparisons"].query("model == 'auto'")["better"].item() == expected.startswith("it beats")

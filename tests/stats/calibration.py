@@ -5,13 +5,15 @@ import pandas as pd
 from scipy import stats
 
 from gadray.models.protocol import Samples
+from gadray.stats.added_value import added_value
 from gadray.stats.baseline_test import ALPHA, against_baseline
 from gadray.stats.bootstrap import estimate, resample_subjects
 from gadray.stats.comparisons import holm
-from gadray.stats.confounds import Design, confound
+from gadray.stats.confounds import confound_summary, confound_tests
+from gadray.stats.covariate_model import Design
 from gadray.stats.headline import headline_metric
 from gadray.validation.splits import subject_folds
-from tests.stats.toy_runs import SCHEMES, cross_validate, make_features, make_job, make_labels
+from tests.stats.toy_runs import SCHEMES, cross_validate, inner_cross_validate, make_features, make_job, make_labels
 
 FEATURE_COUNTS = (1, 5, 40)
 
@@ -67,6 +69,49 @@ def verdicts(scheme, classes, cohorts, subjects=30, effect=0.0, feature_counts=F
     return tuple(np.array(column) for column in zip(*rows, strict=True))
 
 
+def null_ranking(scheme, classes, cohorts, subjects=23):
+    """AUC or r, pooled and within folds, of a heavily penalised ridge model on random features."""
+    rng, metric, rows = np.random.default_rng(0), "auc" if classes else "pearson", []
+    for _ in range(cohorts):
+        _, labels, _, folds = draw_study(scheme, classes, subjects, rng)
+        predictions = cross_validate(0.05 * make_features(labels, 5, 0, rng), labels, classes, folds)
+        once = np.ones((1, subjects))
+        rows.append([estimate(predictions, [metric], once, within_folds=w)[metric].mean for w in (False, True)])
+    return pd.DataFrame(rows, columns=["pooled", "within"])
+
+
+def confounded_cohorts(scheme, classes, cohorts, subjects=60, effect=0.0, features=10):
+    """The added value of features that follow age, and the target only through age unless there is an `effect`."""
+    rng, rows = np.random.default_rng(0), []
+    for cohort in range(cohorts):
+        if cohort % 10 == 0:
+            job, labels, site, folds = draw_study(scheme, classes, subjects, rng)
+        age = make_features(labels, 1, 1.5, rng)[:, 0]
+        x = make_features(labels, features, effect, rng)
+        x[:, 1] += 2 * age
+        outer = cross_validate(x, labels, classes, folds)
+        inner = inner_cross_validate(x, labels, classes, folds)
+        design = Design(labels, classes, outer.repeat, outer.fold, outer.subject)
+        covariates = pd.DataFrame({"age": 45 + 10 * age, "sex": rng.choice(["F", "M"], subjects)})
+        models = {("auto", np.nan): (outer, inner)}
+        rows += added_value(covariates, design, models, headline_metric(job), cohort, site is not None)
+    return pd.DataFrame(rows)
+
+
+def age_is_found(others, cohorts, subjects=60, shift=1.0):
+    """Whether the check warns, and names age, when age differs by class and `others` further covariates do not."""
+    rng, found = np.random.default_rng(0), []
+    job, labels, _, folds = draw_study("kfold", 2, subjects, rng)
+    tested = cross_validate(None, labels, 2, folds)
+    design = Design(labels, 2, tested.repeat, tested.fold, tested.subject)
+    for cohort in range(cohorts):
+        facts = pd.DataFrame(make_features(labels, 5, shift, rng), columns=["age", "height", "weight", "sex", "hand"])
+        facts[["sex", "hand"]] = (facts[["sex", "hand"]] > 0).astype(str)
+        tests = confound_tests(facts.iloc[:, : others + 1], design, headline_metric(job), cohort)
+        found.append("age" in confound_summary(tests)["alone"])
+    return np.array(found)
+
+
 def null_confounds(scheme, classes, cohorts, subjects=30):
     """Whether the check warns of facts that have nothing to do with the labels."""
     rng, fired = np.random.default_rng(0), []
@@ -81,5 +126,5 @@ def null_confounds(scheme, classes, cohorts, subjects=30):
             }
         ).iloc[:, : cohort % 3 + 1]
         design = Design(labels, classes, tested.repeat, tested.fold, tested.subject)
-        fired.append(confound(facts, design, headline_metric(job), cohort)["better"])
+        fired.append(confound_summary(confound_tests(facts, design, headline_metric(job), cohort))["better"])
     return np.array(fired)

@@ -1,6 +1,6 @@
 import pytest
 
-from tests.stats.calibration import null_confounds, verdicts, within_nominal
+from tests.stats.calibration import age_is_found, null_confounds, null_ranking, verdicts, within_nominal
 from tests.stats.toy_runs import SCHEMES
 
 
@@ -23,3 +23,16 @@ def test_a_planted_effect_beats_the_baseline(scheme, classes):
 @pytest.mark.parametrize(("scheme", "classes"), [("kfold", 2), ("kfold", 0), ("leave_one_out", 2)])
 def test_unrelated_facts_are_called_a_confound_no_more_than_the_nominal_rate(scheme, classes):
     assert within_nominal(null_confounds(scheme, classes, cohorts=30, subjects=24))
+
+
+def test_four_unrelated_covariates_do_not_hide_age():
+    assert age_is_found(others=4, cohorts=20).mean() >= 0.75
+
+
+@pytest.mark.parametrize("classes", [2, 0])
+@pytest.mark.parametrize("scheme", ["kfold", "leave_one_out", "by_site"])
+def test_auc_and_r_of_a_model_that_learnt_nothing_are_at_chance_or_withheld(scheme, classes):
+    values, chance = null_ranking(scheme, classes, cohorts=40), 0.5 if classes else 0.0
+    assert values["pooled"].mean() < chance - 0.05
+    within = values["within"].dropna()
+    assert within.empty if scheme == "leave_one_out" else abs(within.mean() - chance) < 3.3 * within.sem()

@@ -21,7 +21,16 @@ from gadray.validation.nested_search import NestedSearch
 from gadray.validation.objective import as_loss
 from gadray.validation.splits import permuted, subject_folds
 from tests.simulated import simulated
-from tests.stats.calibration import draw_people, null_confounds, samples_of, verdicts, within_nominal
+from tests.stats.calibration import (
+    age_is_found,
+    confounded_cohorts,
+    draw_people,
+    null_confounds,
+    null_ranking,
+    samples_of,
+    verdicts,
+    within_nominal,
+)
 from tests.stats.toy_runs import SCHEMES, as_table, cross_validate, make_job
 
 pytestmark = pytest.mark.slow
@@ -43,6 +52,33 @@ def test_verdicts_on_random_features(scheme, classes):
     )
     assert all(map(within_nominal, [*each.T, family, confounds]))
     assert planted.mean() >= 0.8
+
+
+@pytest.mark.parametrize("classes", [2, 0])
+@pytest.mark.parametrize("scheme", ["kfold", "leave_one_out", "by_site"])
+def test_auc_and_r_on_random_features(scheme, classes):
+    values = null_ranking(scheme, classes, cohorts=300)
+    print(f"\n{scheme}, {classes} classes: {values.mean().round(2).to_dict()}")
+    within = values["within"].dropna()
+    assert within.empty if scheme == "leave_one_out" else abs(within.mean() - classes / 4) < 3.3 * within.sem()
+
+
+def test_age_among_other_covariates():
+    alone, among_five = (age_is_found(others, cohorts=200).mean() for others in (0, 4))
+    print(f"\nage is found alone in {alone:.0%}, among five in {among_five:.0%}")
+    assert among_five > 0.75
+
+
+@pytest.mark.parametrize(
+    ("scheme", "classes"), [("kfold", 2), ("kfold", 3), ("kfold", 0), ("by_site", 2), ("by_site", 0)]
+)
+def test_added_value_beside_a_confound(scheme, classes):
+    null, planted = confounded_cohorts(scheme, classes, 300), confounded_cohorts(scheme, classes, 50, effect=2)
+    print(
+        f"\n{scheme}, {classes} classes: confound only {null['better'].mean():.1%}, its interval over 0 "
+        f"{(null['ci_low'] > 0).mean():.1%}, with an effect {planted['better'].mean():.0%}"
+    )
+    assert within_nominal(null["better"]) and planted["better"].mean() >= 0.7
 
 
 def nested_predictions(job, cohort, labels, seed):

@@ -3,8 +3,17 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from gadray.stats.confounds import Design, confound, subject_facts
+from gadray.stats.confounds import (
+    association_p,
+    confound_summary,
+    confound_tests,
+    inseparable,
+    permuted_targets,
+    subject_facts,
+)
+from gadray.stats.covariate_model import Design, kernel_features
 from gadray.validation.splits import subject_folds
+from tests.stats.calibration import within_nominal
 from tests.stats.toy_runs import cross_validate, make_job, make_recordings, make_run
 
 LABELS = np.arange(60) % 2
@@ -14,7 +23,7 @@ def check(facts, labels=LABELS, classes=2, **settings):
     folds = subject_folds(labels, make_job(classes, **settings).evaluation, bool(classes), 0)
     tested = cross_validate(None, labels, classes, folds)
     design = Design(labels, classes, tested.repeat, tested.fold, tested.subject)
-    return confound(pd.DataFrame(facts), design, "balanced_accuracy" if classes else "mae", 0)
+    return confound_summary(confound_tests(pd.DataFrame(facts), design, "balanced_accuracy" if classes else "mae", 0))
 
 
 def planted(kind):
@@ -90,3 +99,46 @@ def test_acquisition_predicts_the_diagnosis_in_the_mumtaz_cohort(real_data):
     }
     row = check(facts, (table["group"] != "healthy").to_numpy(int))
     assert row["better"] and "channel set" in row["alone"]
+
+
+def test_the_reference_is_an_acquisition_fact_and_one_that_follows_the_classes_cannot_be_told_from_them():
+    run = make_run()
+    run.recordings["reference"] = np.where(run.recordings["target"] == "HC", "Cz", "linked ears")
+    tables = run.aggregate()
+    assert tables["confounds"]["alone"].tolist() == ["reference"]
+    warnings = tables["checks"].query("severity == 'warning'").set_index("check")["message"]
+    assert "The target and reference cannot be told apart" in warnings["inseparable"]
+    assert "Set preprocess.reference: average" in warnings["references"]
+
+
+def test_only_a_fact_that_all_but_determines_the_target_is_inseparable():
+    rng, labels = np.random.default_rng(0), np.arange(60) % 3
+    facts = pd.DataFrame(
+        {
+            "site": np.where(labels == 2, "clinic", "campus"),
+            "age": 30 + 40 * (labels == 0) + rng.normal(0, 3, 60),
+            "weight": 70 + 10 * labels + rng.normal(0, 9, 60),
+            "code": [f"id{n}" for n in range(60)],
+        }
+    )
+    no_folds = [np.zeros(60, int)] * 3
+    assert inseparable(facts, Design(labels, 3, *no_folds), 0) == [("site", 2), ("age", 0)]
+    assert inseparable(facts, Design(facts["weight"].to_numpy() + rng.normal(size=60), 0, *no_folds), 0) == [
+        ("weight", None)
+    ]
+
+
+def test_copies_of_a_subject_do_not_make_a_covariate_significant():
+    rng, subject = np.random.default_rng(0), np.repeat(np.arange(20), 4)
+    permuted = permuted_targets(Design(subject % 2, 2, subject, subject, subject, subject), 0)
+    p = [
+        association_p(kernel_features(pd.DataFrame({"age": rng.normal(size=20)[subject]})), permuted) for _ in range(60)
+    ]
+    assert within_nominal(np.array(p) < 0.05)
+
+
+def test_the_kernel_of_a_large_cohort_is_approximated_closely():
+    age = pd.DataFrame({"age": np.random.default_rng(0).normal(size=600)})
+    features, rank = kernel_features(age), age["age"].rank(pct=True).to_numpy()
+    assert features.shape[1] <= 400
+    np.testing.assert_allclose(features @ features.T, 2 * np.exp(-2 * abs(rank[:, None] - rank)), atol=0.05)

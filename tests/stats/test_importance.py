@@ -6,7 +6,7 @@ import pytest
 
 from gadray.errors import InputError
 from gadray.job.schema import DEFAULT_CHANNELS
-from gadray.stats.importance import summarise
+from gadray.stats.importance import count_selected, summarise
 
 PAIRS = [f"{first}-{second}" for first, second in itertools.combinations(DEFAULT_CHANNELS, 2)]
 
@@ -56,3 +56,17 @@ def test_bad_arguments_get_a_plain_message():
         summarise(importance({}), "regions")
     with pytest.raises(InputError, match="cannot be 0"):
         summarise(importance({}), "edges", top=0)
+
+
+def test_views_are_summed_against_their_own_chance():
+    table = importance({("beta", "F7-T7"): 1.0}).assign(chance=0.5 / 240)
+    other = importance({}, items=["O1"]).assign(feature="spectrum", chance=0.25)
+    summary = summarise(pd.concat([table, other]), "view").set_index("feature")
+    np.testing.assert_allclose(summary.loc[["pli", "spectrum"], ["weight", "chance"]], [[1, 0.5], [0, 0.5]])
+
+
+def test_selected_features_are_counted_per_fold_beside_those_available():
+    features = importance({("beta", "F7-T7"): 1.0, ("theta", "F3-F4"): 0.4})
+    counts = count_selected(features[["feature", "band", "item"]], features["weight"].to_numpy()).set_index("name")
+    expected = [[1.4, 240], [1, 120], [0.9, 90]]
+    np.testing.assert_allclose(counts.loc[["pli", "beta", "frontal"], ["count", "available"]], expected)

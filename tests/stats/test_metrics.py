@@ -2,6 +2,7 @@ import math
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 from sklearn import metrics as sk
@@ -124,3 +125,15 @@ def test_averaging_a_constant_does_not_reveal_the_number_of_windows():
 def test_only_errors_are_better_when_lower():
     metrics = (*REGRESSION_METRICS, *CLASSIFICATION_METRICS, "log_loss")
     assert {metric for metric in metrics if not higher_is_better(metric)} == {"mae", "rmse", "log_loss"}
+
+
+def test_within_folds_r_is_the_correlation_after_centring_each_fold_under_any_weights():
+    rng = np.random.default_rng(0)
+    unit, weights = np.repeat(np.arange(20), 3), rng.integers(0, 4, (3, 20))
+    fold = unit % 4
+    true = rng.normal(5 * fold)
+    predicted = true - 9 * fold + rng.normal(size=60)
+    values = WeightedMetrics(unit, 20, true, predicted, fold).scores(["pearson"], weights.astype(float))["pearson"]
+    for value, counts in zip(values, weights, strict=True):
+        table = pd.DataFrame({"true": true, "predicted": predicted}).loc[np.repeat(np.arange(60), counts[unit])]
+        assert value == pytest.approx((table - table.groupby(fold[table.index]).transform("mean")).corr().iloc[0, 1])

@@ -8,7 +8,7 @@ import pandas as pd
 from gadray.job.schema import Job
 from gadray.pipeline.results.statistics import aggregate
 from gadray.stats.predictions import Predictions
-from gadray.validation.splits import subject_folds
+from gadray.validation.splits import Fold, subject_folds
 
 SCHEMES = {
     "kfold": {},
@@ -57,6 +57,19 @@ def cross_validate(x, labels, classes, folds):
     return Predictions(*map(np.concatenate, zip(*rows, strict=True)))
 
 
+def inner_cross_validate(x, labels, classes, folds, subject=None):
+    """Three-fold predictions for the training rows of each fold, with each subject's rows kept together."""
+    subject, rows = np.arange(len(labels)) if subject is None else subject, []
+    for fold in folds:
+        train = np.flatnonzero(~fold.test)
+        people = subject[train][np.argsort(labels[train], kind="stable")]
+        part = pd.Series(np.arange(len(pd.unique(people))) % 3, pd.unique(people))[subject[train]].to_numpy()
+        inner = [Fold(fold.repeat, fold.fold, part == number) for number in range(3)]
+        p = cross_validate(x[train], labels[train], classes, inner)
+        rows.append((p.repeat, p.fold, train[p.subject], p.true, p.predicted))
+    return Predictions(*map(np.concatenate, zip(*rows, strict=True)))
+
+
 def as_table(predictions, classes, model, window, split="subject"):
     table = pd.DataFrame({"model": model, "window": window, "split": split, "repeat": predictions.repeat})
     table["fold"], table["subject"] = predictions.fold, [f"s{number:03}" for number in predictions.subject]
@@ -81,19 +94,21 @@ class Run:
     classes: tuple
     recordings: pd.DataFrame
     predictions: pd.DataFrame
+    inner: pd.DataFrame
 
-    def aggregate(self, permuted=None, overlaps=None):
+    def aggregate(self, permuted=None, overlaps=None, **optional):
         keys = ["model", "window", "split", "repeat", "fold"]
         folds = self.predictions.groupby(keys, dropna=False, observed=True)
         fits = folds["subject"].nunique().rename("n_test").reset_index()
         fits["n_train"] = self.recordings["subject"].nunique() - fits["n_test"]
         fits.loc[fits["split"] == "segment", ["n_test", "n_train"]] = 100, 400
         fits = fits.assign(chosen_model="strong", chosen_window=4.0)
-        optional = [pd.DataFrame() if table is None else table for table in (permuted, overlaps)]
-        return aggregate(self.job, self.classes, self.recordings, fits, self.predictions, *optional)
+        tables = [pd.DataFrame() if table is None else table for table in (permuted, overlaps)]
+        optional = {"inner_predictions": self.inner} | optional
+        return aggregate(self.job, self.classes, self.recordings, fits, self.predictions, *tables, optional=optional)
 
 
-def make_run(classes=("HC", "GAD"), subjects=30, effect=4.0, top=None, **evaluation):
+def make_run(classes=("HC", "GAD"), subjects=30, effect=4.0, top=None, with_inner=False, **evaluation):
     """Models strong and noise, the baseline, and auto, with 2 to 5 windows per subject."""
     rng = np.random.default_rng(0)
     job, labels = make_job(classes, top, **evaluation), make_labels(len(classes), subjects, rng)
@@ -115,4 +130,12 @@ def make_run(classes=("HC", "GAD"), subjects=30, effect=4.0, top=None, **evaluat
             if classes:
                 predictions.predicted[:] /= predictions.predicted.sum(axis=1, keepdims=True)
             tables.append(as_table(predictions, classes, model, window, split))
-    return Run(job, classes, make_recordings(labels, classes), pd.concat(tables, ignore_index=True))
+    inner = (
+        pd.concat(
+            as_table(inner_cross_validate(x, labels, len(classes), folds), classes, model, window)
+            for model, window, x in models[:3]
+        )
+        if with_inner
+        else pd.DataFrame()
+    )
+    return Run(job, classes, make_recordings(labels, classes), pd.concat(tables, ignore_index=True), inner)

@@ -5,8 +5,9 @@ from collections.abc import Mapping
 import pandas as pd
 
 from gadray.errors import RunError
+from gadray.pipeline.permutations import run_permutations, shares_permutations
 from gadray.pipeline.progress import Progress
-from gadray.pipeline.results.group_differences import difference_table
+from gadray.pipeline.results.group_differences import group_tables
 from gadray.pipeline.results.statistics import aggregate
 from gadray.pipeline.results.tables import collect
 from gadray.pipeline.search.tasks import SearchTask
@@ -24,6 +25,7 @@ def compute_results(
 ) -> tuple[dict[str, pd.DataFrame], dict[str, bytes]]:
     """Return the tables of results, and the finished folds that later runs may reuse."""
     info, scratch = study.info, Scratch(study.files, study.info.id)
+    permutations = run_permutations(study, progress) if shares_permutations(study.job) else pd.DataFrame()
     stage = progress.stage("results", "steps", total=3)
     folds, results = dict(reused), {}
     for key in dict.fromkeys(search.key for search in searches):
@@ -44,11 +46,15 @@ def compute_results(
         tables["permuted_predictions"],
         prepared["overlaps"],
         simulated=info.simulated,
+        optional={**prepared, **tables, "permutations": permutations},
     )
     tables["results"].insert(0, "run", info.id)
-    caveat = tables["results"]["split"].map({"subject": "", "segment": SEGMENT_CAVEAT}).astype("category")
+    caveat = (
+        tables["results"]["split"].map({"subject": "", "external": "", "segment": SEGMENT_CAVEAT}).astype("category")
+    )
     tables["results"] = tables["results"].assign(quick=info.quick, simulated=info.simulated, caveat=caveat)
     stage.advance()
-    tables["group_differences"] = difference_table(study)
+    groups = group_tables(study)
+    tables |= groups | {"checks": pd.concat([tables["checks"], groups["checks"]], ignore_index=True)}
     stage.advance()
     return {name: table for name, table in tables.items() if len(table)}, folds

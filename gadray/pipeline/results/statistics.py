@@ -1,29 +1,40 @@
 """The tables of metrics, tests and checks, computed from a run's out-of-fold predictions."""
 
 from collections import defaultdict
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
-from gadray.job.schema import CLASSIFICATION_METRICS, REGRESSION_METRICS, Job
+from gadray.job.schema import AUTO, BASELINE, Job
+from gadray.pipeline.results.clinical import Rows, auto_tables, learning_curve, participants
+from gadray.pipeline.results.scoring import ScoredCohort
 from gadray.report.sentences import RunFacts, checks
-from gadray.stats.bootstrap import estimate, fold_scores, resample_subjects
-from gadray.stats.comparisons import ModelResult, compare
-from gadray.stats.confounds import Design, confound, subject_facts
-from gadray.stats.headline import HEADLINE_LEVEL, headline_metric
-from gadray.stats.metrics import Floats
+from gadray.stats import confounds
+from gadray.stats.added_value import added_value
+from gadray.stats.covariate_model import Design
+from gadray.stats.metrics import predicted_class
 from gadray.stats.permutation_test import permutation_tests, predictions_name
-from gadray.stats.predictions import Predictions, as_labels, read_predictions
+from gadray.stats.predictions import Predictions
+from gadray.stratification import subject_strata
 from gadray.validation.splits import subject_folds
 
 _COLUMNS = {
-    "results": "model window split level metric mean std ci_low ci_high",
-    "scores": "model window split level repeat fold metric value",
-    "comparisons": "split level metric model window other other_window difference ci_low ci_high p p_holm better",
+    "results": "model window split level metric mean std ci_low ci_high fold_std cohort",
+    "scores": "model window split level repeat fold metric value cohort",
+    "comparisons": "split level metric model window other other_window difference ci_low ci_high p p_holm better "
+    "test cohort",
     "permutations": "model window split metric observed null_mean permutations p",
     "confounds": "source predictors metric mean ci_low ci_high p better alone",
+    "confound_tests": "source predictor metric mean ci_low ci_high p p_holm associated",
+    "added_value": "model window covariates metric covariates_alone combined difference ci_low ci_high p p_holm better",
+    "class_metrics": "model split cohort class metric mean ci_low ci_high",
+    "calibration": "model split cohort class metric mean ci_low ci_high",
+    "calibration_curve": "model split cohort class predicted observed n ci_low ci_high",
+    "decision_curve": "model split cohort class threshold net_benefit treat_all",
+    "subgroups": "model split cohort covariate level n metric mean ci_low ci_high baseline",
+    "characteristics": "cohort variable level group n missing mean sd median q1 q3 count p",
+    "learning_curve": "model window share n_train metric mean ci_low ci_high gain gain_low gain_high",
 }
 
 
@@ -37,106 +48,125 @@ def aggregate(
     overlaps: pd.DataFrame,
     *,
     simulated: bool = False,
+    optional: Mapping[str, pd.DataFrame] | None = None,
 ) -> dict[str, pd.DataFrame]:
-    """Return the tables results, scores, comparisons, permutations, confounds and checks.
+    """Return the run's tables of statistics by name, and its checks.
 
     A run without models has no predictions, and gets only the checks on its recordings. `simulated` is
-    for files that the simulator wrote, which the job does not show.
+    for files that the simulator wrote, which the job does not show. `optional` may hold the tables inner_predictions,
+    learning_curve_predictions, external_recordings, and permutations if that test was computed elsewhere.
     """
-    metric = headline_metric(job)
-    tables = {name: _table(name, []) for name in _COLUMNS}
+    given: dict[str, pd.DataFrame] = defaultdict(pd.DataFrame, optional or {})
+    external = given["external_recordings"]
+    rare: list[tuple[str, str, float, float]] = []
+    inseparable: list[tuple[str, str]] = []
     if len(predictions):
-        used = recordings[recordings["status"] == "ok"]
-        subjects = sorted(set(used["subject"].astype(str)))
-        scorer = _Scorer(job, fits, _resamples(predictions, classes, subjects, job.seed))
-        for (model, window, split), windows in read_predictions(predictions, classes, subjects):
-            scorer.add(model, window, split, windows)
-        tables = {
-            "results": _table("results", scorer.results),
-            "scores": pd.concat(scorer.scores, ignore_index=True)[_COLUMNS["scores"].split()],
-            "comparisons": _table("comparisons", scorer.comparisons()),
-            "permutations": _table(
-                "permutations", permutation_tests(metric, scorer.by_fold, permuted, classes, subjects)
-            ),
-            "confounds": _table("confounds", _confounds(job, classes, used, scorer.model_results)),
-        }
-    run_facts = RunFacts(job, classes, simulated or bool(job.data.simulate), recordings, fits, overlaps)
-    return tables | {"checks": checks(run_facts, tables)}
-
-
-def _resamples(
-    predictions: pd.DataFrame, classes: Sequence[str], subjects: Sequence[str], seed: int
-) -> dict[str, Floats]:
-    """Return each split's bootstrap weights, over the subjects that any model was tested on.
-
-    A holdout of windows can miss different subjects at each window length.
-    """
-    tested = predictions.drop_duplicates(["split", "subject"]).assign(model="", window=0.0)
-    return {split: resample_subjects(rows, seed) for (*_, split), rows in read_predictions(tested, classes, subjects)}
-
-
-class _Scorer:
-    """Scores one model's predictions at a time, and keeps only its metrics and its means per subject."""
-
-    def __init__(self, job: Job, fits: pd.DataFrame, resamples: dict[str, Floats]) -> None:
-        self._job, self._metric = job, headline_metric(job)
-        self._metrics = list(CLASSIFICATION_METRICS if job.classifies else REGRESSION_METRICS)
-        sizes = fits.groupby("split", observed=True)[["n_test", "n_train"]].sum()
-        self._test_to_train = sizes["n_test"] / sizes["n_train"]
-        self._resamples = resamples
-        self.by_fold: dict[str, Predictions] = {}
-        self.results: list[dict[str, Any]] = []
-        self.scores: list[pd.DataFrame] = []
-        self.model_results: dict[str, list[ModelResult]] = defaultdict(list)
-
-    def add(self, model: str, window: float, split: str, windows: Predictions) -> None:
-        subjects, folds = windows.per_subject(), windows.per_subject(within_folds=True)
-        self.by_fold[predictions_name(model, window, split)] = folds
-        for level, pooled, by_fold in (("epoch", windows, windows), ("subject", subjects, folds)):
-            names = {"model": model, "window": window, "split": split, "level": level}
-            estimates = estimate(pooled, self._metrics, self._resamples[split])
-            for metric, value in estimates.items():
-                low, high = value.interval
-                summary = {"mean": value.mean, "std": value.std, "ci_low": low, "ci_high": high}
-                self.results.append(names | {"metric": metric} | summary)
-            scores = fold_scores(by_fold, self._metrics)
-            self.scores.append(scores.assign(**names))
-            if level == HEADLINE_LEVEL[split]:
-                values = scores["value"].to_numpy()[scores["metric"] == self._metric]
-                if len(values) < len(np.unique(folds.fold_numbers())):
-                    values = values[:0]
-                ratio = float(self._test_to_train[split])
-                model_result = ModelResult(model, window, subjects, estimates[self._metric], values, ratio)
-                self.model_results[split].append(model_result)
-
-    def comparisons(self) -> list[dict[str, Any]]:
-        by_site = self._job.evaluation.group_by is not None
-        return [
-            {"split": split, "level": HEADLINE_LEVEL[split], "metric": self._metric} | row
-            for split, model_results in self.model_results.items()
-            for row in compare(model_results, split, by_site)
-        ]
-
-
-def _confounds(
-    job: Job, classes: Sequence[str], used: pd.DataFrame, model_results: dict[str, list[ModelResult]]
-) -> list[dict[str, Any]]:
-    labels = as_labels(used["target"].groupby(used["subject"].astype(str)).first(), classes)
-    if "subject" in model_results:
-        tested = model_results["subject"][0].subjects
-        rows = tested.repeat, tested.fold, tested.subject
+        main = ScoredCohort(job, classes, "", recordings, fits)
+        cohorts = [main]
+        if len(external):
+            cohorts += [
+                ScoredCohort(job, classes, str(name), table, fits)
+                for name, table in external.groupby("cohort", sort=False)
+            ]
+        for cohort in cohorts:
+            cohort.score(predictions[predictions["cohort"] == cohort.name] if len(external) else predictions)
+        permutations = given["permutations"]
+        if permutations.empty:
+            tests = permutation_tests(main.metric, main.by_fold, permuted, classes, main.subjects, main.recordings)
+            permutations = _table("permutations", tests)
+        design = _design(main)
+        rows = _rows(cohorts, design, permutations, given["inner_predictions"])
+        rows["learning_curve"] = learning_curve(main, given["learning_curve_predictions"], fits)
+        tables = {name: _table(name, rows[name]) for name in _COLUMNS} | {"permutations": permutations}
+        scores = pd.concat([table for cohort in cohorts for table in cohort.scores], ignore_index=True)
+        tables["scores"] = scores[_COLUMNS["scores"].split()]
+        if "out_of_distribution" in external:
+            shares = {cohort.name: cohort.used["out_of_distribution"].astype(float).mean() for cohort in cohorts[1:]}
+            tables["results"]["out_of_distribution"] = tables["results"]["cohort"].map(shares).astype(float)
+        rare, inseparable = _rarely_predicted(main), _inseparable(main, design)
     else:
-        folds = subject_folds(labels, job.evaluation, job.classifies, job.seed)
-        number, subject = np.nonzero([fold.test for fold in folds])
+        tables = {name: _table(name, []) for name in _COLUMNS}
+    simulated = simulated or bool(job.data.simulate)
+    facts = RunFacts(job, classes, simulated, recordings, fits, overlaps, external, rare, inseparable)
+    return tables | {"checks": checks(facts, tables)}
+
+
+def _rows(
+    cohorts: list[ScoredCohort], design: Design, permutations: pd.DataFrame, inner_table: pd.DataFrame
+) -> dict[str, Rows]:
+    """Return the rows of most tables, by table. The main cohort comes first."""
+    main, job = cohorts[0], cohorts[0].job
+    inner = {predictions_name(*key): each for key, each in main.read(inner_table)} if len(inner_table) else {}
+    rows: dict[str, Rows] = defaultdict(list)
+    for cohort in cohorts:
+        rows["results"] += cohort.results
+        rows["comparisons"] += cohort.comparisons(permutations)
+        rows["characteristics"] += participants(cohort)
+        split = "external" if cohort.name else job.evaluation.headline_split
+        if split in cohort.auto:
+            for name, table in auto_tables(cohort, split, inner.get(predictions_name(AUTO, np.nan, split))).items():
+                rows[name] += table
+    facts = confounds.subject_facts(job, main.used)
+    for source, table in facts.items():
+        if not table.empty:
+            tests = confounds.confound_tests(table, design, main.metric, job.seed)
+            rows["confound_tests"] += [{"source": source} | test for test in tests]
+            rows["confounds"].append({"source": source} | confounds.confound_summary(tests))
+    if inner and not facts["covariates"].empty:
+        rows["added_value"] = _added_value(main, facts["covariates"], design, inner)
+    return rows
+
+
+def _design(main: ScoredCohort) -> Design:
+    """Return the folds of the subject split or, if the job has none, those that it would have."""
+    job, labels, subject = main.job, main.units["label"].to_numpy(), main.units["subject"].to_numpy()
+    if results := main.model_results.get("subject"):
+        tested = max((result.subjects for result in results), key=lambda predictions: len(predictions.unit))
+        repeat, fold, unit = tested.repeat, tested.fold, tested.unit
+    else:
+        folds = subject_folds(subject_strata(labels, subject, job.classifies), job.evaluation, job.classifies, job.seed)
+        number, unit = np.nonzero([fold.test[subject] for fold in folds])
         repeat, fold = np.array([(fold.repeat, fold.fold) for fold in folds])[number].T
-        rows = repeat, fold, subject
-    design = Design(labels, len(classes), *rows)
+    return Design(labels, len(main.classes), repeat, fold, unit, subject if job.per_recording else None)
+
+
+def _added_value(main: ScoredCohort, covariates: pd.DataFrame, design: Design, inner: dict[str, Predictions]) -> Rows:
+    models = {
+        (result.model, result.window): (
+            result.subjects,
+            inner[predictions_name(result.model, result.window, "subject")],
+        )
+        for result in main.model_results.get("subject", [])
+        if result.model != BASELINE
+    }
+    by_site = main.job.evaluation.group_by is not None
+    return added_value(covariates, design, models, main.metric, main.job.seed, by_site) if models else []
+
+
+def _rarely_predicted(main: ScoredCohort) -> list[tuple[str, str, float, float]]:
+    """Return (model, class, predicted share, true share) where the first share is under a fifth of the second."""
+    found = []
+    for result in main.model_results[main.job.evaluation.headline_split] if main.classes else []:
+        rows = result.subjects
+        predicted, true = (
+            np.bincount(labels, minlength=rows.classes) / len(labels)
+            for labels in (predicted_class(rows.predicted), rows.true)
+        )
+        rare: list[int] = np.flatnonzero(predicted < true / 5).tolist() if result.model != BASELINE else []
+        found += [(result.model, main.classes[label], predicted[label], true[label]) for label in rare]
+    return found
+
+
+def _inseparable(main: ScoredCohort, design: Design) -> list[tuple[str, str]]:
+    """Return each column or acquisition fact that all but determines the target, with the class that it singles out."""
+    job = main.job
+    columns = confounds.unit_columns(job, main.used, confounds.without_target(job, job.evaluation.columns))
     return [
-        {"source": source} | confound(facts, design, headline_metric(job), job.seed)
-        for source, facts in subject_facts(job, used).items()
-        if not facts.empty
+        (name, "" if label is None else main.classes[label])
+        for facts in (columns, confounds.subject_facts(job, main.used)["acquisition"])
+        for name, label in confounds.inseparable(facts, design, job.seed)
     ]
 
 
-def _table(name: str, rows: list[dict[str, Any]]) -> pd.DataFrame:
+def _table(name: str, rows: Rows) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=_COLUMNS[name].split())

@@ -1,0 +1,107 @@
+"""The tables that a clinical paper needs beside the metrics: calibration, subgroups, participants, learning curve."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gadray.cohort.tables.targets import is_control
+from gadray.export.calibration import calibrate, fit_calibration
+from gadray.job.schema import AUTO, Job
+from gadray.pipeline.results.scoring import ScoredCohort
+from gadray.stats import clinical
+from gadray.stats.baseline_test import gain
+from gadray.stats.bootstrap import estimate
+from gadray.stats.confounds import checked_covariates, unit_columns, unit_names, without_target
+from gadray.stats.metrics import rows_of_each
+from gadray.stats.permutation_test import predictions_name
+from gadray.stats.predictions import Predictions
+from gadray.stats.subgroups import as_levels, characteristics, is_categorical, subgroup_results
+
+Rows = list[dict[str, Any]]
+
+
+def auto_tables(cohort: ScoredCohort, split: str, inner: Predictions | None) -> dict[str, Rows]:
+    """Return the rows that describe `auto` on one cohort, by table. `inner` holds its inner predictions."""
+    predictions, classes, resamples = cohort.auto[split], cohort.classes, cohort.resamples[split]
+    tables: dict[str, Rows] = {}
+    if classes:
+        tables["class_metrics"] = clinical.class_metrics(predictions, classes, resamples)
+    if split != "segment":  # There a model can recognise people, and nothing else would hold for a new patient.
+        covariates = unit_columns(cohort.job, cohort.used, checked_covariates(cohort.job))
+        varying = covariates.loc[:, covariates.nunique(dropna=False) > 1]
+        tables["subgroups"] = subgroup_results(varying, predictions, cohort.job.seed, pooled=split == "external")
+        if inner is not None:
+            if classes:
+                predictions = _recalibrated(predictions, inner)
+                tables["decision_curve"] = clinical.decision_curve(predictions, classes)
+            tables["calibration"] = clinical.calibration(predictions, classes, resamples)
+            tables["calibration_curve"] = clinical.calibration_curve(predictions, classes)
+    names = {"model": AUTO, "split": split, "cohort": cohort.name}
+    return {table: [names | row for row in rows] for table, rows in tables.items()}
+
+
+def _recalibrated(predictions: Predictions, inner: Predictions) -> Predictions:
+    """Return probabilities as an exported model gives them, with Platt's scaling learnt inside each fold."""
+    probabilities = np.empty_like(predictions.predicted)
+    for rows in rows_of_each(predictions.fold_numbers()):
+        part = inner.take((inner.repeat == predictions.repeat[rows[0]]) & (inner.fold == predictions.fold[rows[0]]))
+        weights = fit_calibration(part.predicted, part.true, len(np.unique(part.subject)))
+        probabilities[rows] = calibrate(predictions.predicted[rows], weights)
+    return replace(predictions, predicted=probabilities)
+
+
+def participants(cohort: ScoredCohort) -> Rows:
+    """Return a cohort's rows of the characteristics table."""
+    job, used = cohort.job, cohort.used
+    group, names = groups_of_units(job, cohort.classes, used)
+    variables = unit_columns(
+        job, used, [name for name in without_target(job, job.evaluation.columns) if name != group.name]
+    )
+    continuous = {}
+    if job.target and not cohort.classes:
+        continuous[job.target.column] = cohort.units["label"].to_numpy()
+    if "minutes_kept" in used:
+        continuous["minutes of EEG used"] = used["minutes_kept"].groupby(unit_names(job, used)).sum().to_numpy()
+    independent = len(variables) == len(cohort.subjects)
+    rows = characteristics(variables.assign(**continuous), group.to_numpy(), names, list(continuous), independent)
+    return [{"cohort": cohort.name} | row for row in rows]
+
+
+def groups_of_units(job: Job, classes: Sequence[str], used: pd.DataFrame) -> tuple[pd.Series, list[str]]:
+    """Return each unit's group by the unit's name, and the groups in order, which may be none.
+
+    They are the classes or, for a continuous target, the levels of a covariate named `group`. Controls come first.
+    """
+    if classes:
+        return used["target"].groupby(unit_names(job, used)).first().rename(None), sorted(
+            classes, key=lambda name: not is_control(name)
+        )
+    columns = unit_columns(job, used, [name for name in checked_covariates(job) if name.casefold() == "group"])
+    if columns.empty or not is_categorical(columns.iloc[:, 0]):
+        return pd.Series("", columns.index), []
+    group = as_levels(columns.iloc[:, 0])
+    return group, sorted(group.dropna().unique(), key=lambda name: (not is_control(name), name))
+
+
+def learning_curve(cohort: ScoredCohort, partial: pd.DataFrame, fits: pd.DataFrame) -> Rows:
+    """Return each model's headline metric at each share of the training subjects, and its gain from there to all."""
+    if partial.empty:
+        return []
+    metric, rows = cohort.metric, []
+    for result in cohort.model_results["subject"]:
+        name = predictions_name(result.model, result.window, "subject")
+        names = {"model": result.model, "window": result.window, "metric": metric}
+        for share, table in partial[partial["model"] == result.model].groupby("share"):
+            n_train = table.drop_duplicates(["repeat", "fold"])["n_train"].mean()
+            for key, predictions in cohort.read(table):
+                if predictions_name(*key) == name:
+                    value = estimate(predictions, [metric], cohort.resamples["subject"])[metric]
+                    rest = asdict(gain(predictions, result.estimate, value))
+                    to_all = {"gain": rest["difference"], "gain_low": rest["ci_low"], "gain_high": rest["ci_high"]}
+                    rows.append(names | {"share": share, "n_train": n_train} | value.columns() | to_all)
+        n_train = fits.loc[fits["split"] == "subject", "n_train"].mean()
+        rows.append(names | {"share": 1.0, "n_train": n_train} | result.estimate.columns())
+    return rows

@@ -1,0 +1,101 @@
+"""The metrics of every model on one cohort, and what the tests between models need."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gadray.job.schema import AUTO, CLASSIFICATION_METRICS, REGRESSION_METRICS, Job
+from gadray.stats.bootstrap import estimate, fold_scores, resample_subjects
+from gadray.stats.comparisons import ModelResult, compare
+from gadray.stats.confounds import unit_names
+from gadray.stats.headline import headline_level, headline_metric, unit_level
+from gadray.stats.metrics import Floats
+from gadray.stats.permutation_test import predictions_name
+from gadray.stats.predictions import Predictions, as_labels, read_predictions
+
+
+class ScoredCohort:
+    """Scores one model's predictions at a time, and keeps only its metrics and its means per unit.
+
+    Subjects and units are numbered in the sorted order of their names. `name` is empty for the main cohort.
+    """
+
+    def __init__(
+        self, job: Job, classes: Sequence[str], name: str, recordings: pd.DataFrame, fits: pd.DataFrame
+    ) -> None:
+        self.job, self.classes, self.name, self.metric = job, classes, name, headline_metric(job)
+        self.used = recordings[recordings["status"] == "ok"]
+        self.subjects = sorted(set(self.used["subject"].astype(str)))
+        self.recordings = sorted(unit_names(job, self.used)) if job.per_recording else []
+        self._fits = fits
+        self.resamples: dict[str, Floats] = {}
+        """The bootstrap weights of each split."""
+        self.by_fold: dict[str, Predictions] = {}
+        """A row per unit and fold, by `predictions_name`."""
+        self.auto: dict[str, Predictions] = {}
+        """The predictions of `auto` at each split's headline level."""
+        self.results: list[dict[str, Any]] = []
+        self.scores: list[pd.DataFrame] = []
+        self.model_results: dict[str, list[ModelResult]] = defaultdict(list)
+
+    @cached_property
+    def units(self) -> pd.DataFrame:
+        """Each unit's label, and its subject's number."""
+        first = self.used[["subject", "target"]].groupby(unit_names(self.job, self.used).to_numpy()).first()
+        subject = np.searchsorted(self.subjects, first["subject"].to_numpy(str))
+        return pd.DataFrame({"label": as_labels(first["target"], self.classes), "subject": subject})
+
+    def read(self, table: pd.DataFrame) -> Iterator[tuple[tuple[str, float, str], Predictions]]:
+        return read_predictions(table, self.classes, self.subjects, self.recordings)
+
+    def score(self, predictions: pd.DataFrame) -> None:
+        # Everyone whom any model was tested on: a holdout of windows can miss different subjects at each length.
+        tested = predictions.drop_duplicates(["split", "subject", "true"]).assign(model="", window=0.0)
+        self.resamples = {split: resample_subjects(rows, self.job.seed) for (*_, split), rows in self.read(tested)}
+        for (model, window, split), windows in self.read(predictions):
+            self._add(model, window, split, windows)
+
+    def comparisons(self, permutations: pd.DataFrame) -> list[dict[str, Any]]:
+        tests = {predictions_name(row.model, row.window, row.split): row for row in permutations.itertuples()}
+        rows = []
+        for split, results in self.model_results.items():
+            permuted = [
+                replace(result, permutations=test.permutations, permutation_p=test.p)
+                if (test := tests.get(predictions_name(result.model, result.window, split)))
+                else result
+                for result in results
+            ]
+            names = {"split": split, "level": headline_level(self.job, split), "metric": self.metric}
+            by_site = split == "subject" and self.job.evaluation.group_by is not None
+            rows += [names | row | {"cohort": self.name} for row in compare(permuted, split, by_site)]
+        return rows
+
+    def _add(self, model: str, window: float, split: str, windows: Predictions) -> None:
+        metrics = list(CLASSIFICATION_METRICS if self.classes else REGRESSION_METRICS)
+        units, folds = windows.per_unit(), windows.per_unit(within_folds=True)
+        self.by_fold[predictions_name(model, window, split)] = folds
+        for level, pooled, by_fold in (("epoch", windows, windows), (unit_level(self.job), units, folds)):
+            names = {"model": model, "window": window, "split": split, "level": level, "cohort": self.name}
+            estimates = estimate(pooled, metrics, self.resamples[split], within_folds=split == "subject")
+            scores = fold_scores(by_fold, metrics)
+            self.scores.append(scores.assign(**names))
+            fold_std = scores.groupby("metric")["value"].std()
+            for metric, value in estimates.items():
+                spread = {"std": value.std, "fold_std": fold_std.get(metric, np.nan)}
+                self.results.append(names | {"metric": metric} | value.columns() | spread)
+            if level == headline_level(self.job, split):
+                values = scores["value"].to_numpy()[scores["metric"] == self.metric]
+                if len(values) < len(np.unique(folds.fold_numbers())):
+                    values = values[:0]
+                sizes = self._fits.loc[self._fits["split"] == split, ["n_test", "n_train"]].sum()
+                ratio = float(sizes["n_test"] / sizes["n_train"])
+                self.model_results[split].append(
+                    ModelResult(model, window, units, estimates[self.metric], values, ratio)
+                )
+                if model == AUTO:
+                    self.auto[split] = pooled

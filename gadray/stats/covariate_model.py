@@ -1,0 +1,122 @@
+"""The model that predicts the target without EEG: kernel ridge regression on covariates or acquisition facts."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from scipy import linalg
+
+from gadray.stats.metrics import Floats, rows_of_each
+from gadray.stats.predictions import Predictions
+
+_RIDGE = 1.0
+_RANK_DECAY = 2.0
+_LANDMARKS = 400
+
+
+@dataclass(frozen=True)
+class Design:
+    """The units' labels, and the cross-validation folds in which the models were tested."""
+
+    labels: NDArray[Any]
+    classes: int
+    repeat: NDArray[np.int64]
+    fold: NDArray[np.int64]
+    unit: NDArray[np.int64]
+    """With `repeat` and `fold`, a row for each time that a unit is tested."""
+    subject_of_unit: NDArray[np.int64] | None = None
+    """None when the units are the subjects."""
+
+    @property
+    def subjects(self) -> NDArray[np.int64]:
+        """Each unit's subject."""
+        return np.arange(len(self.labels)) if self.subject_of_unit is None else self.subject_of_unit
+
+    @property
+    def targets(self) -> Floats:
+        """The labels as columns (unit, column): class indicators, or the continuous target."""
+        return np.eye(self.classes)[self.labels] if self.classes else self.labels[:, None].astype(np.float64)
+
+    def folds(self) -> Iterator[tuple[NDArray[np.intp], NDArray[np.intp]]]:
+        """Yield each fold's rows, and its training units."""
+        for rows in rows_of_each(self.repeat * (self.fold.max() + 1) + self.fold):
+            yield rows, np.setdiff1d(np.arange(len(self.labels)), self.unit[rows])
+
+    def predictions(self, fitted: Floats) -> Predictions:
+        """Return predictions from least-squares fits of `targets`, a row for each of the design's."""
+        if self.classes:
+            prior = np.empty_like(fitted)
+            targets = self.targets
+            for rows, train in self.folds():
+                prior[rows] = targets[train].mean(axis=0)
+            # Balanced accuracy favours the class that gains most over its prior, not the commonest one.
+            return self._predictions((fitted - prior) / np.maximum(prior, 1e-9) - (prior == 0))
+        return self._predictions(fitted[:, 0])
+
+    def baseline(self) -> Predictions:
+        """Return the predictions of the training median, or of the class prior."""
+        targets = self.targets
+        constant = np.empty((len(self.unit), targets.shape[1]))
+        for rows, train in self.folds():
+            constant[rows] = targets[train].mean(axis=0) if self.classes else np.median(targets[train])
+        return self._predictions(constant if self.classes else constant[:, 0])
+
+    def _predictions(self, predicted: Floats) -> Predictions:
+        recording = None if self.subject_of_unit is None else self.unit
+        return Predictions(
+            self.repeat, self.fold, self.subjects[self.unit], self.labels[self.unit], predicted, recording
+        )
+
+
+def per_unit(column: pd.Series, unit: pd.Series) -> pd.Series:
+    """Return one value per unit, in sorted order: the mean of a numeric column, or a text column's distinct values."""
+    text = column.astype(object).where(column.notna(), "").astype(str)
+    values = pd.to_numeric(text, errors="coerce")
+    if (np.isfinite(values) | (text == "")).all():
+        return values.groupby(unit).mean().round(9)
+    if unit.is_unique:
+        return text.groupby(unit).first()
+    return text.groupby(unit).agg(lambda texts: "\n".join(sorted(set(texts) - {""})))
+
+
+def kernel_features(facts: pd.DataFrame) -> Floats:
+    """Return features (unit, feature) whose inner products are the kernel, with the weakest first.
+
+    The kernel is the sum of one kernel per column, plus their product for interactions. Past 400 units it is
+    Nystroem's approximation, so that the cost grows in proportion to the cohort.
+    """
+    landmarks = np.sort(np.random.default_rng(0).permutation(len(facts))[:_LANDMARKS])
+    total, joint = np.zeros((len(facts), len(landmarks))), np.ones((len(facts), len(landmarks)))
+    for _, column in facts.items():
+        if pd.api.types.is_numeric_dtype(column):
+            # Ranks need no unit and ignore outliers. Being missing is a value of its own, far from the rest.
+            rank = column.rank(pct=True).fillna(-10).to_numpy(np.float64)
+            similarity = np.exp(-_RANK_DECAY * abs(rank[:, None] - rank[landmarks]))
+        else:
+            level = pd.factorize(column)[0]
+            similarity = (level[:, None] == level[landmarks]).astype(np.float64)
+        total += similarity
+        joint *= similarity
+    kernel = total + joint
+    values, vectors = np.linalg.eigh(kernel[landmarks])
+    kept = values > 1e-10 * values[-1]
+    return kernel @ (vectors[:, kept] / np.sqrt(values[kept]))
+
+
+def ridge_predict(features: Floats, targets: Floats, new_features: Floats) -> Floats:
+    """Return the predictions for `new_features` of a ridge regression around the mean of `targets` (row, column)."""
+    mean = targets.mean(axis=0)
+    factor = linalg.cho_factor(features.T @ features + _RIDGE * np.eye(features.shape[1]))
+    return mean + new_features @ linalg.cho_solve(factor, features.T @ (targets - mean))
+
+
+def cross_validate(design: Design, features: Floats) -> Floats:
+    """Return the out-of-fold fits of `design.targets`, a row for each of the design's."""
+    targets = design.targets
+    fitted = np.empty((len(design.unit), targets.shape[1]))
+    for rows, train in design.folds():
+        fitted[rows] = ridge_predict(features[train], targets[train], features[design.unit[rows]])
+    return fitted
