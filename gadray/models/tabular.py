@@ -26,6 +26,7 @@ class Tabular(Model):
     """
 
     rules: ClassVar[Mapping[str, Rule]] = {}
+    standardises_target: ClassVar[bool] = True
 
     def __init__(self, params: Mapping[str, Any], context: Context) -> None:
         super().__init__(params, context)
@@ -55,7 +56,9 @@ class Tabular(Model):
             self._fit(replace(samples, y=numbers))
         else:
             values = samples.labels.astype(np.float64)
-            self._centre, self._spread = weighted_mean_and_deviation(values, training_weights(samples, self.context))
+            if self.standardises_target:
+                weights = training_weights(samples, self.context)
+                self._centre, self._spread = weighted_mean_and_deviation(values, weights)
             self._fit(replace(samples, y=(values - self._centre) / self._spread))
 
     def predict(self, samples: Samples) -> NDArray[np.float64]:

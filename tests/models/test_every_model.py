@@ -24,6 +24,7 @@ LEARNING_SIZES = {
     "catboost": _BRIEF | {"depth": 3},
     "ensemble": MODELS.load("ensemble").smallest | {"learning_rate": 0.3},
     "random_forest": {"n_estimators": 30},
+    "sklearn": {"n_estimators": 30},
     "bp_bagging": {"n_estimators": 5, "num_layers": 2, "width": 32, "max_epochs": 40},
 }
 KINDS = {"features": "pli", "covariance": "matrices", "signal": "signal"}
@@ -83,7 +84,7 @@ def test_defaults_smallest_and_the_ends_of_the_space_pass_the_check(name):
     shape = {"features": (480,), "covariance": (4, 16, 16), "signal": (16, 500)}[family.input]
     ends = [{key: value} for key, dimension in family.space.items() for value in dimension.extremes]
     for params in [{}, family.smallest, LEARNING_SIZES.get(name, {}), *ends]:
-        assert set(params) <= set(family.defaults)
+        assert set(params) <= set(family.parameter_names({}))
         family.check({**family.defaults, **params}, shape, 125)
 
 

@@ -1,0 +1,215 @@
+"""The model `sklearn`: any classifier or regressor of scikit-learn, chosen by its name."""
+
+import inspect
+import warnings
+from collections.abc import Iterator, Mapping
+from functools import cache
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import expit, softmax
+from sklearn.base import is_classifier
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import all_estimators, get_tags
+from sklearn.utils.validation import has_fit_parameter
+
+from gadray.errors import suggest
+from gadray.models.classic.scaling import Standardizer
+from gadray.models.internal_splits import k_fold
+from gadray.models.protocol import Samples
+from gadray.models.tabular import ThreadLimited, arrays_from_bytes, arrays_to_bytes
+from gadray.models.weights import relative_weights, training_weights, undersample
+
+_SET_BY_GADRAY = {"random_state": "the job's seed", "n_jobs": "resources.cpu"}
+_INTERNAL_FOLDS = 5
+_TRUSTED_TYPES = (
+    "sklearn._loss.",
+    "sklearn.calibration._",
+    "sklearn.ensemble._hist_gradient_boosting.predictor.TreePredictor",
+    "sklearn.gaussian_process._gpc._",
+    "sklearn.gaussian_process.kernels.",
+    "sklearn.neural_network._stochastic_optimizers.",
+    "sklearn.tree._tree.Tree",
+)
+"""The starts of the names of the types that a model file may hold, besides those that skops trusts."""
+
+
+class SklearnEstimator(ThreadLimited):
+    """`estimator` names the class, by default extremely randomised trees. Every other parameter is passed on to it.
+
+    Features are standardised, and the target is left in its own unit.
+    """
+
+    defaults: ClassVar = {"estimator": None}
+    libraries = ("scikit-learn",)
+    standardises_target = False
+
+    @classmethod
+    def parameter_names(cls, params: Mapping[str, Any]) -> list[str]:
+        names = _estimator_class(params.get("estimator"), classifies=True)().get_params(deep=False)
+        return list(dict.fromkeys(["estimator", *names]))
+
+    @classmethod
+    def check(cls, params: Mapping[str, Any], shape: tuple[int, ...], rate_hz: float) -> None:
+        _estimator_class(params["estimator"], classifies=True)
+
+    @classmethod
+    def check_task(cls, params: Mapping[str, Any], classifies: bool) -> None:
+        _new_estimator(params, classifies)
+
+    def _fit(self, samples: Samples) -> None:
+        context, estimator = self.context, _new_estimator(self.params, self._classes > 0)
+        self._scaling = Standardizer.fit(samples, context)
+        if get_tags(estimator).input_tags.positive_only:
+            self._scaling = Standardizer(np.zeros_like(self._scaling.mean), self._scaling.scale)
+        weights = training_weights(samples, context)
+        takes_weights = has_fit_parameter(estimator, "sample_weight")
+        # Trees that are grown in full all but ignore weights.
+        if not takes_weights or getattr(estimator, "max_depth", 0) is None:
+            sampled = undersample(relative_weights(weights), context.seed)
+            kept = np.flatnonzero(sampled)
+            if len(np.unique(samples.labels[kept])) >= max(self._classes, 2):
+                samples, weights = samples.take(kept), sampled[kept]
+        own = estimator.get_params(deep=False)
+        settings: dict[str, Any] = {
+            "random_state": context.seed,
+            "n_jobs": None if context.threads == 1 else context.threads,
+        }
+        if "cv" in own:
+            settings["cv"] = k_fold(samples, own["cv"] or _INTERNAL_FOLDS, context)
+        estimator.set_params(**{name: value for name, value in settings.items() if name in own})
+        weighted = {"sample_weight": weights} if takes_weights and np.ptp(weights) > 0 else {}
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ConvergenceWarning)
+            warnings.simplefilter("ignore", FutureWarning)
+            self._estimator = estimator.fit(self._scaling.apply(samples.x), samples.labels, **weighted)
+
+    def _predict(self, samples: Samples) -> NDArray[Any]:
+        estimator, x = self._estimator, self._scaling.apply(samples.x)
+        if not self._classes:
+            return np.ravel(estimator.predict(x))
+        if hasattr(estimator, "predict_proba"):
+            return np.asarray(estimator.predict_proba(x))
+        if hasattr(estimator, "decision_function"):
+            margins = estimator.decision_function(x)
+            return np.asarray(expit(margins) if margins.ndim == 1 else softmax(margins, axis=1))
+        return np.eye(self._classes)[estimator.predict(x)]
+
+    def _save(self) -> dict[str, bytes]:
+        import skops.io  # It imports all of scikit-learn.
+
+        content = skops.io.dumps(self._estimator)
+        _trusted_types(content)
+        return {"estimator.skops": content, "scaling.safetensors": arrays_to_bytes(self._scaling.arrays())}
+
+    def _load(self, files: Mapping[str, bytes]) -> None:
+        import skops.io
+
+        self._scaling = Standardizer.from_arrays(arrays_from_bytes(files["scaling.safetensors"]))
+        content = files["estimator.skops"]
+        self._estimator = skops.io.loads(content, trusted=_trusted_types(content))
+        if type(self._estimator) is not _estimator_class(self.params["estimator"], self._classes > 0):
+            raise ValueError("estimator.skops holds another estimator than its parameters name")
+        for part in _parts(self._estimator, set()):
+            _check_tree(part, len(self._scaling.mean))
+
+
+@cache
+def _estimators() -> dict[str, Any]:
+    return dict(all_estimators(["classifier", "regressor"]))
+
+
+def _estimator_class(name: Any, classifies: bool) -> Any:
+    """Look the name up in scikit-learn's own list, so that a job file cannot make gadray import anything else."""
+    if name is None:
+        name = "ExtraTreesClassifier" if classifies else "ExtraTreesRegressor"
+    if not isinstance(name, str) or name not in _estimators():
+        raise ValueError(
+            f"estimator must name a classifier or regressor of scikit-learn, not {name!r}. "
+            f"{suggest(str(name), _estimators())}"
+        )
+    estimator_class = _estimators()[name]
+    if any(p.default is p.empty for p in inspect.signature(estimator_class).parameters.values()):
+        raise ValueError(f"the estimator {name} wraps other estimators, which a job cannot give it. Write a plug-in")
+    return estimator_class
+
+
+def _new_estimator(params: Mapping[str, Any], classifies: bool) -> Any:
+    """Return the unfitted estimator, or raise ValueError if it cannot work with these parameters and this task."""
+    given = {name: value for name, value in params.items() if name != "estimator"}
+    with warnings.catch_warnings(action="ignore", category=FutureWarning):
+        estimator = _estimator_class(params["estimator"], classifies)()
+    name, own = type(estimator).__name__, estimator.get_params(deep=False)
+    if is_classifier(estimator) != classifies:
+        kind = "classifier" if classifies else "regressor"
+        raise ValueError(f"the estimator {name} is no {kind}. Name a {kind}, or change target.task")
+    for key in given:
+        if key not in own:
+            raise ValueError(f"{name} has no parameter '{key}'. {suggest(key, own)}")
+        if key in _SET_BY_GADRAY:
+            raise ValueError(f"{key} follows {_SET_BY_GADRAY[key]}. Remove it")
+    _check_internal_splits(name, given, own)
+    # "auto" would split by window on large data, and a search tree is slower than brute force on many features.
+    preset = {"early_stopping": False, "algorithm": "brute"}
+    estimator.set_params(**{key: value for key, value in preset.items() if own.get(key) == "auto"} | given)
+    if hasattr(estimator, "_validate_params"):  # Private. Without it, a wrong value is found by the first fit.
+        estimator._validate_params()
+    tags = get_tags(estimator)
+    if not tags.target_tags.single_output or not tags.input_tags.two_d_array:
+        raise ValueError(f"the estimator {name} does not predict one target from a table of features. Name another")
+    return estimator
+
+
+def _check_internal_splits(name: str, given: Mapping[str, Any], own: Mapping[str, Any]) -> None:
+    """Refuse the options with which scikit-learn holds out windows of the subjects that it trains on."""
+    options = ["early_stopping", "probability"] + ["n_iter_no_change"] * ("early_stopping" not in own)
+    for option in options:
+        if given.get(option):
+            raise ValueError(f"with {option}, {name} would split each subject's windows inside the fit. Remove it")
+    if given.get("cv") is not None and (type(given["cv"]) is not int or given["cv"] < 2):
+        raise ValueError(f"cv must be a number of folds from 2, not {given['cv']!r}")
+
+
+def _trusted_types(content: bytes) -> list[str]:
+    import skops.io
+
+    names: list[str] = skops.io.get_untrusted_types(data=content)
+    if others := [name for name in names if not name.startswith(_TRUSTED_TYPES)]:
+        raise ValueError(f"the estimator holds a {others[0]}, which cannot be loaded safely")
+    return names
+
+
+def _parts(value: Any, seen: set[int]) -> Iterator[Any]:
+    """Yield an object and everything that it holds."""
+    if id(value) in seen:
+        return
+    seen.add(id(value))
+    yield value
+    if isinstance(value, np.ndarray):
+        members: Any = value.flat if value.dtype == object else ()
+    elif isinstance(value, list | tuple):
+        members = value
+    else:
+        members = (value if isinstance(value, dict) else getattr(value, "__dict__", {})).values()
+    for member in members:
+        yield from _parts(member, seen)
+
+
+def _check_tree(tree: Any, features: int) -> None:
+    """Raise ValueError for a tree that leads outside its nodes or the features: scikit-learn does not check."""
+    if type(tree).__name__ == "Tree":
+        if not 0 < tree.node_count <= tree.capacity:
+            raise ValueError("the estimator is damaged: a tree has more nodes than it holds")
+        splits, left, right, feature = tree.children_left != -1, tree.children_left, tree.children_right, tree.feature
+    elif type(tree).__name__ == "TreePredictor":
+        nodes = tree.nodes
+        if not len(nodes) or nodes["is_categorical"].any():
+            raise ValueError("the estimator holds an empty tree or a categorical split, which cannot be loaded safely")
+        splits, left, right, feature = nodes["is_leaf"] == 0, nodes["left"], nodes["right"], nodes["feature_idx"]
+    else:
+        return
+    node = np.arange(len(splits))
+    forward = (np.minimum(left, right) > node) & (np.maximum(left, right) < len(node))
+    if not (forward & (feature >= 0) & (feature < features))[splits].all():
+        raise ValueError("the estimator is damaged: a tree leads outside its nodes or features")
