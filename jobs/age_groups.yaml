@@ -13,7 +13,8 @@ windows:
   overlap: 0.5
   store_epochs: false
 features: [absolute_power, {feature: fuzzy_entropy, membership: exponential}, pli]
-target: {column: age, task: classification, threshold: 50}
+# most_probable is the paper's rule, which suits its accuracy. Remove it to treat both classes as equally common.
+target: {column: age, task: classification, threshold: 50, decision: most_probable}
 models:
   - svm
   - random_forest

@@ -19,7 +19,8 @@ bands:
 windows:
   seconds: [4]
 features: []
-target: {column: group, task: classification}
+# most_probable is the paper's rule, which suits its accuracy. Remove it to treat both classes as equally common.
+target: {column: group, task: classification, decision: most_probable}
 models:
   - mstcnn                # with squeeze-and-excitation attention
   - eegnet

@@ -14,7 +14,8 @@ windows:
   overlap: 0.5
   store_epochs: false
 features: [relative_power, fuzzy_entropy, pli]
-target: {column: group, task: classification}
+# most_probable is the paper's rule, which suits its accuracy. Remove it to treat both classes as equally common.
+target: {column: group, task: classification, decision: most_probable}
 models:
   - {model: svm, select: anova}
   - {model: random_forest, select: anova}

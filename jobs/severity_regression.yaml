@@ -23,7 +23,8 @@ models:
   - {model: conv_gmlp, name: gmlp_sc, windows: [10], params: {order: SC}}
   - {model: conv_gmlp, name: gmlp_layer_norm, windows: [10], params: {norm: layer}}
   - {model: conv_gmlp, name: gmlp_no_norm, windows: [10], params: {norm: none}}
-search: {trials: 30, objective: mae}
+# race screens the trials on cheap fits. To run all of them in full, as the paper does: --set search.strategy=tpe
+search: {trials: 30, objective: mae, strategy: race}
 evaluation:
   splits: [subject, segment]
   folds: 5

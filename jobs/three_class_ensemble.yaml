@@ -11,22 +11,41 @@ windows:
   seconds: [2, 4, 6, 8, 10, 12, 14, 16]
   store_epochs: false
 features: [pli]
-target: {column: group, task: classification}
+# most_probable is the paper's rule, which suits its accuracy. Remove it to treat all classes as equally common.
+target: {column: group, task: classification, decision: most_probable}
 models:
   - lightgbm
   - xgboost
   - catboost
   - ensemble
-  # Joint selection and each band alone, at the paper's best window length.
+  # The paper's Table 5: all four models on the jointly selected features, at its best window length.
+  # They share one selection.
   - model: ensemble
     name: ensemble_selected
     windows: [12]
-    select: {method: joint, repeats: 100, sizes: [30, 60, 90, 120, 160, 200, 235, 280, 360, 480]}
-  - {model: ensemble, name: ensemble_theta, bands: [theta], windows: [12]}
-  - {model: ensemble, name: ensemble_alpha1, bands: [alpha1], windows: [12]}
-  - {model: ensemble, name: ensemble_alpha2, bands: [alpha2], windows: [12]}
-  - {model: ensemble, name: ensemble_beta, bands: [beta], windows: [12]}
-search: {trials: 30, objective: f1_macro}
+    select: &joint {method: joint, repeats: 100, sizes: [30, 60, 90, 120, 160, 200, 235, 280, 360, 480]}
+  - {model: lightgbm, name: lightgbm_selected, windows: [12], select: *joint}
+  - {model: xgboost, name: xgboost_selected, windows: [12], select: *joint}
+  - {model: catboost, name: catboost_selected, windows: [12], select: *joint}
+  # The same on those of the selected features that lie in one band.
+  - {model: lightgbm, name: lightgbm_theta, windows: [12], select: {<<: *joint, band: theta}}
+  - {model: xgboost, name: xgboost_theta, windows: [12], select: {<<: *joint, band: theta}}
+  - {model: catboost, name: catboost_theta, windows: [12], select: {<<: *joint, band: theta}}
+  - {model: ensemble, name: ensemble_theta, windows: [12], select: {<<: *joint, band: theta}}
+  - {model: lightgbm, name: lightgbm_alpha1, windows: [12], select: {<<: *joint, band: alpha1}}
+  - {model: xgboost, name: xgboost_alpha1, windows: [12], select: {<<: *joint, band: alpha1}}
+  - {model: catboost, name: catboost_alpha1, windows: [12], select: {<<: *joint, band: alpha1}}
+  - {model: ensemble, name: ensemble_alpha1, windows: [12], select: {<<: *joint, band: alpha1}}
+  - {model: lightgbm, name: lightgbm_alpha2, windows: [12], select: {<<: *joint, band: alpha2}}
+  - {model: xgboost, name: xgboost_alpha2, windows: [12], select: {<<: *joint, band: alpha2}}
+  - {model: catboost, name: catboost_alpha2, windows: [12], select: {<<: *joint, band: alpha2}}
+  - {model: ensemble, name: ensemble_alpha2, windows: [12], select: {<<: *joint, band: alpha2}}
+  - {model: lightgbm, name: lightgbm_beta, windows: [12], select: {<<: *joint, band: beta}}
+  - {model: xgboost, name: xgboost_beta, windows: [12], select: {<<: *joint, band: beta}}
+  - {model: catboost, name: catboost_beta, windows: [12], select: {<<: *joint, band: beta}}
+  - {model: ensemble, name: ensemble_beta, windows: [12], select: {<<: *joint, band: beta}}
+# race screens the trials on cheap fits. To run all of them in full, as the paper does: --set search.strategy=tpe
+search: {trials: 30, objective: f1_macro, strategy: race}
 evaluation:
   splits: [subject, segment]
   folds: 5

@@ -40,6 +40,7 @@ models:
     trials: 0
     params: {d_channel: 8, num_layers: 1, d_ffn: 8, learning_rate: 0.01, batch_size: 32, max_epochs: 15}
 search:
+  strategy: race    # Screens the trials on cheap fits. tpe runs each in full.
   trials: 4         # 30
   inner_folds: 1    # 3
 evaluation:

@@ -20,6 +20,7 @@ MODELS = Registry(
         "bp_bagging": "gadray.models.classic.bp_bagging:BPBagging",
         "linear": "gadray.models.classic.linear:Linear",
         "tangent_space": "gadray.models.classic.tangent_space:TangentSpace",
+        "multiview": "gadray.models.multiview.model:Multiview",
         "sklearn": "gadray.models.classic.sklearn_estimator:SklearnEstimator",
         "mlp": "gadray.models.nets.mlp:MLP",
         "cnn1d": "gadray.models.nets.cnn1d:CNN1D",

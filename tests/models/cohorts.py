@@ -33,6 +33,11 @@ def two_groups(kind, sizes, windows=(5, 5), *, effect=1.0, features=12, seed=0):
     traits = rng.normal(size=(len(labels), features))
     traits[:, :3] += 1.3 * effect * labels[:, None]
     x = traits[subject] + 0.6 * rng.normal(size=(len(subject), features))
+    if kind == "recording":
+        rows = np.arange(len(labels))
+        views = np.zeros(len(rows), [("power", np.float32, (1, features))])
+        views["power"] = [[x[subject == row].mean(axis=0)] for row in rows]
+        return Samples(views, rows, rows, labels)
     if kind != "features":  # Four channels of a 16 Hz rhythm in noise, whose amplitudes are the first features.
         phase = rng.uniform(0, 2 * np.pi, (len(x), 4, 1))
         x = np.exp(0.3 * x[:, :4, None]) * np.sin(0.8 * np.arange(80) + phase) + 0.3 * rng.normal(size=(len(x), 4, 80))

@@ -27,7 +27,7 @@ LEARNING_SIZES = {
     "sklearn": {"n_estimators": 30},
     "bp_bagging": {"n_estimators": 5, "num_layers": 2, "width": 32, "max_epochs": 40},
 }
-KINDS = {"features": "pli", "covariance": "matrices", "signal": "signal"}
+KINDS = {"features": "pli", "covariance": "matrices", "signal": "signal", "recording": "recording"}
 TASKS = {"continuous": 0, "two_classes": 2, "three_classes": 3}
 
 every_model = pytest.mark.parametrize("name", MODELS.built_in)
@@ -69,6 +69,14 @@ def predict(model, samples):
     return model.predict(samples.unlabelled())
 
 
+def feature_count(x):
+    if x.dtype.names:
+        return sum(x[name][0].size for name in x.dtype.names)
+    if x.ndim == 4:  # Each band's upper triangle.
+        return x.shape[1] * x.shape[2] * (x.shape[2] + 1) // 2
+    return x.shape[1]
+
+
 def assert_valid(predicted, windows, classes):
     assert predicted.dtype == np.float64
     assert predicted.shape == ((windows, classes) if classes else (windows,))
@@ -81,7 +89,7 @@ def assert_valid(predicted, windows, classes):
 @every_model
 def test_defaults_smallest_and_the_ends_of_the_space_pass_the_check(name):
     family = MODELS.load(name)
-    shape = {"features": (480,), "covariance": (4, 16, 16), "signal": (16, 500)}[family.input]
+    shape = {"features": (480,), "covariance": (4, 16, 16), "signal": (16, 500), "recording": (2000,)}[family.input]
     ends = [{key: value} for key, dimension in family.space.items() for value in dimension.extremes]
     for params in [{}, family.smallest, LEARNING_SIZES.get(name, {}), *ends]:
         assert set(params) <= set(family.parameter_names({}))
@@ -136,9 +144,7 @@ def test_the_same_seed_gives_the_same_fit_with_no_output_and_no_files(name, task
         np.testing.assert_array_equal(predict(model, test), expected)
         weights = model.explain(test)
         model.save()
-    # Of covariances, the features are each band's upper triangle.
-    features = test.x.shape[1] * (len(np.triu_indices(test.x.shape[2])[0]) if test.x.ndim == 4 else 1)
-    assert weights is None or (weights.shape == (features,) and (weights >= 0).all())
+    assert weights is None or (weights.shape == (feature_count(test.x),) and (weights >= 0).all())
     assert capfd.readouterr() == ("", "")
     assert not list(tmp_path.iterdir())
 

@@ -71,7 +71,7 @@ class Linear(ThreadLimited):
 
     @classmethod
     def explanation(cls, classifies: bool) -> str:
-        return "activation_pattern"
+        return "activation pattern"
 
     def _explain(self, samples: Samples) -> NDArray[np.float64] | None:
         return None if self._train is None else self._linear.activation_pattern(self._train, self.context)

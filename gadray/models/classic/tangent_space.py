@@ -43,7 +43,7 @@ class TangentSpace(ThreadLimited):
 
     @classmethod
     def explanation(cls, classifies: bool) -> str:
-        return "activation_pattern"
+        return "activation pattern"
 
     def _fit(self, samples: Samples) -> None:
         params, self._train = self.params, samples
