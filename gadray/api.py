@@ -2,17 +2,20 @@
 
 import os
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 from gadray.errors import in_file
-from gadray.job.loading import Location, load_job
+from gadray.job.loading import Location, load_job, source_name
 from gadray.pipeline import run
 from gadray.pipeline.plan.run_plan import Plan, make_plan
 from gadray.printing import printable_lines
 from gadray.store.files import Files
 from gadray.store.reader import Store
 from gadray.store.root import is_store
+
+JobSource = Location | Mapping[str, Any]
 
 
 @dataclass(frozen=True)
@@ -24,7 +27,7 @@ class Submission:
 
 
 def submit(
-    job: Location,
+    job: JobSource,
     *,
     data: Location | None = None,
     store: Location | None = None,
@@ -37,8 +40,8 @@ def submit(
 
     Parameters
     ----------
-    job : path
-        The job file.
+    job : path or dict
+        The job file, or a dictionary with the same keys. Paths in a dictionary are relative to the working directory.
     data : path, optional
         The cohort's folder, instead of the job's own.
     store : path, optional
@@ -67,25 +70,25 @@ def submit(
 
 
 def plan_job(
-    path: Location, *, data: Location | None, store: Location | None, overrides: Iterable[str], quick: bool
+    path: JobSource, *, data: Location | None, store: Location | None, overrides: Iterable[str], quick: bool
 ) -> Plan:
     job = load_job(path, data=data, store=store, overrides=overrides, quick=quick)
     is_store(Files(job.store))  # Refuses a place that holds something else, before any work.
-    with in_file(path):
+    with in_file(source_name(path)):
         return make_plan(job)
 
 
-def check_plan(plan: Plan, path: Location) -> str:
+def check_plan(plan: Plan, path: JobSource) -> str:
     """Raise InputError if the job cannot work, and otherwise return a summary of what it will do."""
     from gadray.pipeline.plan.checks import check_cohort, check_job
     from gadray.pipeline.plan.describe import describe
 
-    with in_file(path):
+    with in_file(source_name(path)):
         check_job(plan.job)
     return describe(plan, *check_cohort(plan))
 
 
-def submit_plan(plan: Plan, path: Location, cluster: Location | None, wait: bool) -> Submission:
+def submit_plan(plan: Plan, path: JobSource, cluster: Location | None, wait: bool) -> Submission:
     from gadray.report.closing import left_out, save_report
 
     finished = run.is_finished(plan)

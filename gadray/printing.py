@@ -1,5 +1,6 @@
-"""Escapes control characters in users' text before it is printed."""
+"""Text for the terminal: sizes, and users' text with its control characters escaped."""
 
+import math
 import re
 
 
@@ -10,3 +11,8 @@ def printable(text: str) -> str:
 
 def printable_lines(text: str) -> str:
     return "\n".join(map(printable, text.split("\n")))
+
+
+def disk_size(size: float) -> str:
+    """Return a number of bytes in MB, or from 1 GB on in GB."""
+    return f"{size / 1e9:.1f} GB" if size >= 1e9 else f"{math.ceil(size / 1e6)} MB"

@@ -12,12 +12,25 @@ from gadray.printing import printable_lines
 from gadray.process_settings import tune_garbage_collector
 from gadray.version import __version__
 
-# Each is the function of that name in gadray/cli/<name>.py. Those files import little more than click until
+# Each command is the function of its name in this file of gadray/cli. Those files import little more than click until
 # their command runs, which keeps --help and shell completion instant.
-_COMMANDS = (
-    "init", "simulate", "check", "submit", "status", "logs", "cancel",
-    "results", "report", "export", "predict", "schema",
-)  # fmt: skip
+_COMMANDS = {
+    "init": "init",
+    "simulate": "simulate",
+    "check": "check",
+    "submit": "submit",
+    "status": "status",
+    "logs": "logs",
+    "cancel": "cancel",
+    "results": "results",
+    "report": "report",
+    "export": "export",
+    "predict": "predict",
+    "runs": "runs",
+    "compare": "runs",
+    "clean": "runs",
+    "schema": "schema",
+}
 
 
 class _Commands(click.Group):
@@ -27,7 +40,7 @@ class _Commands(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in _COMMANDS:
             return None
-        return getattr(importlib.import_module(f"gadray.cli.{cmd_name}"), cmd_name)
+        return getattr(importlib.import_module(f"gadray.cli.{_COMMANDS[cmd_name]}"), cmd_name)
 
     def invoke(self, ctx: click.Context) -> Any:
         if isinstance(sys.stdout, io.TextIOWrapper):

@@ -20,19 +20,21 @@ Location = str | os.PathLike[str]
 
 
 def load_job(
-    path: Location | None,
+    path: Location | Mapping[str, Any] | None,
     *,
     data: Location | None = None,
     store: Location | None = None,
     overrides: Iterable[str] = (),
     quick: bool = False,
 ) -> Job:
-    """Read and validate a job file, with the command line's changes applied.
+    """Read and validate a job file or a dictionary of its keys, with the command line's changes applied.
 
     Paths in the file are relative to the file, and those in the arguments to the working directory.
     """
     content: dict[str, Any] = {}
-    if path is not None:
+    if isinstance(path, Mapping):
+        content = _plain(path)
+    elif path is not None:
         content = {"name": Path(path).stem} | read_yaml(path)
         _anchor_paths(content, Path(path).absolute().parent)
     changes = [parse_override(text) for text in overrides]
@@ -48,8 +50,13 @@ def load_job(
             follow_lengths(content)
     content.setdefault("store", Job.model_fields["store"].default)
     _anchor_paths(content, Path.cwd())
-    job = validate(Job, content, "--set" if path is None else str(path))
+    job = validate(Job, content, "--set" if path is None else source_name(path))
     return shrink(job) if quick or job.quick else job
+
+
+def source_name(job: Location | Mapping[str, Any]) -> str:
+    """Return how error messages name a job."""
+    return "The job" if isinstance(job, Mapping) else str(job)
 
 
 def with_reading_overrides(job: Job, overrides: Iterable[str]) -> Job:
@@ -76,6 +83,17 @@ def validate(model: type[_Settings], content: Mapping[str, Any], source: str) ->
         return model.model_validate(content)
     except ValidationError as error:
         raise InputError(f"{source}: {describe_mistakes(model, error)}") from None
+
+
+def _plain(value: Any) -> Any:
+    """Return a copy that holds only what YAML would give, in place of paths, tuples, ranges and NumPy's types."""
+    if isinstance(value, Mapping):
+        return {_plain(key): _plain(inner) for key, inner in value.items()}
+    if isinstance(value, list | tuple | range):
+        return [_plain(inner) for inner in value]
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    return value.tolist() if hasattr(value, "tolist") else value
 
 
 def _anchor_paths(content: dict[str, Any], base: Path) -> None:

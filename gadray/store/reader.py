@@ -1,6 +1,7 @@
 """The store as users query it."""
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -8,6 +9,7 @@ import pandas as pd
 
 from gadray.errors import InputError, RunError, suggest
 from gadray.job.locations import absolute
+from gadray.job.schema import BROADBAND
 from gadray.store.root import open_root
 from gadray.store.runs import (
     RunInfo,
@@ -21,9 +23,11 @@ from gadray.store.runs import (
 from gadray.store.tables import read_table
 
 if TYPE_CHECKING:
+    import mne
     import xarray as xr
 
     from gadray.store.study import Study
+    from gadray.store.views.datasets import Dataset, FeatureName, Splits
 
 _BY_COHORT = ("results", "scores", "predictions", "comparisons")
 _PREPARED = ("recordings", "packs", "overlaps", "spectra", "external_recordings", "external_packs")
@@ -77,6 +81,13 @@ class Store:
 
     def __repr__(self) -> str:
         return f"Store({self.path!r})"
+
+    def _repr_html_(self) -> str:
+        from gadray.store.views.notebook import summary_html
+
+        runs = self.runs()
+        finished = len(runs) and runs["complete"].iloc[-1]
+        return summary_html(self.path, runs, self.checks() if finished else pd.DataFrame())
 
     def runs(self) -> pd.DataFrame:
         """List the runs, from the earliest submitted to the latest.
@@ -197,6 +208,132 @@ class Store:
         from gadray.store.xarray_views import labelled_epochs
 
         return labelled_epochs(open_study(self, run), window, band)
+
+    def raw(self, recording: str, *, run: str | None = None) -> "mne.io.RawArray":
+        """Return one recording's clean signal as an MNE object.
+
+        Parameters
+        ----------
+        recording : str
+            Its name in `recordings`, or the id of a subject who has only one.
+        run : str, optional
+            A run's id, or a job's name for its latest run. Default: the run submitted last.
+
+        Returns
+        -------
+        mne.io.RawArray
+            In volts, with a montage. Breaks in the recording are annotated as boundaries, and damaged spans as BAD.
+
+        Examples
+        --------
+        >>> raw = store.raw(store.recordings()["recording"][0])
+        >>> raw.compute_psd().plot()
+        """
+        from gadray.store.views.mne_objects import clean_raw
+
+        return clean_raw(open_study(self, run), recording)
+
+    def mne_epochs(
+        self,
+        window: float | None = None,
+        *,
+        band: str = BROADBAND,
+        recordings: str | Sequence[str] | None = None,
+        run: str | None = None,
+    ) -> "mne.EpochsArray":
+        """Load the usable windows into memory as an MNE object. The job need not have stored its epochs.
+
+        Parameters
+        ----------
+        window : float, optional
+            The window length in seconds. Needed if the run has several.
+        band : str
+            One of the job's bands, or the whole clean signal.
+        recordings : str or list of str, optional
+            Only these recordings. Default: all.
+        run : str, optional
+            A run's id, or a job's name for its latest run. Default: the run submitted last.
+
+        Returns
+        -------
+        mne.EpochsArray
+            In volts, with a montage, and the classes as events. The metadata holds each window's subject, recording,
+            start, target and covariates.
+
+        Examples
+        --------
+        >>> epochs = store.mne_epochs(window=10)
+        >>> epochs["start < 60"].compute_psd().plot()
+        """
+        from gadray.store.views.mne_objects import clean_epochs
+
+        return clean_epochs(
+            open_study(self, run), window, band, [recordings] if isinstance(recordings, str) else recordings
+        )
+
+    def dataset(
+        self,
+        features: "FeatureName | Sequence[FeatureName] | None" = None,
+        window: float | None = None,
+        *,
+        per: str = "window",
+        run: str | None = None,
+    ) -> "Dataset":
+        """Return features, labels and subjects as the arrays that scikit-learn takes.
+
+        Parameters
+        ----------
+        features : str, dict or list, optional
+            Features as a job file names them. Default: the job's.
+        window : float, optional
+            The window length in seconds. Needed if the run has several.
+        per : {"window", "recording"}
+            Whether a row is a window, or the mean of a recording's windows.
+        run : str, optional
+            A run's id, or a job's name for its latest run. Default: the run submitted last.
+
+        Returns
+        -------
+        Dataset
+            Unpacks into X (row, feature), y and groups, and has these as attributes beside feature_names and classes.
+            y is the continuous target or a position in classes, and groups is each row's subject. X is not adjusted
+            for covariates or sites.
+
+        Examples
+        --------
+        >>> X, y, groups = store.dataset("pli", window=10)
+        """
+        from gadray.store.views.datasets import make_dataset
+
+        return make_dataset(open_study(self, run), features, window, per)
+
+    def splits(self, window: float | None = None, *, per: str = "window", run: str | None = None) -> "Splits":
+        """Return the outer folds of the run's subject split, so that another model can be tested on the same.
+
+        Parameters
+        ----------
+        window : float, optional
+            The dataset's window length. Needed if the run has several, unless you pass ``groups``.
+        per : {"window", "recording"}
+            Whether a row is a window, or the mean of a recording's windows.
+        run : str, optional
+            A run's id, or a job's name for its latest run. Default: the run submitted last.
+
+        Returns
+        -------
+        Splits
+            A sequence of (train rows, test rows) of `dataset`, and a splitter for scikit-learn's ``cv``. Given
+            ``groups``, it splits any rows by their subject. Its attribute table lists each fold's test subjects.
+
+        Examples
+        --------
+        >>> X, y, groups = store.dataset("pli", window=10)
+        >>> cross_validate(Ridge(), X, y, groups=groups, cv=store.splits())
+        """
+        from gadray.store.views.datasets import Splits
+
+        info = self.info(run)
+        return Splits(open_study(self, info.id), self.predictions(info.id), window, per)
 
     def results(self, run: str | None = None) -> pd.DataFrame:
         """Return every metric of every model, with its 95% bootstrap interval over subjects.

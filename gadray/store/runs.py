@@ -92,19 +92,19 @@ def run_id(name: str, job_hash: str) -> str:
 
 def package_versions() -> dict[str, str]:
     """Return the versions of Python and of those PACKAGES that are installed."""
-    found = {name: package.version for name in PACKAGES for package in metadata.distributions(name=name)}
+    found = {name: version for name in PACKAGES if (version := _installed_version(name))}
     return {"python": platform.python_version(), **found}
 
 
 def library_versions(names: Iterable[str]) -> dict[str, str]:
     """Return these libraries' versions for a cache key. A build's tag, as in torch 2.13+cpu, is left out."""
-    return {name: _release(name) for name in names}
+    return {name: _installed_version(name).partition("+")[0] for name in names}
 
 
 @cache
-def _release(name: str) -> str:
+def _installed_version(name: str) -> str:
     try:
-        return metadata.version(name).partition("+")[0]
+        return metadata.version(name)
     except metadata.PackageNotFoundError:
         return ""
 

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from gadray.errors import InputError
 from gadray.models.inputs import ModelInput
 from gadray.models.protocol import Samples
 from gadray.store.files import Files
@@ -66,6 +67,19 @@ class Study:
             is_number = pd.api.types.is_numeric_dtype(column)
             values[name] = column.to_numpy(np.float64) if is_number else column.fillna("").to_numpy(dtype=str)
         return values
+
+    def window_length(self, window: float | None) -> float:
+        """Return the window length that a user asked for. None stands for the run's only one."""
+        lengths = self.job.windows.seconds
+        if window is None and len(lengths) == 1:
+            return lengths[0]
+        if window is None or window not in lengths:
+            raise self.lacks(f"windows of {', '.join(f'{length:g}' for length in lengths)} s. Pass one as window=.")
+        return window
+
+    def lacks(self, what: str) -> InputError:
+        """Return the error for a query that the run cannot answer. `what` continues "the run has"."""
+        return InputError(f"{self.files.url}: the run {self.info.id} has {what}")
 
     def samples(self, inputs: ModelInput, window: float) -> Samples:
         """Return every window of this length as a model takes it, with its label."""

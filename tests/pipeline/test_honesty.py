@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import gadray
-from tests.jobs import run_job, write_job
+from tests.jobs import gadray_command, run_job, write_job
 
 pytestmark = pytest.mark.usefixtures("ray_cluster")
 
@@ -83,3 +83,34 @@ def test_shuffled_labels_are_permuted_by_subject_and_hide_the_effect(tmp_path):
         targets[shuffle] = store.recordings()["target"].tolist()
     assert verdicts == {False: True, True: False}
     assert targets[True] != targets[False] and sorted(targets[True]) == sorted(targets[False])
+
+
+def test_the_test_subjects_signals_move_no_fitted_value(tmp_path, cohort):
+    """One test subject keeps its signal. Its predictions show that the final fits have not moved either."""
+    views = {"model": "multiview", "features": ["cross_spectrum", "spectrum"]}
+    job = write_job(
+        tmp_path,
+        models=[*MODELS, "svm", views],
+        search={"strategy": "race", "combine": "average", "trials": 3},
+        evaluation={"folds": 3, "adjust_for": ["age"], "harmonize": "sex"},
+    )
+    store = run_job(job, data=cohort)
+    before = store.info().id
+    witness, *changed = store.splits().table.query("fold == 0")["subject"]
+    gadray_command("simulate", tmp_path / "others", "--groups", "HC=2,GAD=2", "--seconds", 32, "--seed", 5)
+    table = pd.read_csv(cohort / "participants.tsv", sep="\t")
+    table.loc[table["participant_id"].isin(changed), "age"] += 30
+    table.to_csv(cohort / "participants.tsv", sep="\t", index=False)
+    for subject, other in zip(changed, sorted((tmp_path / "others").glob("*.edf")), strict=False):
+        other.replace(cohort / f"{subject}.edf")
+    run_job(job, data=cohort)
+
+    def in_fold(table, fold):
+        return table.query("fold == @fold").drop(columns="seconds", errors="ignore").reset_index(drop=True)
+
+    for read in (store.fits, store.trials, store.inner_predictions, store.selected):
+        pd.testing.assert_frame_equal(in_fold(read(before), 0), in_fold(read(), 0), check_exact=True)
+        assert not in_fold(read(before), 1).equals(in_fold(read(), 1))
+    old, new = (in_fold(rows[rows["subject"] == witness], 0) for rows in map(store.predictions, (before, None)))
+    assert set(old["model"]) == {"auto", "baseline", "lightgbm", "mlp", "tangent_space", "svm", "multiview"}
+    pd.testing.assert_frame_equal(old, new, atol=1e-6)

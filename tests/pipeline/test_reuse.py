@@ -10,6 +10,7 @@ from gadray.job.loading import load_job
 from gadray.pipeline.plan.run_plan import make_plan
 from gadray.pipeline.progress import Progress
 from gadray.pipeline.run import execute, register
+from gadray.store import runs
 from tests.jobs import files_in, gadray_command, run_job, write_job
 
 pytestmark = pytest.mark.usefixtures("ray_cluster")
@@ -91,3 +92,19 @@ def test_ten_window_lengths_take_under_40_files_per_recording(tmp_path):
     windows = {"seconds": list(range(1, 11)), "store_epochs": [10]}
     store = gadray.submit(write_job(tmp_path, windows=windows, target=None, models=None))
     assert len(files_in(Path(store.path))) / 12 < 40
+
+
+def test_after_an_upgrade_a_run_records_only_versions_that_made_its_fits(tmp_path, monkeypatch):
+    models = ["linear", {"model": "lightgbm", "bands": ["beta"], "params": {"max_rounds": 4}, "trials": 0}]
+    store = run_job(write_job(tmp_path, "before", models=models))
+    fits = {model: timed_fits(store, model, 4) for model in ("linear", "lightgbm")}
+
+    upgrade = tmp_path / "site/lightgbm-99.0.dist-info"
+    upgrade.mkdir(parents=True)
+    (upgrade / "METADATA").write_text("Metadata-Version: 2.1\nName: lightgbm\nVersion: 99.0\n")
+    monkeypatch.syspath_prepend(upgrade.parent)
+    monkeypatch.setattr(runs, "_installed_version", runs._installed_version.__wrapped__)
+    run_job(write_job(tmp_path, "after", models=models))
+    assert timed_fits(store, "linear", 4) == fits["linear"]
+    assert not set(timed_fits(store, "lightgbm", 4)) & set(fits["lightgbm"])
+    assert store.info("after").packages["lightgbm"] == "99.0" != store.info("before").packages["lightgbm"]

@@ -1,6 +1,5 @@
 """What a run will do, in a few lines."""
 
-import math
 from collections import Counter
 from collections.abc import Sequence
 
@@ -10,6 +9,7 @@ from gadray.pipeline.permutations import shares_permutations
 from gadray.pipeline.plan.feature_arrays import required_arrays, values_per_second
 from gadray.pipeline.plan.run_plan import Plan
 from gadray.pipeline.search.tasks import outer_folds
+from gadray.printing import disk_size
 from gadray.validation.model_spec import make_model_spec, model_entries
 
 _LONG_RUN_FITS = 1500
@@ -47,9 +47,9 @@ def describe(plan: Plan, entries: Sequence[Entry], seconds: float | None, header
             lines["fits"] += f", and {job.evaluation.permutations:,} permutations that share their work"
         if fits >= _LONG_RUN_FITS and not job.quick:
             lines["fits"] += ". This is a long run: --quick tries the job in minutes"
-    lines["disk"] = (
-        "depends on the recordings' length" if seconds is None else _size(_stored_bytes(plan, seconds, len(usable)))
-    )
+    lines["disk"] = "depends on the recordings' length"
+    if seconds is not None:
+        lines["disk"] = f"about {disk_size(_stored_bytes(plan, seconds, len(usable)))}"
     notes = [*plan.cohort.notes, *header_notes, *few_cycles_notes(job.windows.seconds, job.bands)]
     return "\n".join([*(f"{name:8} {text}" for name, text in lines.items()), *notes])
 
@@ -60,7 +60,3 @@ def _stored_bytes(plan: Plan, seconds: float, recordings: int) -> float:
     arrays = [(spec, length) for spec, lengths in required_arrays(job).items() for length in lengths]
     per_second = sum(values_per_second(job, spec, length, each_s) for spec, length in arrays)
     return 4 * seconds * (len(job.data.channels) * job.preprocess.rate + per_second)
-
-
-def _size(size: float) -> str:
-    return f"about {size / 1e9:.1f} GB" if size >= 1e9 else f"about {math.ceil(size / 1e6)} MB"

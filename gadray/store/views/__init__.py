@@ -1,0 +1,1 @@
+"""A run's signals and features as the objects of xarray, MNE and scikit-learn."""
