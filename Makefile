@@ -6,7 +6,7 @@ INSTALLED := .venv/.installed
 # Some images set this, and every process then compiles what it imports anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: install demo test test-data test-cluster test-wheel test-slow lint bench bench-scale
+.PHONY: install demo test test-data test-cluster test-wheel test-slow lint bench bench-scale scoreboard
 
 install: $(INSTALLED)
 
@@ -48,3 +48,7 @@ bench: install
 
 bench-scale: install
 	$(BIN)/python -m benchmarks.scale
+
+# Needs the real cohorts, as test-data does.
+scoreboard: install
+	$(BIN)/python -m benchmarks.scoreboard $(or $(GADRAY_TEST_DATA),../shared/data)

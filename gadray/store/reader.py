@@ -180,7 +180,7 @@ class Store:
         --------
         >>> store.features("pli", window=10).sel(band="beta").groupby("subject").mean()
         """
-        from gadray.store.xarray_views import labelled_features
+        from gadray.store.views.xarray_arrays import labelled_features
 
         return labelled_features(open_study(self, run), name, window, band, options)
 
@@ -205,7 +205,7 @@ class Store:
         --------
         >>> store.epochs(window=10, band="broadband")[0].compute()
         """
-        from gadray.store.xarray_views import labelled_epochs
+        from gadray.store.views.xarray_arrays import labelled_epochs
 
         return labelled_epochs(open_study(self, run), window, band)
 

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from gadray.errors import InputError, suggest
+from gadray.errors import suggest
 from gadray.features.registry import make_feature
 from gadray.features.spectra import unpack_hermitian
 from gadray.job.schema import BROADBAND, FeatureEntry
@@ -25,15 +25,15 @@ from gadray.store.study import Study
 def labelled_features(
     study: Study, name: str, window: float | None, band: str | None, options: Mapping[str, Any]
 ) -> xr.DataArray:
-    window = _window(study, window)
+    window = study.window_length(window)
     arrays = [array for array in study.arrays.at_length(window) if array.name != EPOCHS]
     named = [array for array in arrays if array.name == name]
     if not named:
-        raise _missing(study, f"no feature '{name}'. {suggest(name, dict.fromkeys(array.name for array in arrays))}")
+        raise study.lacks(f"no feature '{name}'. {suggest(name, dict.fromkeys(array.name for array in arrays))}")
     matching = [array for array in named if all(json.loads(array.options).get(k) == v for k, v in options.items())]
     if len({array.options for array in matching}) != 1:
         variants = " and ".join(dict.fromkeys(array.options for array in named))
-        raise _missing(study, f"{name} with the options {variants}. Name one as keyword arguments.")
+        raise study.lacks(f"{name} with the options {variants}. Name one as keyword arguments.")
     array, bands = _with_band(study, matching, band)
     per_recording = "stops" in StoredArray(study.files, f"{array.spans[0].path}/values").attributes
     read = StoredWindows.recording_values if per_recording else StoredWindows.values
@@ -46,10 +46,10 @@ def labelled_features(
 def labelled_epochs(study: Study, window: float | None, band: str | None) -> xr.DataArray:
     import dask.array as da
 
-    window = _window(study, window)
+    window = study.window_length(window)
     arrays = [array for array in study.arrays.at_length(window) if array.name == EPOCHS]
     if not arrays:
-        raise _missing(study, f"no epochs of {window:g} s. List that length in windows.store_epochs and submit again.")
+        raise study.lacks(f"no epochs of {window:g} s. List that length in windows.store_epochs and submit again.")
     array, bands = _with_band(study, arrays, band)
     shape = len(study.info.channels), window_samples(window, study.job.preprocess.rate)
     meta = np.empty((0, 0, 0, 0), np.float32)
@@ -76,15 +76,6 @@ class _LazyEpochs:
         return StoredArray(self.files, f"{self.span.path}/values")[stored_rows, np.array(self.bands)[bands], *rest]
 
 
-def _window(study: Study, window: float | None) -> float:
-    lengths = study.job.windows.seconds
-    if window is None and len(lengths) == 1:
-        return lengths[0]
-    if window is None or window not in lengths:
-        raise _missing(study, f"windows of {', '.join(f'{length:g}' for length in lengths)} s. Pass one as window=.")
-    return window
-
-
 def _with_band(study: Study, arrays: list[FeatureArray], band: str | None) -> tuple[FeatureArray, list[int]]:
     """Return the array that holds a band, or a label such as exponent, and its positions along the band axis."""
     if band is None:
@@ -100,7 +91,7 @@ def _with_band(study: Study, arrays: list[FeatureArray], band: str | None) -> tu
             inside = feature.labels_in_band(band, study.job.band_edges[band], study.job.preprocess.band)
             return array, [labels.index(label) for label in inside]
         known += [*array.bands, *labels]
-    raise _missing(study, f"no band '{band}' there. {suggest(band, dict.fromkeys(known))}")
+    raise study.lacks(f"no band '{band}' there. {suggest(band, dict.fromkeys(known))}")
 
 
 def _labels(study: Study, array: FeatureArray) -> dict[str, list[str]]:
@@ -126,7 +117,3 @@ def _label(
         name=array.name,
         attrs={"run": study.info.id, "window_s": window, "simulated": int(study.info.simulated)},
     )
-
-
-def _missing(study: Study, what: str) -> InputError:
-    return InputError(f"{study.files.url}: the run {study.info.id} has {what}")
