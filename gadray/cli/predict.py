@@ -3,7 +3,7 @@
 import click
 
 from gadray.cli.options import format_option, set_option
-from gadray.errors import InputError, RecordingError
+from gadray.errors import InputError
 
 
 @click.command()
@@ -16,14 +16,27 @@ from gadray.errors import InputError, RecordingError
     show_default=True,
     help="Probability that the interval around a continuous prediction holds the true value.",
 )
+@click.option(
+    "--covariate",
+    "covariates",
+    multiple=True,
+    metavar="NAME=VALUE",
+    help="A value that the model adjusts for, such as age=54, for recordings that no table gives one.",
+)
 @set_option
 @format_option
 def predict(
-    model_file: str, recordings: tuple[str, ...], coverage: float, overrides: tuple[str, ...], style: str
+    model_file: str,
+    recordings: tuple[str, ...],
+    coverage: float,
+    covariates: tuple[str, ...],
+    overrides: tuple[str, ...],
+    style: str,
 ) -> None:
     """Predict for new recordings with an exported model. For research, not for diagnosis.
 
-    --set takes the keys that describe files: data.rename, data.scale and data.matrix.
+    A RECORDING is an EEG file or a cohort folder. --set takes the data keys that find and read files, such as
+    data.rename, data.scale, data.matrix, data.blocks and data.session.
 
     \b
     Example:
@@ -32,13 +45,11 @@ def predict(
     from gadray.export.predictor import Predictor
     from gadray.report.terminal import print_predictions
 
-    predictor = Predictor(model_file, coverage, overrides)
-    rows, refused = [], []
-    for recording in recordings:
-        try:
-            rows.append(predictor.score(recording))
-        except RecordingError as error:
-            refused.append(str(error))
+    for text in covariates:
+        if "=" not in text:
+            raise InputError(f"--covariate {text}: give a name and a value, such as age=54.")
+    values = {name.strip(): value.strip() for name, _, value in (text.partition("=") for text in covariates)}
+    rows, refused = Predictor(model_file, coverage, overrides, values).score_all(recordings)
     if rows:
         print_predictions(rows, style)
     if refused:

@@ -8,31 +8,47 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from pydantic import BaseModel, NonNegativeInt, ValidationError
+from pydantic import BaseModel, Field, NonNegativeInt, PositiveFloat, ValidationError
 
 from gadray.errors import InputError
-from gadray.job.schema import Job
+from gadray.export.out_of_distribution import Detector
+from gadray.job.schema import FeatureEntry, Job, ModelEntry
+from gadray.keys import derive_seed
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MAX_BYTES = 8 * 2**30
 _MANIFEST = "manifest.json"
 _FOLDER = "model/"
 
 
-class Manifest(BaseModel):
-    gadray_model_format: int = FORMAT_VERSION
-    job: Job
-    """The settings from file to features, with the one model and window length. It names no path or subject."""
+class Member(BaseModel):
+    """One of the fitted models whose predictions are averaged. Most files have one."""
+
+    model: str
+    """The label of one of the job's models."""
+    window: PositiveFloat
     params: dict[str, Any]
     columns: list[NonNegativeInt] | None
     """The features that selection kept."""
+    typical_windows: float
+    """The median number of windows in a training recording."""
+
+
+class Manifest(BaseModel):
+    gadray_model_format: int = FORMAT_VERSION
+    job: Job
+    """The settings from file to features, with the members' models and window lengths. It names no path or subject."""
+    members: list[Member] = Field(min_length=1)
+    """The best one first."""
     classes: list[str]
     calibration: list[float]
     """For classes, Platt's slope and offsets. For a continuous target, the absolute out-of-fold errors."""
     subjects: int
     """How many subjects the calibration rests on."""
-    typical_windows: float
-    """The median number of windows in a training recording."""
+    detector: Detector | None = None
+    """The summary of the training recordings. None in format 1, and where they were too few."""
+    references: list[str] = []
+    """The references that the training files named."""
     cautions: list[str]
     """What every prediction should be read with, such as that the training data was simulated."""
     run: str
@@ -43,7 +59,17 @@ class Manifest(BaseModel):
 @dataclass(frozen=True)
 class ModelFile:
     manifest: Manifest
-    files: dict[str, bytes]
+    files: list[dict[str, bytes]]
+    """Each member's files by name."""
+
+
+def export_seed(job: Job) -> int:
+    return derive_seed(job.seed, "export")
+
+
+def used_features(job: Job) -> list[FeatureEntry]:
+    """Return the features that the models of a manifest's job are given."""
+    return [feature for entry in job.models for feature in entry.features or job.features]
 
 
 def check_destination(path: Path) -> None:
@@ -65,8 +91,9 @@ def write_model_file(path: Path, content: ModelFile) -> None:
     try:
         with zipfile.ZipFile(staged, "w", zipfile.ZIP_DEFLATED) as archive:
             archive.writestr(_MANIFEST, content.manifest.model_dump_json(indent=1))
-            for name, data in content.files.items():
-                archive.writestr(_FOLDER + name, data)
+            for number, files in enumerate(content.files):
+                for name, data in files.items():
+                    archive.writestr(f"{_FOLDER}{number}/{name}", data)
         staged.replace(path)
     except OSError as error:
         raise InputError(f"{path}: cannot be written ({error.strerror}). Choose another path.") from error
@@ -83,14 +110,22 @@ def read_model_file(path: Path) -> ModelFile:
                 raise ValueError(f"it unpacks to over {MAX_BYTES // 2**30} GB")
             manifest = json.loads(archive.read(_MANIFEST))
             version = manifest["gadray_model_format"]
-            if version != FORMAT_VERSION:
+            if version not in range(1, FORMAT_VERSION + 1):
                 raise InputError(
-                    f"{path}: has model format {version}, and this gadray reads format {FORMAT_VERSION}. "
+                    f"{path}: has model format {version}, and this gadray reads formats up to {FORMAT_VERSION}. "
                     "Upgrade gadray."
                 )
-            names = [name for name in archive.namelist() if name.startswith(_FOLDER)]
-            files = {name.removeprefix(_FOLDER): archive.read(name) for name in names}
-        return ModelFile(Manifest.model_validate(manifest), files)
+            manifest = Manifest.model_validate(_from_format_1(manifest) if version == 1 else manifest)
+            folders = [_FOLDER] if version == 1 else [f"{_FOLDER}{n}/" for n in range(len(manifest.members))]
+            files = [
+                {
+                    name.removeprefix(folder): archive.read(name)
+                    for name in archive.namelist()
+                    if name.startswith(folder)
+                }
+                for folder in folders
+            ]
+        return ModelFile(manifest, files)
     except ValidationError as error:
         raise damaged(path, "its manifest is not valid") from error
     except (
@@ -104,6 +139,17 @@ def read_model_file(path: Path) -> ModelFile:
         RuntimeError,
     ) as error:
         raise damaged(path, error) from error
+
+
+def _from_format_1(manifest: dict[str, Any]) -> dict[str, Any]:
+    """Return the manifest with its one model as a member."""
+    job = manifest["job"]
+    (entry,), (window,) = job["models"], job["windows"]["seconds"]
+    member = {key: manifest[key] for key in ("params", "columns", "typical_windows")}
+    return manifest | {
+        "job": job | {"target": job["target"] | {"decision": "most_probable"}},
+        "members": [member | {"model": ModelEntry.model_validate(entry).label, "window": window}],
+    }
 
 
 def damaged(path: Path, cause: object) -> InputError:

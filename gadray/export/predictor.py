@@ -2,7 +2,9 @@
 
 import math
 import os
-from collections.abc import Iterable
+import warnings
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -11,26 +13,25 @@ import pandas as pd
 from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 
-from gadray.cohort.discovery.single import single_source
-from gadray.errors import GadrayError, InputError, RecordingError
+from gadray.errors import GadrayError, InputError, RecordingError, suggest
 from gadray.export.calibration import calibrate, conformal_radius
-from gadray.export.model_file import damaged, read_model_file
-from gadray.features import registry as features
+from gadray.export.model_file import Member, damaged, export_seed, read_model_file, used_features
+from gadray.export.new_recordings import Covariates, Location, NewRecording, find_recordings
+from gadray.export.out_of_distribution import MIN_SUBJECTS
 from gadray.features.stage_versions import current_algorithms
-from gadray.io import reader
+from gadray.io.reader import read_recording
+from gadray.io.recording import Acquisition
 from gadray.job.loading import with_reading_overrides
-from gadray.job.schema import Job, ModelEntry
-from gadray.keys import derive_seed
-from gadray.models.inputs import band_signals, computed_with, model_input
-from gadray.models.protocol import Context, Samples
+from gadray.models.inputs import ModelInput, model_input
+from gadray.models.protocol import Samples
 from gadray.models.registry import MODELS
 from gadray.preprocess.clean import clean
 from gadray.preprocess.signal import CleanSignal, WindowSet
-from gadray.preprocess.windows import cut
+from gadray.preprocess.summary import summarize
+from gadray.preprocess.windows import screen
 from gadray.stats.metrics import predicted_class
-from gadray.validation.nested_search import Fitted
-
-Location = str | os.PathLike[str]
+from gadray.validation.fitted import Fitted
+from gadray.validation.model_spec import make_context
 
 
 def predict(
@@ -39,6 +40,8 @@ def predict(
     *,
     coverage: float = 0.9,
     overrides: Iterable[str] = (),
+    covariates: Mapping[str, float | str] | None = None,
+    skip_unusable: bool = False,
 ) -> pd.DataFrame:
     """Predict the class or the continuous target of new recordings, as `gadray predict` does.
 
@@ -47,17 +50,24 @@ def predict(
     model : path
         A model file from `export_model`.
     recordings : path or iterable of paths
-        The EEG files.
+        EEG files, or cohort folders, of which every recording is used.
     coverage : float, default 0.9
         The probability that the interval around a continuous prediction holds the true value.
     overrides : iterable of str
-        Settings that describe the files, as for --set, such as "data.scale=1000".
+        Settings that describe the files or the folder, as for --set, such as "data.scale=1000".
+    covariates : mapping of str to float or str, optional
+        Values of the columns that the model adjusts for, such as ``{"age": 54}``. They hold for every recording whose
+        cohort's table gives none.
+    skip_unusable : bool, default False
+        Leave out a recording that cannot be used, with a warning, instead of raising an error.
 
     Returns
     -------
     pandas.DataFrame
-        One row per recording: `recording`, `predicted`, then `proba_<class>` for classes or `low`, `high` and
-        `coverage` for a continuous target, then `windows`, `windows_dropped`, `flags` and `cautions`.
+        One row per recording: `recording`, `subject` for a folder, `predicted`, then `proba_<class>` for classes or
+        `low`, `high` and `coverage` for a continuous target, then `out_of_distribution`, `windows`,
+        `windows_dropped`, `flags` and `cautions`. Do not trust a prediction whose `out_of_distribution` is True:
+        `flags` says how the recording differs from the training recordings. It is missing if the model cannot check.
 
     Raises
     ------
@@ -67,98 +77,162 @@ def predict(
     Examples
     --------
     >>> table = gadray.predict("severity.gadray", ["new/sub-101.edf", "new/sub-102.edf"])
-    >>> table[["recording", "predicted", "low", "high"]]
+    >>> table[["recording", "predicted", "low", "high", "out_of_distribution"]]
     """
-    predictor = Predictor(model, coverage, overrides)
-    paths = [recordings] if isinstance(recordings, str | os.PathLike) else recordings
-    return pd.DataFrame([predictor.score(path) for path in paths])
+    predictor = Predictor(model, coverage, overrides, covariates)
+    rows, refused = predictor.score_all([recordings] if isinstance(recordings, str | os.PathLike) else recordings)
+    if refused and not skip_unusable:
+        raise RecordingError("\n".join(refused))
+    for reason in refused:
+        warnings.warn(reason, stacklevel=2)
+    table = pd.DataFrame(rows)
+    return table.astype({"out_of_distribution": "boolean"}) if rows and predictor.manifest.detector is None else table
 
 
-def model_context(job: Job, entry: ModelEntry, classes: int) -> Context:
-    seed = derive_seed(job.seed, "export")
-    return Context(classes, seed=seed, threads=entry.resources.cpu, rate_hz=job.preprocess.rate)
+@dataclass(frozen=True)
+class _Loaded:
+    member: Member
+    fitted: Fitted
+    inputs: ModelInput
 
 
 class Predictor:
     """A loaded model file."""
 
-    def __init__(self, path: Location, coverage: float = 0.9, overrides: Iterable[str] = ()) -> None:
+    def __init__(
+        self, path: Location, coverage: float = 0.9, overrides: Iterable[str] = (), covariates: Covariates | None = None
+    ) -> None:
         if not 0 < coverage < 1:
             raise InputError(f"The coverage is {coverage:g}. Give a share between 0 and 1, such as 0.9.")
         content = read_model_file(Path(path))
         self.manifest = manifest = content.manifest
         self._job, self._coverage = with_reading_overrides(manifest.job, overrides), coverage
+        self._covariates, adjusted = dict(covariates or {}), self._job.evaluation.adjusted_columns
+        for name in set(self._covariates) - set(adjusted):
+            fix = suggest(name, adjusted) if adjusted else "Leave it out."
+            raise InputError(f"{path}: this model is not adjusted for '{name}'. {fix}")
         try:
-            (entry,) = self._job.models
-            estimator_class = MODELS.load(entry.model)
-            model = estimator_class.load(
-                manifest.params, model_context(self._job, entry, len(manifest.classes)), content.files
-            )
+            self._members = list(map(self._load, manifest.members, content.files))
         except GadrayError as error:
             raise InputError(f"{path}: {error}") from error
         except Exception as error:
             raise damaged(Path(path), f"{type(error).__name__}: {error}") from error
-        self._fitted = Fitted(model, None if manifest.columns is None else np.array(manifest.columns))
-        self._inputs = model_input(self._job, entry, estimator_class)
         self.cautions = list(manifest.cautions)
-        if manifest.algorithms != current_algorithms(entry.features or self._job.features):
+        if manifest.algorithms != current_algorithms(used_features(self._job)):
             self.cautions.append("trained with another version of the preprocessing or features: train it again")
+        if manifest.detector is None:
+            cause = "an older gadray exported it" if self._is_format_1 else f"it had under {MIN_SUBJECTS} subjects"
+            self.cautions.append(f"cannot check for recordings that are out of distribution, since {cause}")
 
-    def score(self, path: Location) -> dict[str, Any]:
-        """Return one recording's row of `predict`."""
-        signal, windows, predicted = self.predict_windows(path)
-        manifest, mean = self.manifest, predicted.mean(axis=0)
-        flags = [*signal.flags, *(f"interpolated {channel}" for channel in signal.repaired)]
-        if len(predicted) < manifest.typical_windows / 2:
-            flags.append("under half as many windows as a typical training recording")
-        if windows.dropped > len(predicted):
-            flags.append("most windows were dropped")
-        if manifest.classes:
-            probabilities = calibrate(mean, manifest.calibration)
-            outcome: dict[str, Any] = {"predicted": manifest.classes[predicted_class(probabilities[None])[0]]}
-            outcome |= {f"proba_{name}": float(p) for name, p in zip(manifest.classes, probabilities, strict=True)}
-        else:
-            radius = conformal_radius(np.array(manifest.calibration), manifest.subjects, self._coverage)
-            outcome = {
-                "predicted": float(mean),
-                "low": mean - radius,
-                "high": mean + radius,
-                "coverage": self._coverage,
-            }
-            if math.isnan(radius):
-                flags.append(f"{manifest.subjects} calibration subjects are too few for this coverage")
-        quality = {"windows": len(predicted), "windows_dropped": windows.dropped, "flags": "; ".join(flags)}
-        return {"recording": os.fspath(path), **outcome, **quality, "cautions": "; ".join(self.cautions)}
+    def score_all(self, locations: Iterable[Location]) -> tuple[list[dict[str, Any]], list[str]]:
+        """Return the rows of `predict` for these files and folders, and a message for each unusable recording."""
+        recordings = [found for location in locations for found in find_recordings(location, self._job)]
+        with_subjects = any(recording.subject for recording in recordings)
+        rows, refused = [], []
+        for recording in recordings:
+            names = {"recording": recording.name} | ({"subject": recording.subject} if with_subjects else {})
+            try:
+                rows.append(names | self._score(recording))
+            except RecordingError as error:
+                refused.append(f"{recording.name}: {error}")
+        return rows, refused
 
     def predict_windows(self, path: Location) -> tuple[CleanSignal, WindowSet, NDArray[np.float64]]:
-        """Return a recording's clean signal, its kept windows, and the model's prediction for each window."""
-        job, (seconds,) = self._job, self._job.windows.seconds
-        try:
-            with threadpool_limits(1):
-                signal = clean(
-                    reader.read_recording(single_source(os.fspath(path)), job.data), job.preprocess, job.seed
-                )
-                windows = cut(signal, seconds, job.windows.overlap, job.preprocess.reject_uv)
-                if not len(windows.first):
-                    raise RecordingError(
-                        f"has no usable window of {seconds:g} s. Record for longer, or check its quality."
-                    )
-                x = self._model_input(signal, windows)
-        except RecordingError as error:
-            raise RecordingError(f"{path}: {error}") from error
-        one = np.zeros(len(windows.first), dtype=np.int64)
-        return signal, windows, self._fitted.predict(Samples(x, one, one))
+        """Return a file's clean signal, and the best member's kept windows with its prediction for each."""
+        (recording,) = find_recordings(path, self._job)
+        signal, _ = self._clean(recording)
+        return signal, *self._predict(self._members[0], signal, self._values(recording))
 
-    def _model_input(self, signal: CleanSignal, windows: WindowSet) -> NDArray[np.float32]:
-        job, inputs = self._job, self._inputs
-        if inputs.kind == "none":
-            return np.empty((len(windows.first), 0), dtype=np.float32)
-        values: list[dict[str, NDArray[np.float32]]] = [{} for _ in inputs.features]
-        for bands in {computed_with(job, band) for band in inputs.bands}:
-            signals = band_signals(job, signal, bands)
-            if inputs.kind == "signal":
-                return signals.epochs(windows, inputs.bands[0])
-            for by_band, entry in zip(values, inputs.features, strict=True):
-                computed = features.make_feature(entry).compute(signals, windows)
-                by_band.update(zip(bands, computed.swapaxes(0, 1).astype(np.float32), strict=True))
-        return inputs.assemble(values)
+    @property
+    def _is_format_1(self) -> bool:
+        return self.manifest.gadray_model_format == 1
+
+    def _load(self, member: Member, files: Mapping[str, bytes]) -> _Loaded:
+        job = self._job
+        (entry,) = (entry for entry in job.models if entry.label == member.model)
+        estimator_class = MODELS.load(entry.model)
+        context = make_context(job, entry, len(self.manifest.classes), export_seed(job))
+        columns = None if member.columns is None else np.array(member.columns, dtype=np.intp)
+        fitted = Fitted.load(estimator_class, member.params, context, files, columns)
+        return _Loaded(member, fitted, model_input(job, entry, estimator_class))
+
+    def _score(self, recording: NewRecording) -> dict[str, Any]:
+        (signal, acquisition), covariates = self._clean(recording), self._values(recording)
+        predictions = [self._predict(loaded, signal, covariates) for loaded in self._members]
+        outcome = self._outcome(np.mean([predicted.mean(axis=0) for _, predicted in predictions], axis=0))
+        windows, detector = predictions[0][0], self.manifest.detector
+        unfamiliar = detector.reason(summarize(signal, self._job.preprocess.band)) if detector else ""
+
+        flags = [f"out of distribution: {unfamiliar}"] if unfamiliar else []
+        flags += self._flags(signal, acquisition, windows, covariates)
+        if math.isnan(outcome.get("low", 0)):
+            flags.append(f"{self.manifest.subjects} calibration subjects are too few for this coverage")
+        return outcome | {
+            "out_of_distribution": bool(unfamiliar) if detector else None,
+            "windows": len(windows.first),
+            "windows_dropped": windows.dropped,
+            "flags": "; ".join(flags),
+            "cautions": "; ".join(self.cautions),
+        }
+
+    def _clean(self, recording: NewRecording) -> tuple[CleanSignal, Acquisition]:
+        if recording.source is None:
+            raise RecordingError(recording.reason)
+        with threadpool_limits(1):
+            raw = read_recording(recording.source, self._job.data)
+            return clean(raw, self._job.preprocess, self._job.seed), raw.acquisition
+
+    def _values(self, recording: NewRecording) -> dict[str, NDArray[Any]]:
+        """Return the recording's value in each adjusted column, as an array of one. Empty text is a missing value."""
+        known = self._covariates | {name: value for name, value in recording.columns.items() if value is not None}
+        return {name: np.array([known.get(name, "")]) for name in self._job.evaluation.adjusted_columns}
+
+    def _predict(
+        self, loaded: _Loaded, signal: CleanSignal, covariates: Mapping[str, NDArray[Any]]
+    ) -> tuple[WindowSet, NDArray[np.float64]]:
+        job, seconds = self._job, loaded.member.window
+        screened = screen(signal, seconds, job.windows.overlap, job.preprocess.reject_uv)
+        windows = screened.kept
+        if not len(windows.first):
+            raise RecordingError(
+                f"has no usable window of {seconds:g} s: {screened.why_none_is_kept()}. "
+                "Check its quality and its unit (--set data.scale=...), or record for longer."
+            )
+        with threadpool_limits(1):
+            x = loaded.inputs.compute(job, signal, windows)
+        if x.dtype.names is None and not np.isfinite(x).all():
+            raise RecordingError("its features are not finite in some windows. Check its quality.")
+        one = np.zeros(len(x), dtype=np.int64)
+        values = {name: value[one] for name, value in covariates.items()}
+        return windows, loaded.fitted.predict(Samples(x, one, one, covariates=values))
+
+    def _outcome(self, mean: NDArray[np.float64]) -> dict[str, Any]:
+        """Return the columns of the prediction itself, from the mean over windows and members."""
+        manifest = self.manifest
+        if not manifest.classes:
+            value = float(mean)
+            radius = conformal_radius(np.array(manifest.calibration), manifest.subjects, self._coverage)
+            return {"predicted": value, "low": value - radius, "high": value + radius, "coverage": self._coverage}
+        probabilities = calibrate(mean, manifest.calibration)
+        # The run evaluated the decision before calibration, which brings the classes' shares back in.
+        decisive = probabilities if self._is_format_1 else mean
+        return {"predicted": manifest.classes[predicted_class(decisive[None])[0]]} | {
+            f"proba_{name}": float(p) for name, p in zip(manifest.classes, probabilities, strict=True)
+        }
+
+    def _flags(
+        self, signal: CleanSignal, acquisition: Acquisition, windows: WindowSet, covariates: Mapping[str, NDArray[Any]]
+    ) -> list[str]:
+        flags = [*signal.flags, *(f"interpolated {channel}" for channel in signal.repaired)]
+        if len(windows.first) < self._members[0].member.typical_windows / 2:
+            flags.append("under half as many windows as a typical training recording")
+        if windows.dropped > len(windows.first):
+            flags.append("most windows were dropped")
+        if len(acquisition.blocks) > 1:
+            flags.append(f"mixes the conditions {', '.join(acquisition.blocks)}")
+        trained = self.manifest.references
+        if self._job.preprocess.reference == "keep" and trained and acquisition.reference not in ("", *trained):
+            flags.append(f"names the reference {acquisition.reference}, and the training files {' or '.join(trained)}")
+        for loaded in self._members:
+            flags += loaded.fitted.adjustment.unknown_values(covariates) if loaded.fitted.adjustment else []
+        return list(dict.fromkeys(flags))

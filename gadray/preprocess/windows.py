@@ -38,19 +38,24 @@ class Screening:
         return WindowSet(self.first[kept], self.samples, self.start_s[kept], dropped=int((~kept).sum()))
 
     def why_none_is_kept(self) -> str:
-        """Return each cause with its count, the amplitudes, and the remedy."""
+        """Return each cause with its count, and the amplitudes."""
         total, damaged, large_uv = len(self.first), int(self.damaged.sum()), self.peak_to_peak_uv[self.too_large]
         if not total:
-            return "it has no unbroken stretch that long. Use shorter windows.seconds"
+            return "it has no unbroken stretch that long"
         damage = "touch missing, flat or clipped samples"
         if not len(large_uv):
-            return f"all {total} {damage} (see its flags). Use shorter windows.seconds, or other data.channels"
+            return f"all {total} {damage}"
         counted = f"{damaged} of {total} {damage}, and the other {len(large_uv)}" if damaged else f"all {total}"
         return (
             f"{counted} are above preprocess.reject_uv ({self.limit_uv:g} uV peak to peak): the smallest has "
-            f"{large_uv.min():.0f} uV and the median {np.median(large_uv):.0f} uV. "
-            "Set preprocess.reject_uv to auto or raise it, or correct the unit with data.scale"
+            f"{large_uv.min():.0f} uV and the median {np.median(large_uv):.0f} uV"
         )
+
+    def remedy(self) -> str:
+        """Return what to change in a job so that a window is kept."""
+        if self.too_large.any():
+            return "Set preprocess.reject_uv to auto or raise it, or correct the unit with data.scale"
+        return "Use shorter windows.seconds" + (", or other data.channels" if self.damaged.any() else "")
 
 
 def window_samples(seconds: float, rate_hz: float) -> int:

@@ -11,7 +11,7 @@ import pytest
 import gadray
 from gadray.errors import InputError
 from gadray.export.final_fit import fit_on_everyone
-from gadray.export.model_file import ModelFile, check_destination, read_model_file, write_model_file
+from gadray.export.model_file import ModelFile, check_destination, write_model_file
 from gadray.models.inputs import model_input
 from gadray.store.reader import open_study
 from tests.jobs import gadray_command
@@ -38,14 +38,15 @@ def test_every_family_predicts_from_the_raw_file_what_it_did_before_it_was_saved
     study, job = open_study(every_family, None), every_family.info().job
     before, paths = [], []
     for number, entry in enumerate(job.models):
-        fitted, manifest = fit_on_everyone(every_family, entry.label, None, None)
+        (fitted,), manifest = fit_on_everyone(every_family, entry.label, None, None)
         samples = study.samples(model_input(job, entry, type(fitted.model)), 4)
         before.append(fitted.predict(samples.take(np.flatnonzero(samples.recording == 5))))
         paths.append(tmp_path / f"{number}.gadray")
-        write_model_file(paths[-1], ModelFile(manifest, fitted.model.save()))
+        write_model_file(paths[-1], ModelFile(manifest, [fitted.save()]))
     command = [sys.executable, "-c", IN_A_NEW_PROCESS, study.recordings["file"][5], *paths]
     after = json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
-    np.testing.assert_allclose(after, before, atol=1e-6)
+    for found, expected in zip(after, before, strict=True):
+        np.testing.assert_allclose(found, expected, atol=1e-6, strict=True)
 
 
 @pytest.fixture(scope="module")
@@ -61,14 +62,21 @@ def test_a_score_comes_with_an_interval_and_the_models_cautions(model_file, swee
     assert len(rows) == 2 and (rows["low"] < rows["predicted"]).all() and (rows["predicted"] < rows["high"]).all()
     assert rows["cautions"].str.contains("simulated data; from a quick run").all()
     assert not rows["cautions"].str.contains("another version").any()
-    held_out = sweep.predictions().query("split == 'subject'")
-    manifest = read_model_file(model_file).manifest
-    held_out = held_out[held_out["model"] == manifest.job.models[0].label]
-    held_out = held_out[held_out["window"] == manifest.job.windows.seconds[0]]
+    held_out = sweep.predictions().query("split == 'subject' and model == 'auto'")
     errors = held_out.groupby("subject")[["true", "predicted"]].mean().diff(axis=1)["predicted"].abs()
     np.testing.assert_allclose(rows["high"] - rows["predicted"], errors.max(), rtol=1e-6)  # The 12th of 12.
     unreachable = gadray.predict(model_file, simulated_folder / "sub-001.edf", coverage=0.99).iloc[0]
     assert np.isnan(unreachable["low"]) and "too few" in unreachable["flags"]
+
+
+def test_a_model_whose_window_is_chosen_is_calibrated_on_each_folds_own_choice(sweep):
+    fits = sweep.fits().query("split == 'subject' and model == 'lightgbm'")
+    predictions, errors = sweep.predictions().query("split == 'subject' and model == 'lightgbm'"), []
+    for fold, candidates in fits.groupby("fold"):
+        window = candidates.loc[candidates["inner_score"].idxmin(), "window"]
+        rows = predictions[(predictions["fold"] == fold) & (predictions["window"] == window)]
+        errors += (rows["predicted"] - rows["true"]).groupby(rows["subject"]).mean().abs().tolist()
+    np.testing.assert_allclose(fit_on_everyone(sweep, "lightgbm", None, None)[1].calibration, sorted(errors))
 
 
 def test_the_file_names_no_subject_and_no_path(model_file, sweep):
@@ -113,7 +121,7 @@ def rezipped(content, change):
             "damaged",
         ),
         (
-            lambda content: rezipped(content, lambda name, data: data.replace(b'format": 1', b'format": 2')),
+            lambda content: rezipped(content, lambda name, data: data.replace(b'format": 2', b'format": 3')),
             "Upgrade",
         ),
     ],

@@ -64,7 +64,7 @@ def test_auto_drops_what_is_over_twice_the_median_of_the_undamaged_windows(gain)
 @pytest.mark.parametrize(
     ("unusable", "seconds", "reject_uv", "why"),
     [
-        ([], 1, 300, r"^all 3 are above .*\(300 uV.*smallest has 400 uV and the median 500 uV.*auto"),
+        ([], 1, 300, r"^all 3 are above .*\(300 uV.*smallest has 400 uV and the median 500 uV"),
         ([(2, 3)], 1, 300, r"^1 of 3 touch missing.*other 2 are above.*smallest has 500 uV and the median 700 uV"),
         ([(0, 30)], 1, "auto", "^all 3 touch missing, flat or clipped samples"),
         ([], 4, "auto", "no unbroken stretch that long"),

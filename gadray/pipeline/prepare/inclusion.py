@@ -65,7 +65,7 @@ def include_recordings(plan: Plan, required: RequiredArrays, failures: Mapping[s
     files.map(look_up, _usable(candidates))
     _leave_out_duplicates(candidates)
     _leave_out_windowless(files, job, candidates)
-    if job.evaluation.shuffle_labels and job.target:
+    if job.evaluation.shuffle_labels and job.target and _usable(candidates):
         _shuffle_labels(job, _usable(candidates))
 
     arrays = [
@@ -118,11 +118,13 @@ def _leave_out_windowless(files: Files, job: Job, candidates: list[_Candidate]) 
 
 
 def _shuffle_labels(job: Job, candidates: list[_Candidate]) -> None:
-    subjects = {candidate.entry.subject: candidate.entry for candidate in candidates}
-    targets = np.array([entry.target for entry in subjects.values()], dtype=object)
-    shuffled = dict(zip(subjects, permuted(targets, derive_seed(job.seed, "shuffle")), strict=True))
-    for candidate in candidates:
-        candidate.entry = replace(candidate.entry, target=shuffled[candidate.entry.subject])
+    subject = pd.factorize(np.array([candidate.entry.subject for candidate in candidates]))[0]
+    unit = np.arange(len(candidates)) if job.per_recording else subject
+    first = np.unique(unit, return_index=True)[1]
+    targets = np.array([candidates[row].entry.target for row in first], dtype=object)
+    shuffled = permuted(targets, derive_seed(job.seed, "shuffle"), subject=subject[first])
+    for candidate, number in zip(candidates, unit, strict=True):
+        candidate.entry = replace(candidate.entry, target=shuffled[number])
 
 
 def _row(plan: Plan, candidate: _Candidate) -> dict[str, Any]:

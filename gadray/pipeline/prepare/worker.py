@@ -46,7 +46,9 @@ def _write_arrays(job: Job, stored: StoredRecording, signal: CleanSignal, missin
     lengths = {seconds for wanted in missing.values() for seconds in wanted}
     screened = {s: screen(signal, s, job.windows.overlap, job.preprocess.reject_uv) for s in sorted(lengths)}
     windows = {s: found.kept for s, found in screened.items()}
-    why_empty = {s: found.why_none_is_kept() for s, found in screened.items() if not len(windows[s].first)}
+    why_empty = {
+        s: f"{found.why_none_is_kept()}. {found.remedy()}" for s, found in screened.items() if not len(windows[s].first)
+    }
     write = partial(stored.write_feature_array, why_empty=why_empty)
     filtered: dict[tuple[str, ...], BandSignals] = {}
     for spec, wanted in missing.items():
