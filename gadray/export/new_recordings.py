@@ -31,7 +31,7 @@ class NewRecording:
 def find_recordings(location: Location, job: Job) -> list[NewRecording]:
     """Return the one recording of a file, or all those of a cohort folder that the job's data keys select."""
     path = os.fspath(location)
-    if _is_cohort(path):
+    if _is_cohort(path, job):
         data = job.data.model_copy(update={"path": absolute(path, Path.cwd())})
         entries = find_unlabelled(job.model_copy(update={"data": data})).entries
         found = [
@@ -48,8 +48,8 @@ def find_recordings(location: Location, job: Job) -> list[NewRecording]:
         return [NewRecording(path, None, str(error))]
 
 
-def _is_cohort(path: str) -> bool:
+def _is_cohort(path: str, job: Job) -> bool:
     """Some formats keep one recording in a folder."""
-    if is_recording(path.rstrip("/")):
+    if is_recording(path.rstrip("/"), job.data.model_copy(update={"matrix": None})):
         return False
     return bool(remote_file_system(path).isdir(path)) if is_url(path) else Path(path).is_dir()

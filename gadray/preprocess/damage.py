@@ -22,6 +22,10 @@ def find_damage(signal_uv: NDArray[np.float64], rate_hz: float) -> NDArray[np.ui
     damage = np.zeros(signal_uv.shape, np.uint8)
     all_still = np.ones(signal_uv.shape[1] - 1, bool)
     for channel, marks in zip(signal_uv, damage, strict=True):
+        still = channel[1:] == channel[:-1]
+        if _plainly_intact(channel, still, rate_hz):
+            all_still &= still
+            continue
         missing = is_missing(channel)
         values = np.where(missing, np.nan, channel) if missing.any() else channel
         marks[_at_rail(values)] = CLIPPED
@@ -40,8 +44,24 @@ def find_damage(signal_uv: NDArray[np.float64], rate_hz: float) -> NDArray[np.ui
     return damage
 
 
+def _plainly_intact(channel: NDArray[np.float64], still: NDArray[np.bool_], rate_hz: float) -> bool:
+    """Return whether cheap tests rule out every kind of damage, as they do for most channels."""
+    lowest, highest = channel.min(), channel.max()
+    if not -_IMPOSSIBLE_UV < lowest <= highest < _IMPOSSIBLE_UV:
+        return False
+    repeated = channel[1:][still]
+    if (repeated == lowest).any() or (repeated == highest).any():
+        return False
+    # Any flat half second holds one of these blocks whole, and so does any nearly flat second.
+    quarters = blocks(channel, max(1, int(_FLAT_S * rate_hz / 2)))
+    doubtful = quarters[np.abs(quarters[:, -1] - quarters[:, 0]) < _FLAT_UV]
+    return not (np.ptp(doubtful, axis=-1) < _FLAT_UV).any()
+
+
 def is_missing(signal_uv: NDArray[np.float64]) -> NDArray[np.bool_]:
     """Return a mask of NaN, infinity, and the huge numbers that some exporters write for them."""
+    if signal_uv.size and -_IMPOSSIBLE_UV < signal_uv.min() <= signal_uv.max() < _IMPOSSIBLE_UV:
+        return np.zeros(signal_uv.shape, bool)  # The usual case, without a copy of the signal.
     return ~(np.abs(signal_uv) < _IMPOSSIBLE_UV)
 
 

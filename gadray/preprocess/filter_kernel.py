@@ -1,4 +1,4 @@
-"""A compiled `scipy.signal.sosfiltfilt` with the same arithmetic, vectorised across rows.
+"""Compiled `scipy.signal.sosfiltfilt` and `resample_poly`, with the same arithmetic but vectorised.
 
 A recursive filter cannot be vectorised along time, so SciPy's takes one row and one sample at a time. Here each row
 has one SIMD lane.
@@ -14,6 +14,7 @@ from gadray.numba_kernels import array, kernel
 
 _LANES = 16
 _PIECE = 128
+_OUTPUTS = 512
 _PADDING = 27  # What sosfiltfilt mirrors at each end for four sections.
 
 _Floats = NDArray[np.float64]
@@ -89,3 +90,41 @@ filter_singles, filter_doubles = (
     kernel(*_DESIGN, array(kind, 2), array(kind, 2, written=True))(_filter_rows)
     for kind in (numba.float32, numba.float64)
 )
+
+
+@kernel(
+    array(numba.float64, 1),
+    numba.float64,
+    array(numba.float64, 1),
+    numba.int64,
+    numba.int64,
+    array(numba.float64, 1, written=True),
+)
+def resample_row(row: _Floats, mean: float, taps: _Floats, up: int, down: int, out: _Floats) -> None:
+    """Fill `out` with `scipy.signal.resample_poly(row - mean, up, down, padtype="edge")`, given its taps.
+
+    Each sum has SciPy's order, so the result is equal to the last bit. Outputs that are `up` apart share their taps,
+    and their inputs are `down` apart. So the input is first split into `down` streams, along which sums vectorise.
+    """
+    half = len(taps) // 2
+    before = half // up + 1
+    length = (len(out) + up - 1) // up + 2 * before // down + 3
+    streams = np.empty((down, length))
+    for position in range(length):
+        for stream in range(down):
+            streams[stream, position] = row[min(max(position * down + stream - before, 0), len(row) - 1)] - mean
+    sums = np.empty(_OUTPUTS)
+    for phase in range(min(up, len(out))):
+        centre, outputs = phase * down + half, (len(out) - phase + up - 1) // up
+        for first in range(0, outputs, _OUTPUTS):
+            count = min(_OUTPUTS, outputs - first)
+            sums[:count] = 0.0
+            for sample in range(-((len(taps) - 1 - centre) // up), centre // up + 1):
+                tap, inputs = (
+                    taps[centre - sample * up],
+                    streams[(sample + before) % down, first + (sample + before) // down :],
+                )
+                for k in range(count):
+                    sums[k] += inputs[k] * tap
+            for k in range(count):
+                out[phase + (first + k) * up] = sums[k]

@@ -40,7 +40,8 @@ def signal_hash(recording: Recording) -> str:
     digest = hashlib.sha256(f"{recording.rate_hz:.6f} {recording.signal_uv.shape}".encode())
     for channel in recording.signal_uv:
         # Zero and NaN each have several bit patterns.
-        samples = np.where(is_missing(channel), np.nan, channel + 0.0).astype(np.float32)
+        missing = is_missing(channel)
+        samples = (np.where(missing, np.nan, channel + 0.0) if missing.any() else channel + 0.0).astype(np.float32)
         digest.update(samples.data)
     return digest.hexdigest()
 

@@ -57,7 +57,7 @@ def assess(recording: Recording) -> Quality:
         flags += _reference_flags(spectra[~noisy][..., (frequencies >= 1) & (frequencies <= 30)])
 
     lost = damage[good].max(axis=0, initial=0) > 0
-    flags = _damage_flags(damage[good][:, lost], channels[good], recording.rate_hz) + flags
+    flags = _damage_flags(damage[np.ix_(good, np.flatnonzero(lost))], channels[good], recording.rate_hz) + flags
     return Quality({name: bad[name] for name in recording.channels if name in bad}, damage > 0, lost, tuple(flags))
 
 

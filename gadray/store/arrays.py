@@ -1,10 +1,13 @@
 """Zarr arrays with checksums. Reading a missing chunk is an error, where Zarr would return fill values."""
 
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
+import google_crc32c
 import numpy as np
 import zarr
 from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
@@ -59,10 +62,55 @@ def create_array(
 
 
 def write_array(files: Files, path: str, values: NDArray[Any], dimensions: Sequence[str], **options: Any) -> None:
-    dtype = str if values.dtype.kind in "OUT" else values.dtype
+    dtype = str if values.dtype.kind in "OUT" else values.dtype.newbyteorder("=")
     array = create_array(files, path, values.shape, dtype, dimensions, **options)
-    if values.size:
+    if not values.size:
+        return
+    if options.get("compress") or values.dtype.kind not in "fiu":
         array[...] = values
+        return
+    for first in range(0, len(values), rows_per_file(array)):
+        write_file(files, path, array, first, values[first : first + rows_per_file(array)])
+
+
+def rows_per_file(array: Any) -> int:
+    return int((array.shards or array.chunks)[0])
+
+
+def write_file(files: Files, path: str, array: Any, first: int, values: NDArray[Any]) -> None:
+    """Write all the rows of one file of an uncompressed array of numbers from `create_array`, starting at `first`.
+
+    This encodes the chunks as the Zarr specification says, in one pass. Zarr's own writer copies a shard several
+    times, which took a quarter of the prepare stage.
+    """
+    name = f"{path}/c.{first // rows_per_file(array)}" + ".0" * (values.ndim - 1)
+    pieces = _encoded(array, values)
+    if is_url(files.url):
+        files.write(name, b"".join(pieces))
+    else:
+        with Path(files.locate(name)).open("wb") as handle:  # Its unit is not published yet, and is synced before.
+            handle.writelines(pieces)
+
+
+def _encoded(array: Any, values: NDArray[Any]) -> Iterator[bytes]:
+    """Yield each chunk with its checksum and then, for a shard, the index of offsets and sizes with its own."""
+    chunk_shape, dtype = array.chunks, array.dtype.newbyteorder("<")
+    grid = [whole // size for whole, size in zip(array.shards or chunk_shape, chunk_shape, strict=True)]
+    index, offset = np.full((*grid, 2), 2**64 - 1, "<u8"), 0  # That value marks a chunk beyond the array's end.
+    for place in itertools.product(range(-(-len(values) // chunk_shape[0])), *map(range, grid[1:])):
+        chunk = values[tuple(slice(n * size, (n + 1) * size) for n, size in zip(place, chunk_shape, strict=True))]
+        if len(chunk) < chunk_shape[0]:
+            chunk = np.concatenate([chunk, np.full((chunk_shape[0] - len(chunk), *chunk.shape[1:]), array.fill_value)])
+        content = np.ascontiguousarray(chunk, dtype).tobytes()
+        yield from _with_checksum(content)
+        index[place] = offset, len(content) + 4
+        offset += len(content) + 4
+    if array.shards:
+        yield from _with_checksum(index.tobytes())
+
+
+def _with_checksum(content: bytes) -> tuple[bytes, bytes]:
+    return content, google_crc32c.value(content).to_bytes(4, "little")
 
 
 class StoredArray:

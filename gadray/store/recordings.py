@@ -15,7 +15,7 @@ from gadray.io.recording import Acquisition, Stretch
 from gadray.keys import digest
 from gadray.preprocess.signal import CleanSignal, WindowSet
 from gadray.preprocess.summary import Summary, summarize
-from gadray.store.arrays import StoredArray, create_array, write_array
+from gadray.store.arrays import StoredArray, create_array, rows_per_file, write_array, write_file
 from gadray.store.atomic import Record, damaged, overwrite, read_record, write_unit
 from gadray.store.files import Files
 
@@ -173,7 +173,7 @@ class StoredRecording:
             else:
                 shape, dimensions = (stops[-1], *row_shape), ["epoch", *axes]
                 array = create_array(self._files, path, shape, np.float32, dimensions, split_second_axis=is_epochs)
-                _fill(array, list(windows.values()), compute)
+                _fill(self._files, path, array, list(windows.values()), compute)
             rows = zip(windows.items(), counts, stops, strict=True)
             return {
                 "windows": [[length, stop - n, stop, int(cut.dropped)] for (length, cut), n, stop in rows],
@@ -183,9 +183,11 @@ class StoredRecording:
         write_unit(self._files, f"{self.path}/{kind}-{digest(sorted(windows))[:8]}", write)
 
 
-def _fill(array: Any, cuts: list[WindowSet], compute: Callable[[WindowSet], NDArray[np.float32]]) -> None:
+def _fill(
+    files: Files, path: str, array: Any, cuts: list[WindowSet], compute: Callable[[WindowSet], NDArray[np.float32]]
+) -> None:
     """Compute and write one shard at a time, so that memory does not grow with the recording's length."""
-    step = (array.shards or array.chunks)[0]
+    step = rows_per_file(array)
     for first in range(0, array.shape[0], step):
         parts, offset = [], 0
         for cut in cuts:
@@ -193,4 +195,5 @@ def _fill(array: Any, cuts: list[WindowSet], compute: Callable[[WindowSet], NDAr
             if len(cut.first[rows]):
                 parts.append(compute(replace(cut, first=cut.first[rows], start_s=cut.start_s[rows])))
             offset += len(cut.first)
-        array[first : first + step] = parts[0] if len(parts) == 1 else np.concatenate(parts)
+        if array.size:
+            write_file(files, path, array, first, parts[0] if len(parts) == 1 else np.concatenate(parts))

@@ -68,8 +68,12 @@ def test_repeated_recordings_of_a_subject_are_held_out_together(summaries):
 def test_few_channels_and_an_average_reference_raise_no_more_alarms(signals, count, average):
     parts = [signal.signal_uv[:count] - average * signal.signal_uv[:count].mean(axis=0) for signal in signals]
     found = [summarize(replace(signals[0], signal_uv=x, channels=NINETEEN[:count]), BAND) for x in parts]
-    detector = fit_detector(found[::2], range(20), NINETEEN[:count])
-    assert sum(bool(detector.reason(summary)) for summary in found[1::2]) <= 4
+    alarms = []
+    for seed in range(6):  # The rate is a mean over training cohorts.
+        trained, new = np.random.default_rng(seed).permutation(40).reshape(2, 20)
+        detector = fit_detector([found[row] for row in trained], trained, NINETEEN[:count])
+        alarms += [bool(detector.reason(found[row])) for row in new]
+    assert np.mean(alarms) <= 0.1
     assert detector.reason(replace(found[1], spectrum=found[1].spectrum / 1e6))
 
 

@@ -27,7 +27,7 @@ def test_band_pass_takes_what_is_too_short_for_scipy(samples):
     np.testing.assert_allclose(result, np.zeros((2, samples)), atol=1e-9)
 
 
-@pytest.mark.parametrize("samples", [2, 7, 480, 1001])
+@pytest.mark.parametrize("samples", [2, 7, 480, 1001, 5003])
 @pytest.mark.parametrize("rate_hz", [100, 125, 128, 160, 250, 256, 1000, 2048, 5000])
 def test_resample_is_resample_poly_without_the_offset(rate_hz, samples):
     x = np.random.default_rng(0).standard_normal((2, samples))

@@ -1,6 +1,8 @@
 """What a worker does for one recording: read it, clean it, and write its feature arrays to the store."""
 
-from functools import partial
+import ctypes
+import platform
+from functools import cache, partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,9 +26,20 @@ from gadray.store.recordings import EPOCHS, StoredRecording
 
 
 def prepare_recording(job: Job, required: RequiredArrays, source: Source, input_hash: str, key: str) -> None:
+    _reuse_freed_memory()
     stored = StoredRecording(Files(job.store), key)
     with threadpool_limits(1):  # Sums depend on the thread count, and every node must give the same signal.
         _write_arrays(job, stored, _signal(job, stored, source, input_hash), missing_arrays(stored, required))
+
+
+@cache
+def _reuse_freed_memory() -> None:
+    """Let glibc keep up to 256 MB that were freed. Fetching fresh pages for every array costs a quarter of the time."""
+    if platform.libc_ver()[0] == "glibc":
+        trim_threshold, mmap_threshold = -1, -3  # From malloc.h.
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(mmap_threshold, 32 * 2**20)
+        mallopt(trim_threshold, 256 * 2**20)
 
 
 def _signal(job: Job, stored: StoredRecording, source: Source, input_hash: str) -> CleanSignal:
