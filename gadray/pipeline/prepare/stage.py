@@ -46,8 +46,8 @@ def prepare(plan: Plan, required: RequiredArrays, progress: Progress) -> dict[st
         return {}
     from gadray.pipeline.ray_data import ATTEMPTS, run_tasks  # Loads Ray Data, which takes a second.
 
-    warm_up(spec.feature for spec in required if spec.name != EPOCHS)
-    statuses = run_tasks(partial(_prepare_one, plan.job, required), todo, stage.advance)
+    compile_kernels = partial(warm_up, [spec.feature for spec in required if spec.name != EPOCHS])
+    statuses = run_tasks(partial(_prepare_one, plan.job, required), todo, stage.advance, warm_up=compile_kernels)
     failures = {}
     for index, task in enumerate(todo):
         status = statuses.get(index, f"{_TRANSIENT}crashed its worker {ATTEMPTS} times; it may need more memory")
