@@ -15,6 +15,7 @@ _UNITS_S = (1.0, 1e-3, 1e-6, 1e-9)
 _USUAL_RATES_HZ = (20, 20_000)  # A factor of 1,000 apart, so that only one unit fits.
 _SHORTEST_GAP_S = 0.02
 _SETTLING_S = 2.0
+_SAMPLES_PER_PASSAGE = 256
 _FLAGGED_MISMATCH, _REFUSED_MISMATCH = 0.01, 0.05
 _CRYSTAL_ERROR = 5e-4
 _DAY_S = 86_400
@@ -52,11 +53,10 @@ def timing_from(
     stamps = stamps[np.maximum(np.maximum.accumulate(np.arange(len(stamps)) * known), known.argmax())]
     stamps = stamps - stamps[0]
     steps = np.diff(stamps)
-    ticks = steps[steps > 0]
-    if len(ticks) < 2:
+    if (steps > 0).sum() < 2:
         return None
-    tick = float(np.quantile(ticks, 0.9) if len(ticks) >= 20 else np.median(ticks))
-    rough = float(steps[np.abs(steps) <= 3 * tick].mean())
+    tick = _longest_usual_step(steps)
+    rough = float(steps[np.abs(steps) <= 2 * tick].mean())
     if not rough > 0:
         return None
     if unit_s is None and np.median(steps) == 1 and not (stamps % 1).any():
@@ -81,8 +81,19 @@ def timing_from(
             f"its time stamps show {measured_hz:.5g} samples a second, but {source} is {rate_hz:g} Hz. Correct the "
             "rate or leave it out. If the device lost samples all the time, leave out the recording."
         )
-    flags = (f"time stamps show {measured_hz:.5g} Hz, read as {rate_hz:g} Hz",) * (mismatch > _FLAGGED_MISMATCH)
+    flags: tuple[str, ...] = ()
+    if mismatch > _FLAGGED_MISMATCH:
+        flags = (f"time stamps show {measured_hz:.5g} Hz, read as {rate_hz:g} Hz",)
+    if not (stated_hz or rate_hz.is_integer()):
+        flags = (f"rate of {rate_hz:g} Hz taken from its time stamps: samples may have been lost",)
     return Timing(rate_hz, tuple(Break(sample / rate_hz, gap_s) for sample, gap_s in gaps.items()), flags)
+
+
+def _longest_usual_step(steps: NDArray[np.float64]) -> float:
+    """Return the step that the clock keeps making: that of one sample, of its rounding or of one packet."""
+    length = min(max(_SAMPLES_PER_PASSAGE, 3 * len(steps) // int((steps > 0).sum())), max(len(steps) // 4, 1))
+    longest = np.abs(steps[: len(steps) // length * length]).reshape(-1, length).max(axis=1)
+    return float(np.quantile(longest, 0.25, method="lower"))
 
 
 def _gaps(seconds: NDArray[np.float64], period_s: float, tolerance_s: float) -> dict[int, float]:

@@ -15,6 +15,7 @@ CLOCKS = {
     "microseconds": (EXACT * 1e6).round(),
     "whole seconds": np.floor(EXACT + 0.3),
     "late packets": np.maximum.accumulate(np.repeat(EXACT[11::12] + LATE, 12)),
+    "arrival in bursts": SAMPLES // 120 * 120 / 256 + SAMPLES % 120 * 1e-5,
     "a stamp for each packet": np.where(SAMPLES % 12, np.nan, EXACT),
 }
 
@@ -28,7 +29,7 @@ def test_rate_and_gaps_are_found_on_any_clock(clock):
     gapped = timing_from(stamps + 20 * per_second * (SAMPLES >= 7680), None, None, "")
     (gap,) = gapped.breaks
     assert (gapped.rate_hz, gap.at_s) == (256, 30)
-    assert gap.gap_s == pytest.approx(20, abs=1 if clock == "whole seconds" else 0.1)
+    assert gap.gap_s == pytest.approx(20, abs=1 if clock in ("whole seconds", "arrival in bursts") else 0.1)
 
 
 def test_a_short_gap_and_a_clock_that_is_set_back():
