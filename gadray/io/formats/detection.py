@@ -198,6 +198,8 @@ def _refusal(path: str, suffix: str, start: bytes) -> str | None:
             "it is a bare matrix, which needs data.matrix: its rate, unless it has a time column, and its "
             "channels, unless it has a header."
         )
+    if suffix in (".csv", ".tsv", ".txt"):
+        return "it holds zero bytes, so it is damaged or not plain text. Export it again, as UTF-8."
     if is_compressed(path):
         return "it is compressed, and only text, FIF and XDF files can be read that way. Unpack it."
     return f"the format '{printable(suffix)}' is not known. Export the recording as EDF."

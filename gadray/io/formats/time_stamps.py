@@ -92,7 +92,7 @@ def timing_from(
 def _longest_usual_step(steps: NDArray[np.float64]) -> float:
     """Return the step that the clock keeps making: that of one sample, of its rounding or of one packet."""
     length = min(max(_SAMPLES_PER_PASSAGE, 3 * len(steps) // int((steps > 0).sum())), max(len(steps) // 4, 1))
-    longest = np.abs(steps[: len(steps) // length * length]).reshape(-1, length).max(axis=1)
+    longest = steps[: len(steps) // length * length].reshape(-1, length).max(axis=1)
     return float(np.quantile(longest, 0.25, method="lower"))
 
 

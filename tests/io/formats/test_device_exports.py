@@ -118,6 +118,15 @@ def test_event_rows_are_passed_over(tmp_path, event, ending, listed):
     assert (spans(recording), recording.flags) == ([(0, 1000, 0)], ())
 
 
+def test_an_empty_row_is_a_missing_sample_only_if_it_takes_time(tmp_path):
+    lines = [f"{time},{row}".replace("-", "\u2212") for time, row in zip(TIME, ROWS.split(), strict=True)]
+    lines[500] = "5.0,,,,"
+    lines[300:300] = ["2.99,,,,", ",,,,"]
+    expected = np.where(np.arange(1000) == 500, np.nan, SIGNAL)
+    path = text(tmp_path, "\n".join([",".join(["time", *NAMES]), *lines]))
+    np.testing.assert_array_equal(read(path, matrix={}).signal_uv, expected)
+
+
 def test_a_repeated_header_is_a_boundary(tmp_path):
     path = text(tmp_path, TABLE[:300].to_csv(index=False) + TABLE[300:].to_csv(index=False))
     assert spans(read(path, matrix=RATE)) == [(0, 300, 0), (300, 1000, 3)]

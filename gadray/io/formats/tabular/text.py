@@ -176,7 +176,7 @@ def _lines(path: str, first: int) -> Generator[tuple[int, str], None, None]:
 
 
 def _cells(line: str, delimiter: str | None) -> list[str]:
-    line = line.rstrip("\n")
+    line = line.rstrip("\n").replace("\u2212", "-")
     # Only with a comma between the cells do quotes hide anything: a decimal comma.
     cells = next(csv.reader([line])) if delimiter == "," and '"' in line else line.split(delimiter)
     return [cell.strip().strip("\"'") for cell in cells]
@@ -228,7 +228,7 @@ def _is_number(cell: str) -> bool:
     return _NUMBER.fullmatch(cell) is not None and cell.lower() != "nan"
 
 
-def _with_columns(table: TextTable, above: Sequence[str]) -> tuple[TextTable, Callable[[str], str | None]]:
+def _with_columns(table: TextTable, above: Sequence[str]) -> tuple[TextTable, Callable[[str, str], str | None]]:
     """Return the table with its columns' names and number, judged by its first lines, and a test for event rows."""
     rows = [
         _cells(line, table.delimiter)
@@ -255,7 +255,14 @@ def _with_columns(table: TextTable, above: Sequence[str]) -> tuple[TextTable, Ca
     at = _place_of(names, table.headings)
     repeats = {line.strip() for line in above[at : at + 1]}
 
-    def event(line: str) -> str | None:
+    clock = next((index for index, name in enumerate(names) if is_time(name) and index in filled), None)
+
+    def takes_no_time(cells: list[str], previous: str) -> bool:
+        if clock is None or any(cell for index, cell in enumerate(cells) if index != clock):
+            return False
+        return cells[clock : clock + 1] in ([""], _cells(previous, table.delimiter)[clock : clock + 1])
+
+    def event(line: str, previous: str) -> str | None:
         """Return the text of a line that holds an event and no sample, or None for a sample."""
         if line.strip() in repeats:
             return "boundary"  # Two exports were joined, heading and all.
@@ -273,9 +280,10 @@ def _with_columns(table: TextTable, above: Sequence[str]) -> tuple[TextTable, Ca
         ]
         if (notes and 2 * present <= len(numeric)) or (not present and len(cells) < required):
             return " ".join(notes)
-        return None
+        # An empty row is a missing sample, unless the time column shows that it is none.
+        return "" if takes_no_time(cells, previous) else None
 
-    early = (event(line) for line in above[at + 1 :])
+    early = (event(line, "") for line in above[at + 1 :])
     return replace(table, events=tuple((0, text) for text in early if text)), event
 
 
@@ -320,19 +328,19 @@ def _column_names(
     return max(named, key=lambda each: each[0], default=(0, ()))[1]
 
 
-def _counted(table: TextTable, event: Callable[[str], str | None] = lambda line: None) -> TextTable:
+def _counted(table: TextTable, event: Callable[[str, str], str | None] = lambda line, previous: None) -> TextTable:
     """Return the table with its rows counted, and its row labels and events read."""
-    rows = 0
+    rows, previous = 0, ""
     labels, skipped, events = [], set(), list(table.events)
     flags: tuple[str, ...] = ()
     for number, line in _lines(table.path, table.first_line):
         if not line.endswith("\n") and len(_cells(line, table.delimiter)) - table.label_columns < table.required:
             flags = ("truncated: ends within a line",)
-        elif (text := event(line)) is not None:
+        elif (text := event(line, previous)) is not None:
             skipped.add(number)
             events.append((rows, text))
         else:
-            rows += 1
+            rows, previous = rows + 1, line
             if table.label_columns:
                 labels.append(line.split(table.delimiter, 1)[0].strip("\"' "))
     shape = (rows, table.shape[1])
