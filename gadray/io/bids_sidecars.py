@@ -95,7 +95,7 @@ def _with_channels(opened: OpenFile, rows: list[dict[str, str]]) -> OpenFile:
 def _rows(path: str, required: str) -> list[dict[str, str]]:
     # Line by line, or a stray quote would swallow the rows after it, and their marks.
     lines = [next(csv.reader([line], delimiter="\t"), []) for line in io.StringIO(header_text(path), newline=None)]
-    columns = [cell.strip().lower() for cell in lines[0]] if lines else []
+    columns = ["_".join(cell.lower().split()) for cell in lines[0]] if lines else []
     if required not in columns:
         raise RecordingError(
             f"{Path(path).name} has no column '{required}'. Save it with tabs between the columns, as BIDS asks."

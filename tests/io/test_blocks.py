@@ -167,7 +167,7 @@ def test_events_tsv_marks_bad_spans_and_boundaries(tmp_path):
 
 
 def test_trigger_codes_in_the_value_column_of_events_tsv(tmp_path):
-    table = events_tsv(tmp_path, (0, 0, "STATUS", 1), (4, 0, "STATUS", 2), columns="onset\tduration\ttrial_type\tvalue")
+    table = events_tsv(tmp_path, (0, 0, "STATUS", 1), (4, 0, "STATUS", 2), columns="Onset\tDuration\tTrial Type\tValue")
     assert spans(read(edf(tmp_path / "a.edf"), table, blocks=1)) == [(0, 400, 0)]
 
 
