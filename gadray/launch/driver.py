@@ -102,11 +102,12 @@ def _work(plan: Plan, lease: Lease, stop: Stop, address: str | None) -> None:
         stop.request(Stopped("The run lost Ray's head or its last node, perhaps for lack of memory.", "failed"))
 
     with ExitStack() as undo, stop.interruptible():
-        undo.enter_context(_ray(lease.attempt.backend, address, on_loss))
+        undo.enter_context(open_ray(lease.attempt.backend, address, on_loss))
         execute(plan, undo.enter_context(Progress(on_update=on_update)), lease.attempt.backend == "attached")
 
 
-def _ray(backend: str, address: str | None, on_loss: Callable[[], None]) -> AbstractContextManager[None]:
+def open_ray(backend: str, address: str | None, on_loss: Callable[[], None]) -> AbstractContextManager[None]:
+    """Return the context in which this back end's Ray is started, if it is ours, and connected."""
     if backend in ("slurm", "allocation"):
         return allocation_ray(on_loss)
     if backend == "local":

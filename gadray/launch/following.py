@@ -158,7 +158,7 @@ def _tell_scheduler(control: Control, attempt: Attempt) -> None:
 
 def _watch(control: Control) -> Iterator[tuple[Attempt, str]]:
     """Poll the latest attempt, and yield it with its state until the run has ended."""
-    for pause in _pauses():
+    for pause in pauses():
         if (attempt := control.latest()) is None:
             return
         state = current_state(control, attempt)
@@ -174,7 +174,7 @@ def _watch(control: Control) -> Iterator[tuple[Attempt, str]]:
 
 def _wait_until(condition: Callable[[], bool], limit_s: float) -> bool:
     deadline = time.monotonic() + limit_s
-    for pause in _pauses():
+    for pause in pauses():
         if condition():
             return True
         if time.monotonic() > deadline:
@@ -183,7 +183,7 @@ def _wait_until(condition: Callable[[], bool], limit_s: float) -> bool:
     return False
 
 
-def _pauses() -> Iterator[float]:
+def pauses() -> Iterator[float]:
     """Yield polling intervals that grow, so that a long run does not keep a shared scheduler busy."""
     started = time.monotonic()
     while True:

@@ -51,8 +51,15 @@ def output_file(control: Control, submission: str) -> str:
 
 
 def batch_script(cluster: SlurmCluster, control: Control, submission: str) -> str:
+    """Return the script that starts a run's driver."""
+    output = output_file(control, submission)
+    return python_script(cluster, f"gadray-{control.run}", output, driver_arguments(control, submission))
+
+
+def python_script(cluster: SlurmCluster, job_name: str, output: str, arguments: list[str]) -> str:
+    """Return a script that runs `python ARGUMENTS` in an allocation of this cluster."""
     options = {
-        "job-name": f"gadray-{control.run}",
+        "job-name": job_name,
         "nodes": cluster.nodes,
         "ntasks-per-node": 1,
         "cpus-per-task": cluster.cpus_per_node,
@@ -61,7 +68,7 @@ def batch_script(cluster: SlurmCluster, control: Control, submission: str) -> st
         "time": cluster.time,
         "partition": cluster.partition,
         "account": cluster.account,
-        "output": _file_pattern(output_file(control, submission)),
+        "output": _file_pattern(output),
         "open-mode": "append",
         # SLURM may send it up to a minute earlier still.
         "signal": f"B:USR1@{min(_LONGEST_WARNING_S, max(cluster.time_s // 10, 5))}",
@@ -70,7 +77,7 @@ def batch_script(cluster: SlurmCluster, control: Control, submission: str) -> st
     directives += ["--requeue", "--no-kill", *cluster.sbatch]
     body = _BODY.format(
         setup="\n".join(cluster.setup) or "# The cluster file has no setup lines.",
-        command=shlex.join([cluster.python or sys.executable, *driver_arguments(control, submission)]),
+        command=shlex.join([cluster.python or sys.executable, *arguments]),
         requeues=cluster.requeues,
     )
     return "\n".join(["#!/bin/bash", *(f"#SBATCH {_quoted(option)}" for option in directives), "", body])

@@ -1,0 +1,1 @@
+"""`gadray doctor`: a short test of every node, every GPU and the store, on any back end."""
