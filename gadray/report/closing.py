@@ -22,5 +22,5 @@ def save_report(store: Store, run: str, refresh: bool) -> str:
     if refresh or name not in files.names("reports"):
         from gadray.report.page import build_report
 
-        files.write(f"reports/{name}", build_report(store, run).html.encode())
+        files.write(f"reports/{name}", build_report(store, run).html.encode(errors="replace"))
     return files.locate(f"reports/{name}")

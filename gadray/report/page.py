@@ -6,27 +6,29 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-import jinja2
-
-from gadray.errors import InputError
+from gadray.errors import InputError, suggest
 from gadray.job.text import dump_yaml
-from gadray.report.methods import methods_paragraph
-from gadray.report.model_table import model_table
 from gadray.report.run_tables import RunTables
+from gadray.report.saving import write_file
 from gadray.store.reader import Store
 
 if TYPE_CHECKING:
-    from gadray.report.figures.drawing import Chart
+    from matplotlib.figure import Figure
 
 _GENERATOR_TAG = b'<meta name="generator" content="gadray">'
+_MAX_UNFOLDED_ROWS = 30
+_MAX_UNFOLDED_COLUMNS = 9
+_MAX_UNFOLDED_BLOCKS = 6
+"""A section with more figures of single features shows only their titles until they are clicked."""
 
 
 @dataclass(frozen=True)
 class Report:
-    """The HTML page, and the figures that it embeds."""
+    """The HTML page, with the figures that it embeds and the files that it offers, by their names."""
 
     html: str
-    charts: "list[Chart]"
+    figures: "dict[str, Figure]"
+    files: dict[str, bytes]
 
 
 def write_report(
@@ -35,6 +37,7 @@ def write_report(
     *,
     run: str | None = None,
     figures: str | os.PathLike[str] | None = None,
+    tables: str | os.PathLike[str] | None = None,
 ) -> None:
     """Write a run's report as one self-contained HTML file, as `gadray report` does.
 
@@ -49,6 +52,8 @@ def write_report(
         A run's id, or a job's name for its latest run. Default: the store's latest run.
     figures : str or path, optional
         A folder in which to save each figure too, as SVG and PNG.
+    tables : str or path, optional
+        A folder in which to save each table as CSV, and the methods as methods.txt.
 
     Returns
     -------
@@ -61,71 +66,98 @@ def write_report(
 
     Examples
     --------
-    >>> gadray.write_report("gadray.zarr", "report.html", figures="figures")  # doctest: +SKIP
+    >>> gadray.write_report("gadray.zarr", "report.html", figures="paper", tables="paper")
     """
-    path = Path(path)
-    try:
-        if path.is_file() and not _may_overwrite(path):
-            raise InputError(f"{path}: is not a gadray report, so it was left as it is. Choose another name.")
-        report = build_report(store if isinstance(store, Store) else Store(store), run)
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_text(report.html, encoding="utf-8")
-        if figures is not None:
-            Path(figures).mkdir(parents=True, exist_ok=True)
-            for chart in report.charts:
-                for kind in ("svg", "png"):
-                    Path(figures, f"{chart.name}.{kind}").write_bytes(chart.render(kind))
-    except OSError as error:
-        raise InputError(f"{error.filename}: cannot be written ({error.strerror}). Choose another path.") from error
+    from gadray.report.figures.drawing import render
+
+    if not _may_write(Path(path)):
+        raise InputError(f"{path}: is not a gadray report, so it was left as it is. Choose another name.")
+    report = build_report(store if isinstance(store, Store) else Store(store), run)
+    files = {Path(tables, name): content for name, content in report.files.items()} if tables is not None else {}
+    if figures is not None:
+        for name, figure in report.figures.items():
+            files |= {Path(figures, f"{name}.{kind}"): render(figure, kind) for kind in ("svg", "png")}
+    write_file(path, report.html.encode(errors="replace"))
+    for file, content in files.items():
+        write_file(file, content)
+
+
+def report_figures(store: Store, run: str | None = None) -> "dict[str, Figure]":
+    """Return the report's figures as matplotlib figures, by the names under which `write_report` saves them."""
+    from gadray.report.sections import charts, sections
+
+    return {chart.name: chart.figure for chart in charts(sections(RunTables(store, store.info(run))))}
+
+
+def report_figure(store: Store, name: str, run: str | None = None) -> "Figure":
+    """Return one of `report_figures`."""
+    figures = report_figures(store, run)
+    if name not in figures:
+        raise InputError(f"{store.path}: the run's report has no figure '{name}'. {suggest(name, figures)}")
+    return figures[name]
 
 
 def build_report(store: Store, run_name: str | None) -> Report:
     """Return the run's report, without writing it."""
+    import jinja2
+
+    from gadray.report.figures.drawing import Chart, render
+    from gadray.report.methods import methods_paragraphs
+    from gadray.report.sections import Section, charts, sections, tables
+    from gadray.report.tables import Table
+    from gadray.report.tables.checklist import checklist
+    from gadray.report.tables.performance import describe_run
+    from gadray.report.terminal import accuracy_sentences
+
     run = RunTables(store, store.info(run_name))
-    info, recordings = run.info, store.recordings(run.info.id)
-    checks = store.checks(info.id)
-    charts = _charts(run) if info.job.target else []
+    found, methods = sections(run), methods_paragraphs(run)
+    names = {block.name for section in found for block in section.blocks}
+    closing = [Section("checklist", "TRIPOD+AI checklist", [checklist(run, names)])] if run.models else []
+    files = {f"table_{table.name}.csv": table.csv(run.caveats) for table in tables([*found, *closing])}
+    files["methods.txt"] = "\n".join(f"{heading}\n\n{text}\n" for heading, text in methods.items()).encode(
+        errors="replace"
+    )
+
+    def is_folded(section: Section, block: Chart | Table) -> bool:
+        if isinstance(block, Table):
+            large = len(block.rows) > _MAX_UNFOLDED_ROWS or len(block.header) > _MAX_UNFOLDED_COLUMNS
+            return large and block.name not in ("models", "participants", "tripod_ai")
+        return (
+            section.anchor == "features"
+            and len(section.blocks) > _MAX_UNFOLDED_BLOCKS
+            and block is not section.blocks[0]
+        )
+
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("gadray.report", "."), autoescape=True, undefined=jinja2.StrictUndefined
     )
+    environment.filters["base64"] = lambda content: base64.b64encode(content).decode()
+    # Paths are left out: a report is shared, and they can name people and machines.
+    external = {"external": {"__all__": {"path"}}}
+    job = run.job.model_dump(mode="json", exclude={"store": True, "data": {"path"}, "evaluation": external})
     html = environment.get_template("page.html.j2").render(
-        info=info,
-        checks=checks.to_dict("records"),
-        models=model_table(store, info) if info.job.target else None,
-        charts=[(chart, base64.b64encode(chart.render("svg")).decode()) for chart in charts],
-        recordings=recordings.to_dict("records"),
-        methods=methods_paragraph(run, recordings),
-        # Paths are left out: a report is shared, and they can name people and machines.
-        job=dump_yaml(info.job.model_dump(mode="json", exclude={"store": True, "data": {"path"}})),
+        info=run.info,
+        leading=run.checks[0].to_dict("records"),
+        checks=run.checks[1].to_dict("records"),
+        accuracy=accuracy_sentences(run),
+        scoring=describe_run(run),
+        sections=found,
+        closing=closing,
+        svgs={chart.name: render(chart.figure, "svg") for chart in charts(found)},
+        files=files,
+        is_folded=is_folded,
+        methods=methods,
+        job=dump_yaml(job),
     )
-    return Report(html, charts)
+    return Report(html, {chart.name: chart.figure for chart in charts(found)}, files)
 
 
-def _charts(run: RunTables) -> "list[Chart]":
-    from gadray.report.figures.drawing import GREY, style
-    from gadray.report.figures.features import feature_charts
-    from gadray.report.figures.scores import score_charts
-    from gadray.report.figures.search import search_charts
-
-    info = run.info
-    # A figure may be copied out of the report, so each one shows the run's caveats.
-    stamps = {
-        "simulated data": info.simulated,
-        "quick run": info.quick,
-        "shuffled labels": info.job.evaluation.shuffle_labels,
-        "split by segment: says nothing about new people": run.split == "segment",
-    }
-    stamp = ", ".join(text for text, holds in stamps.items() if holds)
-    with style():
-        charts = [*score_charts(run), *feature_charts(run), *search_charts(run)]
-        for chart in charts if stamp else []:
-            chart.figure.suptitle(stamp, x=0.995, ha="right", fontsize=8, color=GREY)
-    return charts
-
-
-def _may_overwrite(path: Path) -> bool:
-    """Return whether an existing file is an HTML page, or a gadray report under another extension."""
-    if path.suffix.lower() in (".html", ".htm"):
+def _may_write(path: Path) -> bool:
+    """Return whether the path is free, or holds an HTML page or a gadray report under another extension."""
+    if path.suffix.lower() in (".html", ".htm") or not path.is_file():
         return True
-    with path.open("rb") as file:
-        return _GENERATOR_TAG in file.read(500)
+    try:
+        with path.open("rb") as file:
+            return _GENERATOR_TAG in file.read(500)
+    except OSError:
+        return False

@@ -1,6 +1,5 @@
 """Results and predictions on standard output, as a table, CSV or JSON."""
 
-import re
 import sys
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -13,7 +12,9 @@ from rich.text import Text
 
 from gadray.errors import InputError
 from gadray.printing import printable
-from gadray.report.model_table import model_table
+from gadray.report.run_tables import RunTables
+from gadray.report.tables import escape_formula
+from gadray.report.tables.performance import accuracy_rows, describe_run, model_table
 from gadray.store.reader import Store
 
 
@@ -27,30 +28,48 @@ def print_results(store: Store, run: str | None, style: str = "table") -> None:
         )
     checks = store.checks(info.id)
     if style != "table":
-        _print_csv_or_json(store.results(info.id), style)
+        print_csv_or_json(store.results(info.id), style)
         for message in checks.loc[checks["severity"] == "warning", "message"]:
             print(f"Warning: {printable(message)}", file=sys.stderr)
         return
-    table = model_table(store, info)
+    tables = RunTables(store, info)
+    table = model_table(tables)
     console = Console(highlight=False, width=None if sys.stdout.isatty() else 110)
-    console.print(Text(printable(table.title), style="bold"), soft_wrap=True)
-    _print_table(table.header, table.rows)
-    if table.footnote:
-        console.print(Text(table.footnote), end="\n\n")
-    for check in checks.itertuples():
-        if check.message not in table.footnote:
-            prefix, colour = {"answer": ("", "bold"), "warning": ("Warning: ", "yellow")}.get(check.severity, ("", ""))
-            console.print(Text(printable(prefix + check.message), style=colour))
+    console.print(Text(printable(describe_run(tables)), style="bold"), soft_wrap=True)
+    print_table(table.header, table.rows)
+    if table.note:
+        console.print(Text(table.note), end="\n\n")
+    leading, rest = (list(zip(part["severity"], part["message"], strict=True)) for part in tables.checks)
+    lines = [*leading, *(("info", sentence) for sentence in accuracy_sentences(tables))]
+    lines += [(severity, message) for severity, message in rest if message not in table.note]
+    for severity, message in lines:
+        prefix, colour = {"answer": ("", "bold"), "warning": ("Warning: ", "yellow")}.get(severity, ("", ""))
+        console.print(Text(printable(prefix + message), style=colour))
+
+
+def accuracy_sentences(run: RunTables) -> list[str]:
+    """Return `auto`'s sensitivity, specificity and predictive values, as a sentence for each class and cohort."""
+    sentences = [
+        f"For {name}{f' in the external cohort {cohort}' * bool(cohort)}, auto has "
+        f"{', '.join(f'{metric} {value}' for metric, value in cells.items())}."
+        for cohort, name, cells in accuracy_rows(run)
+    ]
+    if sentences:
+        caveat = ", split by segment" * (run.split == "segment")
+        sentences[-1] += (
+            f" These are per {run.unit}{caveat}, and predictive values hold only at the cohort's prevalence."
+        )
+    return sentences
 
 
 def print_predictions(rows: Sequence[Mapping[str, Any]], style: str) -> None:
     """Print the rows that `gadray.predict` returns. `style` is "table", "csv" or "json"."""
     table = pd.DataFrame(rows)
     if style != "table":
-        _print_csv_or_json(table, style)
+        print_csv_or_json(table, style)
         return
     shown = table.drop(columns="cautions")
-    _print_table(
+    print_table(
         list(shown), [[_format_cell(name, value) for name, value in row.items()] for row in shown.to_dict("records")]
     )
     if cautions := table["cautions"].iloc[0]:
@@ -66,7 +85,7 @@ def _format_cell(column: str, value: object) -> str:
     return f"{value:.2g}" if 0 < abs(value) < 0.1 and not column.startswith("proba_") else f"{value:.2f}"
 
 
-def _print_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
+def print_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
     for position, name in enumerate(header):
         table.add_column(Text(printable(name)), justify="right" if position else "left")
@@ -76,15 +95,15 @@ def _print_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
     Console(width=10_000).print(table, "")
 
 
-def _print_csv_or_json(table: pd.DataFrame, style: str) -> None:
+def print_csv_or_json(table: pd.DataFrame, style: str) -> None:
     if style == "json":
         print(table.to_json(orient="records", indent=1, double_precision=15))
         return
     text_columns = table.select_dtypes(exclude=["number", "bool"]).columns
-    safe = table.assign(**{name: table[name].map(_escape_formula) for name in text_columns})
-    safe.rename(columns=_escape_formula).to_csv(sys.stdout, index=False, lineterminator="\n")
+    safe = table.assign(**{name: table[name].map(_safe_cell) for name in text_columns})
+    safe.rename(columns=_safe_cell).to_csv(sys.stdout, index=False, lineterminator="\n")
 
 
-def _escape_formula(value: object) -> object:
-    """Return the value, with an apostrophe before text that a spreadsheet would run as a formula."""
-    return f"'{value}" if isinstance(value, str) and re.match(r"\s*[=+\-@]|[\t\r]", value) else value
+def _safe_cell(value: object) -> object:
+    """Return a cell or column name as it is safe to open in a spreadsheet."""
+    return escape_formula(value) if isinstance(value, str) else value

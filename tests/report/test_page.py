@@ -3,10 +3,12 @@ from html.parser import HTMLParser
 from pathlib import Path
 from xml.etree import ElementTree
 
-import numpy as np
+import pytest
+from matplotlib.figure import Figure
 
 import gadray
-from gadray.report.figures.topomaps import project_electrodes
+from gadray.errors import InputError
+from gadray.report.page import build_report, report_figure
 from tests.jobs import gadray_command, write_job
 
 
@@ -37,11 +39,16 @@ def test_a_regression_report_holds_its_parts_in_one_file(sweep):
         "Score against window length",
         "The two splits side by side",
         "Predicted against true",
+        "Calibration plot",
+        "Flow of participants",
+        "Each group's spectrum",
         "Correlation with the score: PLI",
         "Importance by band and region",
+        "Importance on the head",
         "The search's trials",
+        "Score against each hyperparameter",
     ]
-    assert all(link.startswith("data:") for link in page.links)
+    assert all(link.startswith(("data:", "#")) for link in page.links)
     assert all("simulated data, quick run" in "".join(svg.itertext()) for svg in page.figures.values())
     checks = sweep.checks()
     answer = checks.loc[checks["severity"] == "answer", "message"].item()
@@ -64,8 +71,14 @@ def test_hostile_names_stay_text(every_family):
     assert not {"The two splits side by side", "The search's trials"} & set(page.figures)
 
 
-def test_figures_are_written_as_svg_and_png_and_other_files_are_safe(sweep, tmp_path):
-    assert gadray_command("report", sweep.path, "-o", tmp_path / "r.html", "--figures", tmp_path / "f").exit_code == 0
+def test_figures_and_tables_are_saved_and_other_files_are_safe(sweep, tmp_path):
+    options = "-o", tmp_path / "r.html", "--figures", tmp_path / "f", "--tables", tmp_path / "t"
+    assert gadray_command("report", sweep.path, *options).exit_code == 0
+    offered = {
+        base64.b64decode(link.partition(",")[2]) for link in Page(tmp_path / "r.html").links if "data:text" in link
+    }
+    assert offered == {path.read_bytes() for path in (tmp_path / "t").iterdir()}
+    assert all(b"simulated" in content for content in offered) and (tmp_path / "t/table_models.csv").exists()
     svgs, pngs = (sorted((tmp_path / "f").glob(f"*.{kind}")) for kind in ("svg", "png"))
     assert len(svgs) == len(pngs) == len(Page(tmp_path / "r.html").figures)
     assert all(path.read_bytes().startswith(b"\x89PNG") for path in pngs)
@@ -77,12 +90,43 @@ def test_figures_are_written_as_svg_and_png_and_other_files_are_safe(sweep, tmp_
 def test_a_run_of_features_alone_has_a_report_without_scores(ray_cluster, tmp_path):
     store = gadray.submit(write_job(tmp_path, target=None, models=None))
     page = submitted_page(store)
-    assert not page.figures and "All models" not in page.text and "12 of 12 recordings were used" in page.text
+    assert list(page.figures) == ["Flow of participants", "Each group's spectrum"]
+    assert "All models" not in page.text and "12 of 12 recordings were used" in page.text
     assert "features only" in gadray_command("results", store.path).stderr
 
 
-def test_the_head_has_its_nose_up_and_its_left_on_the_left():
-    places = project_electrodes(["Fpz", "Oz", "T7", "T8", "Cz", "unknown"])
-    expected = {"Fpz": (0, 0.85), "Oz": (0, -0.85), "T7": (-0.85, 0), "T8": (0.85, 0), "Cz": (0, 0)}
-    assert places.keys() == expected.keys()
-    np.testing.assert_allclose(list(places.values()), list(expected.values()), atol=0.2)
+def test_a_clinical_report_has_every_part_of_tripod_ai(clinical):
+    page = submitted_page(clinical)
+    assert {
+        "Flow of participants",
+        "Calibration plot",
+        "Decision curve",
+        "Score in each subgroup",
+        "Score against the number of training subjects",
+        "Each group's spectrum",
+        "Group means: relative power",
+        "Selected features by family, band and region",
+        "Selected features on the head",
+        "Strength of the selected connections by region",
+    } <= set(page.figures)
+    for title in ("Characteristics of the participants", "What the EEG adds", "External validation", "TRIPOD+AI"):
+        assert title in page.text
+    flow = set(page.figures["Flow of participants"].itertext())
+    assert {"Analysed: 16 recordings of 16 subjects", "GAD: 6 subjects", "External cohort clinic"} <= flow
+
+
+def test_sensitivity_in_the_terminal_and_the_page_is_that_of_the_predictions(clinical):
+    rows = clinical.predictions().query("model == 'auto' and split == 'subject' and true == 'GAD'")
+    sensitivity = (rows.groupby("subject", observed=True)["proba_GAD"].mean() > 0.5).mean()
+    for text in (gadray_command("results", clinical.path).stdout, submitted_page(clinical).text):
+        assert f"For GAD, auto has sensitivity {sensitivity:.2f} (" in text
+        assert "PPV" in text and "NPV" in text
+
+
+def test_a_released_store_gets_a_report_and_matplotlib_figures(released_store):
+    report = build_report(released_store, None)
+    assert {"scores", "predictions", "flow", "differences_1", "importance"} <= set(report.figures)
+    assert all(isinstance(figure, Figure) for figure in report.figures.values())
+    assert report.figures["scores"]._repr_png_().startswith(b"\x89PNG")
+    with pytest.raises(InputError, match="scores"):
+        report_figure(released_store, "score")

@@ -2,14 +2,17 @@
 
 import io
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import cycle
+from pathlib import Path
 from typing import Any
 
 import matplotlib
 from matplotlib.figure import Figure
+
+from gadray.errors import InputError
 
 # The Okabe-Ito palette, safe for colour-blind readers, without its yellow, which is faint on white.
 BLUE, ORANGE, GREEN, VERMILION, PURPLE, SKY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9"
@@ -31,6 +34,13 @@ _STYLE: Any = {
 }
 
 
+class NotebookFigure(Figure):
+    """A matplotlib figure that a notebook shows even when pyplot was never imported."""
+
+    def _repr_png_(self) -> bytes:
+        return render(self, "png", dpi=100)
+
+
 @dataclass(frozen=True)
 class Chart:
     """A matplotlib figure with its file name (no extension), title and caption."""
@@ -40,12 +50,30 @@ class Chart:
     caption: str
     figure: Figure
 
-    def render(self, kind: str) -> bytes:
-        """Return the figure as the bytes of an "svg" or "png" file."""
-        buffer = io.BytesIO()
-        with style():
-            self.figure.savefig(buffer, format=kind, dpi=200, metadata={"Date": None} if kind == "svg" else None)
-        return buffer.getvalue()
+
+def figure_format(path: str) -> str:
+    """Return the format that a file's extension names."""
+    kind = Path(path).suffix.lower().removeprefix(".")
+    if kind not in ("png", "svg", "pdf"):
+        raise InputError(f"{path}: a figure cannot be saved under this name. End it with .png, .svg or .pdf.")
+    return kind
+
+
+def render(figure: Figure, kind: str, dpi: int = 200) -> bytes:
+    """Return the figure as the bytes of an "svg", "pdf" or "png" file, the same on every call."""
+    undated = {"svg": {"Date": None}, "pdf": {"CreationDate": None}}
+    buffer = io.BytesIO()
+    with style():
+        figure.savefig(buffer, format=kind, dpi=dpi, metadata=undated.get(kind))
+    return buffer.getvalue()
+
+
+def stamp(figure: Figure, caveats: str) -> None:
+    """Write the caveats in the figure's top right corner."""
+    if caveats:
+        figure.suptitle(
+            caveats, x=0.995, y=None if figure.get_layout_engine() else 0.995, ha="right", fontsize=8, color=GREY
+        )
 
 
 @contextmanager
@@ -58,11 +86,11 @@ def style() -> Iterator[None]:
 
 def panels(rows: int, columns: int, width: float, height: float, **options: Any) -> tuple[Figure, Any]:
     """Return a figure of this size in inches, and its two-dimensional array of axes."""
-    figure = Figure(figsize=(width, height), layout="constrained")
+    figure = NotebookFigure(figsize=(width, height), layout="constrained")
     return figure, figure.subplots(rows, columns, squeeze=False, **options)
 
 
-def line_styles(names: list[str]) -> dict[str, dict[str, Any]]:
+def line_styles(names: Iterable[str]) -> dict[str, dict[str, Any]]:
     """Return a colour and a marker for each name, so that lines can be told apart without colour."""
     pairs = zip(names, cycle(_COLOURS), cycle(_MARKERS), strict=False)
     return {name: {"color": colour, "marker": marker} for name, colour, marker in pairs}

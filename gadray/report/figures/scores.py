@@ -1,44 +1,35 @@
-"""Figures of performance: scores by model, window length and split, and predictions against true values."""
+"""Figures of performance: scores by model, window length, split, subgroup and number of training subjects."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from gadray.job.schema import AUTO, BASELINE
-from gadray.report.figures.drawing import BLUE, GREY, Chart, legend, line_styles, panels
-from gadray.report.run_tables import RunTables
+from gadray.report.figures.drawing import BLUE, GREY, VERMILION, Chart, legend, line_styles, panels
+from gadray.report.run_tables import RunTables, groups, where
 from gadray.stats.headline import LEVEL_NAMES, metric_name
-from gadray.stats.metrics import predicted_class
-from gadray.stats.predictions import numbers
 
 _MAX_LINES = 11
 
 
-def score_charts(run: RunTables) -> Iterator[Chart]:
-    """Yield the figures of performance, or none if the job has only the baseline."""
-    if not run.models:
-        return
-    yield _scores(run)
-    if len(run.info.job.evaluation.splits) == 2:
-        yield _splits(run)
-    predictions = _auto_predictions(run)
-    yield _confusion_and_roc(run, predictions) if run.info.classes else _predicted_against_true(run, predictions)
-
-
-def _scores(run: RunTables) -> Chart:
+def score_chart(run: RunTables) -> Chart:
+    """Return each model's headline score with its interval."""
     figure, axes = panels(1, 1, 8, _height(run))
     _draw_scores(run, axes[0, 0], run.split, run.level)
     if _by_length(run):
         legend(figure, axes[0, 0])
     title = "Score against window length" if _by_length(run) else "Score of each model"
     caption = f"Bars{' and the grey band' * _by_length(run)} are 95% intervals from resampling subjects. "
-    caption += "auto chooses a model and a window length in each fold, without seeing any test score."
+    action = (
+        "averages the better models" if run.job.search.combine == "average" else "chooses a model and a window length"
+    )
+    caption += f"auto {action} in each fold, without seeing any test score."
     return Chart("scores", title, caption, figure)
 
 
-def _splits(run: RunTables) -> Chart:
+def split_chart(run: RunTables) -> Chart:
+    """Return the scores under the subject split beside those under the segment split."""
     figure, axes = panels(1, 2, 9, _height(run), sharex=True, sharey=True)
     titles = {"subject": "By subject: new people", "segment": "By segment: people seen in training"}
     for panel, (split, title) in zip(axes[0], titles.items(), strict=True):
@@ -53,7 +44,7 @@ def _splits(run: RunTables) -> Chart:
 
 def _by_length(run: RunTables) -> bool:
     """Return whether scores are drawn as lines over window length, not as one row per model."""
-    return len(run.info.job.windows.seconds) > 1 and len(run.models) <= _MAX_LINES
+    return len(run.job.windows.seconds) > 1 and len(run.models) <= _MAX_LINES
 
 
 def _height(run: RunTables) -> float:
@@ -62,13 +53,15 @@ def _height(run: RunTables) -> float:
 
 def _draw_scores(run: RunTables, axes: Any, split: str, level: str) -> None:
     rows = run.results[(run.results["split"] == split) & (run.results["level"] == level)]
-    better = "higher" if run.info.classes else "lower"
-    label = f"{metric_name(run.metric)} per {LEVEL_NAMES[level]} ({better} is better)"
-    (_draw_lines if _by_length(run) else _draw_dots)(run, axes, rows, label)
+    (_draw_lines if _by_length(run) else _draw_dots)(run, axes, rows, _axis_label(run, level))
+
+
+def _axis_label(run: RunTables, level: str) -> str:
+    return f"{metric_name(run.metric)} per {LEVEL_NAMES[level]} ({'higher' if run.info.classes else 'lower'} is better)"
 
 
 def _draw_lines(run: RunTables, axes: Any, rows: pd.DataFrame, label: str) -> None:
-    lengths = sorted(run.info.job.windows.seconds)
+    lengths = sorted(run.job.windows.seconds)
     spread = min(0.4 * min(np.diff(lengths)), 0.08 * np.ptp(lengths))  # Side by side, so that no bar hides another.
     shifts = (np.arange(len(run.models)) - (len(run.models) - 1) / 2) * spread / len(run.models)
     auto = rows[rows["model"] == AUTO].iloc[0]
@@ -86,8 +79,13 @@ def _draw_lines(run: RunTables, axes: Any, rows: pd.DataFrame, label: str) -> No
 
 
 def _draw_dots(run: RunTables, axes: Any, rows: pd.DataFrame, label: str) -> None:
-    several = len(run.info.job.windows.seconds) > 1
-    names = [f"{r.model}, {r.window:g} s" if several and r.model != AUTO else r.model for r in rows.itertuples()]
+    baseline = where(rows, model=BASELINE)
+    if baseline["mean"].nunique() == 1:
+        rows = rows.drop(index=baseline.index[1:])
+    several = set(rows.loc[rows["model"].duplicated(), "model"]) | set(
+        run.models if len(run.job.windows.seconds) > 1 else []
+    )
+    names = [f"{r.model}, {r.window:g} s" if r.model in several else r.model for r in rows.itertuples()]
     colours = [{AUTO: "#000000", BASELINE: GREY}.get(model, BLUE) for model in rows["model"]]
     axes.hlines(range(len(rows)), rows["ci_low"], rows["ci_high"], color=colours, linewidth=1.3)
     axes.scatter(rows["mean"], range(len(rows)), color=colours, zorder=3, s=24)
@@ -97,63 +95,56 @@ def _draw_dots(run: RunTables, axes: Any, rows: pd.DataFrame, label: str) -> Non
     axes.grid(axis="x")
 
 
-def _auto_predictions(run: RunTables) -> pd.DataFrame:
-    """Return `auto`'s out-of-fold predictions, averaged over windows: one row per subject and repeat."""
-    rows = run.store.predictions(run.info.id)
-    rows = rows[(rows["model"] == AUTO) & (rows["split"] == run.split)]
-    values = [f"proba_{name}" for name in run.info.classes] or ["predicted"]
-    return rows.groupby(["repeat", "subject", "true"])[values].mean().reset_index()
-
-
-def _predicted_against_true(run: RunTables, predictions: pd.DataFrame) -> Chart:
-    figure, axes = panels(1, 1, 5, 4.6)
-    subjects = predictions.groupby(["subject", "true"])["predicted"].agg(["mean", "min", "max"]).reset_index()
-    panel, column = axes[0, 0], run.info.job.target.column if run.info.job.target else ""
-    low, high = subjects[["true", "min"]].min(axis=None), subjects[["true", "max"]].max(axis=None)
-    panel.plot([low, high], [low, high], color=GREY, linestyle="--", linewidth=1)
-    panel.vlines(subjects["true"], subjects["min"], subjects["max"], color=BLUE, alpha=0.35, linewidth=1)
-    panel.scatter(subjects["true"], subjects["mean"], color=BLUE, s=22, alpha=0.85, linewidths=0)
-    panel.set(xlabel=f"true {column}", ylabel=f"predicted {column}", aspect="equal")
-    caption = "Each dot is a subject's out-of-fold prediction by auto. A perfect model would lie on the dashed line."
-    if predictions["repeat"].nunique() > 1:
-        caption += " Bars span the repeats."
-    return Chart("predictions", "Predicted against true", caption, figure)
-
-
-def _confusion_and_roc(run: RunTables, predictions: pd.DataFrame) -> Chart:
-    from sklearn.metrics import confusion_matrix, roc_curve
-
-    classes = list(run.info.classes)
-    probabilities = predictions[[f"proba_{name}" for name in classes]].to_numpy()
-    true, repeats = numbers(predictions["true"], classes), predictions["repeat"].to_numpy()
-    counts = confusion_matrix(true, predicted_class(probabilities), labels=range(len(classes))) / len(set(repeats))
-    shares = counts / np.maximum(counts.sum(axis=1, keepdims=True), 1e-12)
-
-    figure, axes = panels(1, 2, 9, 4.1)
-    matrix, roc = axes[0]
-    matrix.pcolormesh(shares, cmap="Blues", vmin=0, vmax=1)
-    for (row, column), share in np.ndenumerate(shares):
-        text = f"{round(counts[row, column], 1):g}\n{share:.0%}"
-        matrix.text(column + 0.5, row + 0.5, text, ha="center", va="center", color="white" if share > 0.55 else "black")
-    middles = np.arange(len(classes)) + 0.5
-    slant = {"rotation": 30, "ha": "right"} if max(map(len, classes)) * len(classes) > 30 else {}
-    matrix.set_xticks(middles, classes, **slant)
-    matrix.set_yticks(middles, classes)
-    matrix.set(xlabel="predicted", ylabel="true", aspect="equal", ylim=(len(classes), 0))
-
-    handles = {}
-    for name, line_style in line_styles(classes[1:] if len(classes) == 2 else classes).items():
-        number = classes.index(name)
-        for repeat in np.unique(repeats):
-            members = true[repeats == repeat] == number
-            if members.any() and not members.all():
-                false_rate, true_rate, _ = roc_curve(members, probabilities[repeats == repeat, number])
-                (handles[name],) = roc.plot(false_rate, true_rate, alpha=0.7, markersize=4, linewidth=1.2, **line_style)
-    roc.plot([0, 1], [0, 1], color=GREY, linestyle="--", linewidth=1)
-    roc.set(xlabel="false positive rate", ylabel="true positive rate", aspect="equal")
-    roc.legend(handles.values(), handles, title="against the rest", loc="lower right", fontsize=9)
-    caption = (
-        "auto's out-of-fold predictions per subject. Left: subjects, averaged over the repeats, and their share "
-        "of each true class. Right: a ROC curve for each repeat."
+def subgroup_chart(run: RunTables) -> Chart | None:
+    """Return a forest plot of `auto`'s headline score in each subgroup, or None if the run has no subgroups."""
+    rows = where(run.of_auto("subgroups"), metric=run.metric)
+    if rows.empty:
+        return None
+    figure, axes = panels(1, 1, 8, 1.3 + 0.28 * len(rows))
+    panel, places = axes[0, 0], np.arange(len(rows))
+    overall = panel.axvline(
+        where(run.results, model=AUTO, split=run.split, level=run.level)["mean"].iloc[0], color="black", linewidth=1
     )
-    return Chart("predictions", "Confusion matrix and ROC", caption, figure)
+    panel.hlines(places, rows["ci_low"], rows["ci_high"], color=BLUE, linewidth=1.3)
+    dots = panel.scatter(rows["mean"], places, color=BLUE, zorder=3, s=24)
+    constant = panel.scatter(rows["baseline"], places, color=VERMILION, marker="x", zorder=3, s=24)
+    for place in np.flatnonzero(~rows["covariate"].duplicated())[1:]:
+        panel.axhline(place - 0.5, color="#e6e6e6", linewidth=1)
+    panel.set_yticks(places, [f"{row.covariate}: {row.level} (n = {row.n})" for row in rows.itertuples()])
+    panel.set(xlabel=_axis_label(run, run.level), ylim=(len(rows) - 0.4, -0.6))
+    figure.legend(
+        [dots, constant, overall], [AUTO, "best constant", "whole cohort"], loc="outside right center", fontsize=9
+    )
+    caption = (
+        "auto's out-of-fold predictions, scored within each subgroup, with 95% intervals. A cross is the score of "
+        "the best constant prediction for that subgroup. Small subgroups differ by chance, and no test is made."
+    )
+    return Chart("subgroups", "Score in each subgroup", caption, figure)
+
+
+def learning_curve_chart(run: RunTables) -> Chart | None:
+    """Return the score against the number of training subjects, or None if the job asked for no learning curve."""
+    rows = where(run.table("learning_curve"), metric=run.metric)
+    if rows.empty:
+        return None
+    figure, axes = panels(1, 1, 8, 3.8)
+    panel, auto = axes[0, 0], where(rows, model=AUTO).sort_values("n_train")
+    panel.fill_between(auto["n_train"], auto["ci_low"], auto["ci_high"], color="black", alpha=0.06, linewidth=0)
+    panel.plot(auto["n_train"], auto["mean"], "o-", color="black", linewidth=2, label=AUTO, zorder=3)
+    by_model = dict(groups(run.at_window(rows.assign(split=run.split)), "model"))
+    for model, style in line_styles(run.models if 1 < len(run.models) <= _MAX_LINES else []).items():
+        if model in by_model:
+            own = by_model[model].sort_values("n_train")
+            panel.plot(own["n_train"], own["mean"], label=model, markersize=4, linewidth=1, alpha=0.8, **style)
+    if BASELINE in by_model:
+        own = by_model[BASELINE].sort_values("n_train")
+        panel.plot(own["n_train"], own["mean"], color=GREY, linestyle="--", label=BASELINE)
+    panel.set(xlabel="training subjects", ylabel=_axis_label(run, run.level).replace(" (", "\n("), xlim=(0, None))
+    panel.grid(axis="y")
+    legend(figure, panel)
+    caption = (
+        "The whole search was repeated on part of each fold's training subjects, and tested on the same test subjects. "
+        "The band is auto's 95% interval. If the score is still improving at the right, more "
+        "subjects would likely help."
+    )
+    return Chart("learning_curve", "Score against the number of training subjects", caption, figure)

@@ -1,0 +1,167 @@
+import copy
+from typing import get_args
+
+import pandas as pd
+import pytest
+from pydantic import BaseModel
+
+from gadray.features.registry import FEATURES
+from gadray.job.schema import BASELINE, FeatureEntry, Job
+from gadray.models.registry import MODELS
+from gadray.report.methods import methods_paragraphs
+from gadray.report.methods.features import define_feature, short_name
+from gadray.report.methods.models import FAMILIES
+
+BASE = {
+    "data": {"path": "cohort"},
+    "target": {"column": "group", "task": "classification"},
+    "windows": {"seconds": [2, 4]},
+    "features": ["pli"],
+    "models": [{"model": "linear", "select": {"method": "joint"}}, {"model": "knn"}],
+}
+
+# Each key that shapes a result: a value, and the words that must then appear.
+DESCRIBED = {
+    "seed": (7, "seed 7"),
+    "data.where": ({"site": ["Oslo", 3]}, "site was Oslo or 3"),
+    "data.missing": ([999], "999 meant a missing value"),
+    "data.task": ("rest", "task rest"),
+    "data.session": (["post"], "session post"),
+    "data.run": (["02"], "run 02"),
+    "data.acq": (["closed"], "acquisition closed"),
+    "data.blocks": (["Eyes closed"], "blocks marked Eyes closed"),
+    "data.montage": ("biosemi64", "biosemi64 cap"),
+    "data.rename": ({"X1": "Fp1"}, "X1 as Fp1"),
+    "data.scale": (0.001, "multiplied by 0.001"),
+    "data.matrix.rate": (128, "sampled at 128 Hz"),
+    "data.max_seconds": (90, "first 90 s"),
+    "preprocess.rate": (200, "resampled to 200 Hz"),
+    "preprocess.band": ([1, 45], "band-passed at 1-45 Hz"),
+    "preprocess.reference": ("average", "re-referenced to the average"),
+    "preprocess.artifacts": ("iclabel", "ICLabel"),
+    "preprocess.reject_uv": ("auto", "twice the median"),
+    "bands": ({"low": [5, 9]}, "low (5-9 Hz)"),
+    "windows.seconds": ([3, 6], "windows of 3 and 6 s"),
+    "windows.overlap": (0.5, "50% overlap"),
+    "windows.filter_each": (True, "filtered from each window"),
+    "features": (["relative_power"], "ratio of densities"),
+    "target.column": ("dx", "outcome was dx"),
+    "target.task": ("regression", "we used ridge regression"),
+    "target.threshold": (14, "values under 14"),
+    "target.per": ("recording", "Each recording had its own outcome"),
+    "target.decision": ("most_probable", "without correction for unequal classes"),
+    "models.model": ("svm", "support vector machine"),
+    "models.name": ("mine", "model mine we used L2-penalised logistic regression"),
+    "models.features": ([{"feature": "fuzzy_entropy", "membership": "exponential"}], "exponential membership"),
+    "models.bands": (["beta"], "input of linear was PLI in beta (13-30 Hz) only"),
+    "models.windows": ([4], "PLI, with windows of 4 s"),
+    "models.select.method": ("anova", "by ANOVA"),
+    "models.select.repeats": (9, "9 x 5 folds"),
+    "models.select.folds": (7, "2 x 7 folds"),
+    "models.select.sizes": ([11, 22], "11 and 22 features"),
+    "models.select.band": ("theta", "only those in theta"),
+    "models.params": ({"alpha": 0.25}, "For linear we fixed alpha = 0.25"),
+    "models.space": ({"alpha": {"loguniform": [2, 8]}}, "alpha (2 to 8, on a log scale)"),
+    "search.inner_folds": (6, "6 inner folds"),
+    "search.objective": ("auc", "scored by AUC"),
+    "search.strategy": ("race", "dropping poor trials early"),
+    "search.combine": ("average", "headline result averages"),
+    "evaluation.splits": (["subject", "segment"], "over windows"),
+    "evaluation.scheme": ("leave_one_out", "leave-one-subject-out cross"),
+    "evaluation.folds": (8, "8-fold"),
+    "evaluation.repeats": (4, "4 x 5-fold"),
+    "evaluation.group_by": ("site", "leave-one-site-out"),
+    "evaluation.shuffle_labels": (True, "negative control"),
+    "evaluation.adjust_for": (["age", "sex"], "regressed age and sex out"),
+    "evaluation.harmonize": ("site", "harmonised across site"),
+    "evaluation.learning_curve": ([0.5], "50% of each fold's training subjects"),
+    "evaluation.external": ({"Bergen": {"path": "other"}}, "scored once on Bergen"),
+}
+# The text takes these from what the run did, or they matter only together with another key.
+FROM_THE_RUN = {
+    "quick", "data.simulate", "data.channels", "target.positive", "preprocess.max_bad_channels", "models.trials",
+    "search.trials", "evaluation.covariates", "evaluation.permutations", "evaluation.test_size",
+}  # fmt: skip
+NO_METHOD = {
+    "name", "store", "data.path", "data.table", "data.encoding", "data.id_column", "data.max_skipped",
+    "data.matrix.channels", "data.matrix.layout", "data.matrix.variable", "windows.store_epochs", "models.resources",
+}  # fmt: skip
+
+
+def text_of(run):
+    return " ".join(methods_paragraphs(run).values())
+
+
+def with_key(key, value):
+    job = section = copy.deepcopy(BASE)
+    *parents, last = key.split(".")
+    for parent in parents:
+        section = section.setdefault(parent, {})
+        section = section[0] if isinstance(section, list) else section
+    section[last] = value
+    return job
+
+
+def keys_of(annotation, known, prefix=""):
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        for name, field in annotation.model_fields.items():
+            key = prefix + name
+            yield from [key] if key in known else list(keys_of(field.annotation, known, f"{key}.")) or [key]
+    for argument in get_args(annotation):
+        yield from keys_of(argument, known, prefix)
+
+
+def test_no_job_key_is_forgotten():
+    known = {*DESCRIBED, *FROM_THE_RUN, *NO_METHOD}
+    assert set(keys_of(Job, known)) == known, "describe each new key in gadray/report/methods, and list it above"
+
+
+@pytest.mark.parametrize("key", DESCRIBED)
+def test_a_key_shows_in_the_methods_only_when_it_is_set(run_with, key):
+    value, words = DESCRIBED[key]
+    assert words in text_of(run_with(with_key(key, value)))
+    assert words not in text_of(run_with(BASE))
+
+
+def test_only_what_a_model_was_given_is_named(run_with):
+    models = [{"model": "tangent_space", "bands": ["alpha1", "alpha2"]}, {"model": "eegnet", "bands": ["beta"]}]
+    text = text_of(run_with(BASE | {"models": models}))
+    assert "PLI" not in text and "phase lag" not in text and "theta" not in text
+    assert "input of tangent_space was covariance in alpha1 (8-10 Hz) and alpha2 (10-13 Hz) only" in text
+    assert "input of eegnet was the beta-band signal (13-30 Hz)" in text
+
+
+def test_bands_are_not_named_for_a_feature_that_has_frequency_bins(run_with):
+    text = text_of(run_with(BASE | {"features": ["spectrum"]}))
+    assert "log power spectra" in text and "theta" not in text
+
+
+def test_counts_come_from_the_run(run_with):
+    recordings = run_with().table("recordings").copy()
+    recordings = recordings.astype({"status": str, "reason": str})
+    recordings.loc[0, ["status", "reason"]] = "skipped", "no usable window of 2 s: all were flat"
+    recordings.loc[1, "channels_repaired"] = 1
+    text = text_of(run_with(recordings=recordings))
+    assert "11 simulated EEG recordings of 11 subjects (5 HC and 6 GAD), on 4 channels (F7, F8, T7, T8)" in text
+    assert "excluded 1 recording: 1 with no usable window" in text and "interpolated in 1 recording." in text
+    assert "in 2 trials" in text and "1 permutation of" in text and "quick run" in text and "(age, sex" in text
+    assert "we tuned" not in text_of(run_with(trials=pd.DataFrame()))
+
+
+def test_a_released_run_is_not_credited_with_later_corrections(run_with):
+    old = run_with()
+    new = run_with(results=old.table("results").assign(fold_std=0.0))
+    for words in ("same weight", "within the test folds"):
+        assert words in text_of(new) and words not in text_of(old)
+    assert "equally common" not in text_of(old)
+
+
+def test_a_missing_plug_in_leaves_a_gap_and_no_guess(run_with):
+    text = text_of(run_with(BASE | {"models": [{"model": "elsewhere", "params": {"depth": 3}}]}))
+    assert "the plug-in elsewhere" in text and "to be filled in" in text and "depth = 3" in text and "PLI" not in text
+
+
+def test_every_built_in_model_and_feature_has_a_description():
+    assert set(MODELS.built_in) - {BASELINE} <= set(FAMILIES)
+    for entry in (FeatureEntry(feature=name) for name in FEATURES.built_in):
+        assert define_feature(entry) != short_name(entry)
