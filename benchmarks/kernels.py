@@ -1,8 +1,9 @@
-"""PLI and fuzzy entropy against NumPy, mne-connectivity and EntropyHub, on a simulated recording."""
+"""Connectivity and fuzzy entropy against NumPy, mne-connectivity and EntropyHub, on a simulated recording."""
 
 import EntropyHub
+import mne
 import numpy as np
-from mne_connectivity import spectral_connectivity_time
+from mne_connectivity import envelope_correlation, spectral_connectivity_time
 from scipy.signal import butter, hilbert, sosfiltfilt
 from threadpoolctl import threadpool_limits
 
@@ -10,13 +11,15 @@ from benchmarks.timing import Row, best_times
 from gadray.cohort.simulator.subjects import simulate_recording, simulated_source
 from gadray.features.bands import BandSignals
 from gadray.features.fuzzy_entropy import fuzzy_entropy
-from gadray.features.pli import PLI, RunningSigns
+from gadray.features.pli import RunningSigns
 from gadray.features.pli_kernel import add_signs
-from gadray.job.schema import DEFAULT_CHANNELS, Job, Preprocess, Simulate
+from gadray.features.registry import make_feature
+from gadray.job.schema import DEFAULT_CHANNELS, FeatureEntry, Job, Preprocess, Simulate
 from gadray.preprocess.clean import clean
 from gadray.preprocess.windows import cut
 
 BANDS = Job.model_fields["bands"].default
+MNE_METHODS = {"pli": "pli", "wpli": "wpli", "coherence": "coh", "imaginary_coherence": "imcoh", "plv": "plv"}
 PREPROCESS = Preprocess(artifacts="none")
 
 
@@ -25,7 +28,11 @@ def measure() -> list[Row]:
     signal = clean(recording, PREPROCESS, seed=0)
     windows = cut(signal, 10, 0.0, None)
     with threadpool_limits(1):
-        return [_pli_from_analytic(signal, windows), _pli_from_signal(signal, windows), _entropy(signal)]
+        return [
+            _pli_from_analytic(signal, windows),
+            *(_connectivity(name, signal, windows) for name in (*MNE_METHODS, "envelope_correlation")),
+            _entropy(signal),
+        ]
 
 
 def _plain_analytic(signal):
@@ -71,22 +78,26 @@ def _pli_from_analytic(signal, windows):
     return Row(work, "vectorised NumPy", ours_s, peer_s, 60, profile)
 
 
-def _pli_from_signal(signal, windows):
-    def ours():
-        return PLI({}).compute(BandSignals(signal, BANDS, PREPROCESS.band, filter_each=False), windows)
+def _connectivity(name, signal, windows):
+    """Both sides band-pass and Hilbert-transform the signal, and then apply the same estimator."""
+    feature, pairs = make_feature(FeatureEntry(feature=name)), np.triu_indices(len(DEFAULT_CHANNELS), 1)
+    info = mne.create_info(list(DEFAULT_CHANNELS), signal.rate_hz, "eeg")
+    times_s, centres_hz = np.arange(windows.samples) / signal.rate_hz, np.mean(list(BANDS.values()), axis=1)
 
-    epochs = signal.signal_uv.reshape(len(DEFAULT_CHANNELS), -1, windows.samples).swapaxes(0, 1).astype(float)
-    centres_hz = np.mean(list(BANDS.values()), axis=1)
+    def ours():
+        return feature.compute(BandSignals(signal, BANDS, PREPROCESS.band, filter_each=False), windows)
 
     def peer():
-        return spectral_connectivity_time(
-            epochs, centres_hz, method="pli", sfreq=signal.rate_hz, mode="cwt_morlet", verbose="error"
-        )
+        by_band = [z.reshape(len(z), -1, windows.samples).swapaxes(0, 1) for z in _plain_analytic(signal)]
+        if name == "envelope_correlation":
+            return np.stack([envelope_correlation(z).get_data("dense")[:, *pairs, 0] for z in by_band], axis=1)
+        analytic = mne.time_frequency.EpochsTFRArray(info, np.stack(by_band, axis=2), times_s, centres_hz)
+        result = spectral_connectivity_time(analytic, method=MNE_METHODS[name], indices=pairs, verbose="error")
+        return np.abs(result.get_data()).swapaxes(1, 2)
 
-    # Wavelets are another estimator, so only the time is compared. Our values are checked against SciPy's.
-    assert np.abs(ours() - _plain_pli(_plain_analytic(signal), windows)).mean() < 1e-5
-    work = "PLI from the signal, filtering included"
-    return Row(work, "mne-connectivity, one wavelet per band", *best_times(ours, peer), target=6)
+    assert np.abs(ours() - peer()).mean() < 1e-5
+    work = f"`{name}` from the signal, filtering included"
+    return Row(work, "mne-connectivity, same estimator", *best_times(ours, peer, repeats=3), target=10)
 
 
 def _entropy(signal):
