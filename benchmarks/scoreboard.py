@@ -31,8 +31,6 @@ from gadray.store.recordings import StoredRecording
 
 JOBS = Path(__file__).parent.parent / "jobs"
 PEERS = ("pyRiemann", "Forest")
-SCRAMBLED = {"H04", "H08", "H09", "H13", "H14", "H15", "H19", "H21", "H23", "H26", "H28", "MDD27"}
-"""Files of mumtaz-mdd whose channels do not correlate by distance, as if they were not in their labels' order."""
 
 
 @dataclass(frozen=True)
@@ -41,12 +39,10 @@ class Task:
     recipe: str
     target: str
     groups: tuple[str, ...] = ()
-    without: frozenset[str] = frozenset()
 
 
 TASKS = {
     "depression": Task("mumtaz-mdd", "diagnosis", "group"),
-    "depression_checked": Task("mumtaz-mdd", "diagnosis", "group", without=frozenset(SCRAMBLED)),
     "dementia": Task("miltiadous-dementia", "diagnosis", "group"),
     "ad_control": Task("miltiadous-dementia", "diagnosis", "group", ("AD", "control")),
     "ftd_control": Task("miltiadous-dementia", "diagnosis", "group", ("FTD", "control")),
@@ -60,9 +56,6 @@ TASKS = {
 
 def run_recipe(name, task, data, path):
     where = {"group": task.groups} if task.groups else {}
-    if task.without:
-        everyone = pd.read_csv(data / task.cohort / "participants.tsv", sep="\t")["participant_id"]
-        where["participant_id"] = sorted(set(everyone) - task.without)
     overrides = [f"name={name}", f"target.column={task.target}", f"data.where={json.dumps(where)}"]
     return gadray.submit(JOBS / f"{task.recipe}.yaml", data=data / task.cohort, store=path, overrides=overrides)
 

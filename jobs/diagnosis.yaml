@@ -1,24 +1,28 @@
-# The recipe to start from for a new cohort with a diagnosis: band covariances in tangent space, then a
-# regularised linear model, tested on subjects that it has never seen. Report the row `auto`.
+# The recipe to start from for a new cohort with a diagnosis: cross-spectra and power spectra of each
+# recording, combined by kernel ridge regression, and tested on subjects that it has never seen. Report the
+# row `auto` with its permutation p.
 #
 # As it is, this runs on a simulated cohort. For your own, with a column `group` in participants.tsv:
 #   gadray submit diagnosis.yaml --data path/to/cohort
-# For another montage add --set 'data.channels=[F3, F4, T7, T8, O1, O2]'. Recordings need 125 Hz or more, and
-# a minute of each will do.
+# For another column add --set target.column=NAME. Any montage will do, sampled above 90 Hz, and a minute of
+# each recording is enough.
 name: diagnosis
 
 data:
   simulate: {groups: {HC: 15, GAD: 15}, seconds: 60}
+  channels: common    # Every electrode that the recordings share.
 
 preprocess:
   rate: 125
   band: [1, 45]       # All that lies between drift and the mains.
   # ICA takes different directions out of each recording, and in tangent space a missing direction looks like
-  # a large effect. Eye and muscle activity therefore stays in: if your groups may differ in it, compare with
+  # a large effect. Eye and muscle activity therefore stays in: if it may go with your target, compare with
   # --set preprocess.artifacts=ica.
   artifacts: none
+  reject_uv: auto     # From each recording's own amplitudes, so that no device or age group is lost.
+  max_bad_channels: 4
 
-bands:
+bands:                # For the group differences and the summary of importance.
   delta: [1, 4]
   theta: [4, 8]
   alpha1: [8, 10]
@@ -28,25 +32,28 @@ bands:
   gamma: [30, 45]
 
 windows:
-  seconds: [5]        # Five cycles at 1 Hz, and an artifact costs a one-minute recording only a twelfth.
+  seconds: [2]        # Short, so that an artifact costs little.
+  overlap: 0.5
   store_epochs: false
 
-features: [covariance]
+features: [power_share]   # For the group differences. The model has its own.
 
 target: {column: group, task: classification}
 
-# The inner folds choose among these. They are few, since a few dozen subjects cannot rank many.
 models:
-  - {model: tangent_space, name: per_recording, params: {level: recording}}
-  - {model: tangent_space, name: per_window, params: {level: window}}
-  - {model: tangent_space, name: blend, params: {level: both}}
+  - model: multiview  # It needs no search.
+    features:
+      - cross_spectrum
+      - {feature: cross_spectrum, resolution: 1, spacing: log}
+      - {feature: spectrum, spacing: log, reference: average}
+      - {feature: spectrum, spacing: log, reference: average, normalize: true}
 
 search:
-  trials: 6           # Only the strength of the penalty is searched.
-  inner_folds: 3
+  combine: average    # If you add models, auto averages the better ones.
   objective: log_loss # Counts of a few dozen subjects tie, and jump with a single one.
 
 evaluation:
   splits: [subject]
   folds: 5
   repeats: 3
+  permutations: 999   # Seconds for multiview alone. With any other model each one repeats the run: lower it then.

@@ -1,0 +1,58 @@
+# The recipe to start from for a new cohort with a continuous target: cross-spectra and power spectra of each
+# recording, combined by kernel ridge regression, and tested on subjects that it has never seen. Report the
+# row `auto` with its permutation p.
+#
+# As it is, this runs on a simulated cohort. For your own, with a column `hama` in participants.tsv:
+#   gadray submit severity.yaml --data path/to/cohort
+# For another column add --set target.column=NAME. Any montage will do, sampled above 90 Hz, and a minute of
+# each recording is enough.
+name: severity
+
+data:
+  simulate: {groups: {HC: 15, GAD: 15}, seconds: 60}
+  channels: common    # Every electrode that the recordings share.
+
+preprocess:
+  rate: 125
+  band: [1, 45]       # All that lies between drift and the mains.
+  # ICA takes different directions out of each recording, and in tangent space a missing direction looks like
+  # a large effect. Eye and muscle activity therefore stays in: if it may go with your target, compare with
+  # --set preprocess.artifacts=ica.
+  artifacts: none
+  reject_uv: auto     # From each recording's own amplitudes, so that no device or age group is lost.
+  max_bad_channels: 4
+
+bands:                # For the group differences and the summary of importance.
+  delta: [1, 4]
+  theta: [4, 8]
+  alpha1: [8, 10]
+  alpha2: [10, 13]
+  beta1: [13, 20]
+  beta2: [20, 30]
+  gamma: [30, 45]
+
+windows:
+  seconds: [2]        # Short, so that an artifact costs little.
+  overlap: 0.5
+  store_epochs: false
+
+features: [power_share]   # For the group differences. The model has its own.
+
+target: {column: hama, task: regression}
+
+models:
+  - model: multiview  # It needs no search.
+    features:
+      - cross_spectrum
+      - {feature: cross_spectrum, resolution: 1, spacing: log}
+      - {feature: spectrum, spacing: log, reference: average}
+      - {feature: spectrum, spacing: log, reference: average, normalize: true}
+
+search:
+  combine: average    # If you add models, auto averages the better ones.
+
+evaluation:
+  splits: [subject]
+  folds: 5
+  repeats: 3
+  permutations: 999   # Seconds for multiview alone. With any other model each one repeats the run: lower it then.
