@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from gadray.job.schema import BROADBAND
@@ -139,5 +138,4 @@ class BandSignals:
 def _cut(x: _Signal, windows: WindowSet) -> _Signal:
     if not len(windows.first):
         return np.empty((0, len(x), windows.samples), dtype=np.float32)
-    views = sliding_window_view(x, windows.samples, axis=1).transpose(1, 0, 2)
-    return np.ascontiguousarray(views[windows.first], dtype=np.float32)
+    return np.array([x[:, first : first + windows.samples] for first in windows.first.tolist()], np.float32, order="C")

@@ -20,6 +20,9 @@ _TINY = np.float32(1e-30)
 class _Connectivity(Feature):
     axes = ("pair",)
 
+    def warm_up(self) -> None:
+        import_module("gadray.features.connectivity_kernels")
+
     def compute(self, signal: BandSignals, windows: WindowSet) -> NDArray[np.float32]:
         values = np.empty((len(windows.first), len(signal.bands), comb(len(signal.channels), 2)), dtype=np.float32)
         for index, band in enumerate(signal.bands):
@@ -67,9 +70,7 @@ class PhaseLockingValue(_Connectivity):
     """|mean of exp(i (phase_i - phase_j))| over a window's samples."""
 
     def from_analytic(self, real: _Epochs, imaginary: _Epochs) -> NDArray[np.floating]:
-        envelope = np.maximum(_envelope(real, imaginary), _TINY)
-        products = _upper_triangle(_cross_products(np.divide(real, envelope), np.divide(imaginary, envelope)))
-        return np.minimum(np.abs(products) / real.shape[-1], 1)
+        return np.minimum(np.abs(_coherency(real, imaginary, phase_only=True)), 1)
 
     def describe(self) -> str:
         return "the phase-locking value within each window (Lachaux et al. 1999)"
@@ -77,9 +78,6 @@ class PhaseLockingValue(_Connectivity):
 
 class WeightedPLI(_Connectivity):
     """|mean of Im(z_i conj(z_j))| divided by the mean of |Im(z_i conj(z_j))|."""
-
-    def warm_up(self) -> None:
-        import_module("gadray.features.connectivity_kernels")
 
     def from_analytic(self, real: _Epochs, imaginary: _Epochs) -> NDArray[np.floating]:
         # Imported here, since planning a run and naming columns need no Numba.
@@ -109,9 +107,6 @@ class EnvelopeCorrelation(_Connectivity):
         check_flag(self.options, "orthogonalize")
         self.ratio_scale = self.options["orthogonalize"]
 
-    def warm_up(self) -> None:
-        import_module("gadray.features.connectivity_kernels")
-
     def from_analytic(self, real: _Epochs, imaginary: _Epochs) -> NDArray[np.floating]:
         from gadray.features.connectivity_kernels import orthogonal_envelope_correlation
 
@@ -119,9 +114,10 @@ class EnvelopeCorrelation(_Connectivity):
             values = np.empty((len(real), comb(real.shape[1], 2)), dtype=np.float32)
             orthogonal_envelope_correlation(real, imaginary, values)
             return values
-        envelope = _envelope(real, imaginary)
+        envelope = np.hypot(real, imaginary)
         envelope -= envelope.mean(axis=-1, keepdims=True)
-        return np.clip(_normalised(envelope @ envelope.mT), -1, 1)
+        envelope /= np.maximum(np.linalg.norm(envelope, axis=-1, keepdims=True), _TINY)
+        return np.clip((envelope @ envelope.mT)[:, *np.triu_indices(real.shape[1], 1)], -1, 1)
 
     def describe(self) -> str:
         if self.options["orthogonalize"]:
@@ -132,26 +128,9 @@ class EnvelopeCorrelation(_Connectivity):
         return "amplitude envelope correlation within each window, without leakage correction"
 
 
-def _envelope(real: _Epochs, imaginary: _Epochs) -> _Epochs:
-    return np.sqrt(real * real + imaginary * imaginary)
+def _coherency(real: _Epochs, imaginary: _Epochs, phase_only: bool = False) -> NDArray[np.complex64]:
+    from gadray.features.connectivity_kernels import coherency
 
-
-def _cross_products(real: _Epochs, imaginary: _Epochs) -> NDArray[Any]:
-    """Return the sum over samples of z_i conj(z_j), as (window, channel, channel)."""
-    lagged = imaginary @ real.mT
-    return real @ real.mT + imaginary @ imaginary.mT + 1j * (lagged - lagged.mT)
-
-
-def _coherency(real: _Epochs, imaginary: _Epochs) -> NDArray[Any]:
-    return _normalised(_cross_products(real, imaginary))
-
-
-def _normalised(products: NDArray[Any]) -> NDArray[Any]:
-    """Return each pair's product divided by the norms of its two channels. A silent channel gives 0."""
-    norms = np.sqrt(products.diagonal(axis1=1, axis2=2).real)
-    return _upper_triangle(products / np.maximum(norms[:, :, None] * norms[:, None, :], _TINY))
-
-
-def _upper_triangle(matrices: NDArray[Any]) -> NDArray[Any]:
-    rows, columns = np.triu_indices(matrices.shape[-1], 1)
-    return matrices[:, rows, columns]
+    parts = np.empty((len(real), comb(real.shape[1], 2), 2), dtype=np.float32)
+    coherency(real, imaginary, phase_only, parts)
+    return parts.view(np.complex64)[..., 0]

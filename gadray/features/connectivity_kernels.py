@@ -1,6 +1,6 @@
-"""The Numba kernels of the connectivity measures that are no matrix product.
+"""The Numba kernels of connectivity.
 
-Both take the analytic signal's parts as (window, channel, sample) and fill `values` (window, pair).
+Each takes the analytic signal's parts as (window, channel, sample), and fills its last argument by window and pair.
 """
 
 import numba
@@ -12,8 +12,36 @@ from gadray.numba_kernels import array, kernel
 _Floats = NDArray[np.float32]
 _ARGUMENTS = array(numba.float32, 3), array(numba.float32, 3), array(numba.float32, 2, written=True)
 _FAST = {"reassoc", "contract", "nnan", "nsz"}
+_TINY = np.float32(1e-15)
 _ROUNDING = 1e-5
 """A lagged part under this share of the amplitude is rounding error, as between copies of one signal."""
+
+
+@kernel(*_ARGUMENTS[:2], numba.boolean, array(numba.float32, 3, written=True), fastmath=_FAST)
+def coherency(real: _Floats, imaginary: _Floats, phase_only: bool, parts: _Floats) -> None:
+    """Fill in coherency's real and imaginary parts. With `phase_only`, every sample has an amplitude of 1 first."""
+    windows, channels, samples = real.shape
+    x, y = np.empty((channels, samples), np.float32), np.empty((channels, samples), np.float32)
+    norms = np.empty(channels, np.float32)
+    for window in range(windows):
+        for i in range(channels):
+            power = np.float32(0)
+            for t in range(samples):
+                a, b = real[window, i, t], imaginary[window, i, t]
+                scale = np.float32(1) / (np.sqrt(a * a + b * b) + _TINY) if phase_only else np.float32(1)
+                x[i, t], y[i, t] = a * scale, b * scale
+                power += x[i, t] * x[i, t] + y[i, t] * y[i, t]
+            norms[i] = np.sqrt(power)
+        pair = 0
+        for i in range(channels):
+            for j in range(np.uint64(i + 1), np.uint64(channels)):
+                in_phase = lagged = np.float32(0)
+                for t in range(samples):
+                    in_phase += x[i, t] * x[j, t] + y[i, t] * y[j, t]
+                    lagged += y[i, t] * x[j, t] - x[i, t] * y[j, t]
+                norm = norms[i] * norms[j] + _TINY
+                parts[window, pair, 0], parts[window, pair, 1] = in_phase / norm, lagged / norm
+                pair += 1
 
 
 @kernel(*_ARGUMENTS, fastmath=_FAST)
@@ -62,7 +90,7 @@ def orthogonal_envelope_correlation(real: _Floats, imaginary: _Floats, values: _
             total = spread = np.float32(0)
             for t in range(samples):
                 envelope = np.sqrt(x[i, t] * x[i, t] + y[i, t] * y[i, t])
-                centred[i, t], inverse[i, t] = envelope, np.float32(1) / (envelope + np.float32(1e-30))
+                centred[i, t], inverse[i, t] = envelope, np.float32(1) / (envelope + _TINY)
                 total += envelope
             mean = total / np.float32(samples)
             for t in range(samples):
