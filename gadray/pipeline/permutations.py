@@ -75,7 +75,7 @@ def run_permutations(study: Study, progress: Progress) -> pd.DataFrame:
         p = (np.count_nonzero(excess >= -1e-9 * abs(observed)) + 1) / (len(permuted) + 1)
         rows.append((model, window, "subject", metric, observed, np.mean(permuted), len(permuted), p))
     columns = ["model", "window", "split", "metric", "observed", "null_mean", "permutations", "p"]
-    return pd.DataFrame(rows, columns=columns)
+    return pd.DataFrame(rows, columns=columns).assign(label_free_folds=True)
 
 
 @dataclass(frozen=True)
