@@ -19,6 +19,8 @@ _SILENCE = 1e-30
 
 
 class _Power(Feature):
+    filters_bands = False
+
     def check(self, windows_samples: Sequence[int], rate_hz: float, bands: Mapping[str, Edges]) -> None:
         for samples in windows_samples:
             for name, (low, high) in bands.items():

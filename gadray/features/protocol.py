@@ -36,6 +36,8 @@ class Feature(ABC):
         Whether `compute` returns one row for all the windows together. False by default.
     relates_bands : bool
         Whether a value in one band depends on the other bands. False by default.
+    filters_bands : bool
+        Whether it works on band-passed signals, and not on a Fourier spectrum. True by default.
     ratio_scale : bool
         Whether the values have a true zero, so that a relative change between groups has a meaning. True by default.
 
@@ -53,6 +55,7 @@ class Feature(ABC):
     per_recording: bool = False
     relates_bands: bool = False
     ratio_scale: bool = True
+    filters_bands: bool = True
 
     def __init__(self, options: Mapping[str, Any]) -> None:
         self.options = {**self.defaults, **options}

@@ -35,6 +35,7 @@ class WelchFeature(Feature):
     """A feature of the Welch spectrum of all a recording's windows together or, with `per: window`, of each."""
 
     defaults: ClassVar[Mapping[str, Any]] = {"per": "recording"}
+    filters_bands = False
 
     def __init__(self, options: Mapping[str, Any]) -> None:
         super().__init__(options)
