@@ -9,7 +9,12 @@ import pytest
 import gadray
 from tests.jobs import gadray_command, run_job, write_job
 
-EVALUATION = {"adjust_for": ["age", "sex"], "harmonize": "site", "learning_curve": [0.7]}
+EVALUATION = {
+    "adjust_for": ["age", "sex"],
+    "harmonize": "site",
+    "learning_curve": [0.7],
+    "covariates": ["hama", "site"],
+}
 
 
 def change_table(folder, change):
@@ -49,6 +54,7 @@ def test_an_external_cohort_is_scored_once_and_its_labels_change_no_prediction(t
     assert results.query("model == 'auto'")["mean"].item() == pytest.approx(right.mean())
     assert store.fits().query("split == 'external'")["n_train"].eq(12).all()
     assert store.external_recordings()["out_of_distribution"].isin([0, 1]).all()
+    assert "hama" in set(store.characteristics().query("cohort == 'clinic'")["variable"])
     assert store.learning_curve().query("model == 'auto'")["n_train"].tolist() == [4, 6]
 
     change_table(other, lambda table: table.assign(diagnosis=table["diagnosis"].to_numpy()[::-1]))

@@ -28,18 +28,29 @@ def find_external_cohort(job: Job, name: str, main: Cohort) -> tuple[Job, Cohort
     data = Data(**keys.model_dump(include=set(Data.model_fields)) | {"channels": job.data.channels})
     target = job.target.model_copy(update={"column": keys.target_column or job.target.column, "positive": None})
 
-    def find(harmonize: str | None) -> tuple[Job, Cohort]:
-        evaluation = Evaluation(adjust_for=settings.adjust_for, harmonize=harmonize)
+    def find(optional: Sequence[str]) -> tuple[Job, Cohort]:
+        evaluation = Evaluation(
+            adjust_for=settings.adjust_for,
+            covariates=[column for column in settings.covariates if column in optional],
+            harmonize=settings.harmonize if settings.harmonize in optional else None,
+        )
         own = job.model_copy(update={"data": data, "target": target, "evaluation": evaluation})
         return own, find_cohort(own)
 
+    def is_in_table(column: str) -> bool:
+        try:
+            find([column])
+        except InputError:
+            return False
+        return True
+
+    # Another clinic's table need not have the covariates, nor name its site, which is new in any case.
+    optional = [*settings.covariates, *filter(None, [settings.harmonize])]
     with in_external(name):
         try:
-            own, cohort = find(settings.harmonize)
+            own, cohort = find(optional)
         except InputError:
-            if settings.harmonize is None:
-                raise
-            own, cohort = find(None)  # Another clinic's table need not name its site, which is new in any case.
+            own, cohort = find(list(filter(is_in_table, optional)))
         if not keys.other_people and not (keys.simulate and job.data.simulate):
             _refuse_shared_ids(main, cohort)
         return own, _with_classes(cohort, main.classes)
