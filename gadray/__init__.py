@@ -17,14 +17,14 @@ if TYPE_CHECKING:
     from gadray.features.protocol import Feature
     from gadray.models.protocol import Context, Model, Samples
     from gadray.preprocess.signal import WindowSet
-    from gadray.report.page import write_report
+    from gadray.report.page import report_figure, report_figures, write_report
     from gadray.store.reader import Store, open_store
     from gadray.store.runs import RunInfo
 
 __all__ = [
     "BandSignals", "Context", "Feature", "GadrayError", "InputError", "Model", "RunError", "RunInfo", "Samples",
     "Store", "StoreError", "WindowSet", "__version__", "export_model", "open_store", "predict",
-    "submit", "write_report",
+    "report_figure", "report_figures", "submit", "write_report",
 ]  # fmt: skip
 
 # Loaded on first use, so that `import gadray` and `gadray --help` are instant.
@@ -34,6 +34,8 @@ _HOMES = {
     "export_model": "export.final_fit",
     "predict": "export.predictor",
     "write_report": "report.page",
+    "report_figure": "report.page",
+    "report_figures": "report.page",
     "Store": "store.reader",
     "RunInfo": "store.runs",
     "Model": "models.protocol",

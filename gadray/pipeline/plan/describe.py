@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Sequence
 
 from gadray.cohort.entries import Entry
-from gadray.features.cycles import few_cycles_notes
+from gadray.features.cycles import short_window_notes
 from gadray.pipeline.permutations import shares_permutations
 from gadray.pipeline.plan.feature_arrays import required_arrays, values_per_second
 from gadray.pipeline.plan.run_plan import Plan
@@ -50,7 +50,7 @@ def describe(plan: Plan, entries: Sequence[Entry], seconds: float | None, header
     lines["disk"] = "depends on the recordings' length"
     if seconds is not None:
         lines["disk"] = f"about {disk_size(_stored_bytes(plan, seconds, len(usable)))}"
-    notes = [*plan.cohort.notes, *header_notes, *few_cycles_notes(job.windows.seconds, job.bands)]
+    notes = [*plan.cohort.notes, *header_notes, *short_window_notes(job)]
     return "\n".join([*(f"{name:8} {text}" for name, text in lines.items()), *notes])
 
 
