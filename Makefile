@@ -6,7 +6,7 @@ INSTALLED := .venv/.installed
 # Some images set this, and every process then compiles what it imports anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: install demo test test-data test-cluster test-wheel test-slow lint bench bench-scale scoreboard
+.PHONY: install demo test test-data test-cluster test-wheel test-slow lint docs bench bench-scale scoreboard
 
 install: $(INSTALLED)
 
@@ -23,7 +23,7 @@ demo: install
 test: install
 	$(PYTEST) -n 2 --dist loadgroup
 
-# Needs the real cohorts: see docs/development.md.
+# Needs the real cohorts: see CONTRIBUTING.md.
 test-data: install
 	$(PYTEST) -n 2 --dist loadgroup -m realdata
 
@@ -42,6 +42,9 @@ lint: install
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: install
+	$(BIN)/mkdocs build
 
 bench: install
 	$(BIN)/python -m benchmarks
