@@ -2,8 +2,6 @@
 
 from gadray.job.schema import Job
 
-HEADLINE_LEVEL = {"subject": "subject", "segment": "epoch"}
-"""The headline level of each split. Papers that split by segment score per window."""
 LEVEL_NAMES = {"subject": "subject", "recording": "recording", "epoch": "window"}
 
 _METRIC_NAMES = {

@@ -107,26 +107,30 @@ class WeightedMetrics:
         y = self._true - self._true[:1]
         return _sums(self._unit, self._units, np.ones(len(y)), abs(error), error**2, y, y * y)
 
-    @cached_property
-    def _comparable_rows(self) -> list[NDArray[np.intp]]:
-        """The sets of rows within which AUC and r compare predictions. Empty if too few rows can be compared."""
+    def _comparable_rows(self, fewest: int) -> list[NDArray[np.intp]]:
+        """Return the sets of rows within which AUC or r compares predictions, or none if these hold under half."""
         if self._fold is None:
             return [np.arange(len(self._true))] if len(self._true) else []
-        folds = [rows for rows in rows_of_each(self._fold) if np.ptp(self._true[rows]) > 0]
+        folds = [rows for rows in rows_of_each(self._fold) if len(rows) >= fewest and np.ptp(self._true[rows]) > 0]
         return folds if 2 * sum(map(len, folds)) >= len(self._true) else []
 
     def _pearson(self, weights: Floats) -> Floats:
-        """Return Pearson's r, with the target and the predictions centred within each set of comparable rows."""
-        sums = np.zeros((3, len(weights)))
-        for rows in self._comparable_rows:
+        """Return the mean of Pearson's r over the sets of comparable rows, weighted by size.
+
+        Centring each fold and then pooling would leave a bias, since a fold's labels set the other folds' scale.
+        A constant prediction counts as 0, unless it is constant in every set.
+        """
+        total, size, defined = np.zeros(len(weights)), np.zeros(len(weights)), np.zeros(len(weights), dtype=bool)
+        for rows in self._comparable_rows(fewest=3):
             units, unit = np.unique(self._unit[rows], return_inverse=True)
             y, p = (values[rows] - values[rows[0]] for values in (self._true, self._predicted))
             moments = (weights[:, units] @ _sums(unit, len(units), np.ones(len(y)), y, p, y * y, p * p, y * p)).T
             y, p, yy, pp, yp = moments[1:] / moments[0]
-            spread = np.array([_variance(y, yy), _variance(p, pp)])
-            covariance = np.where(np.isnan(spread).any(axis=0), 0, yp - y * p)
-            sums += moments[0] * np.nan_to_num([covariance, *spread])
-        return (sums[0] / np.sqrt(sums[1] * sums[2])).clip(-1, 1)
+            r = ((yp - y * p) / np.sqrt(_variance(y, yy) * _variance(p, pp))).clip(-1, 1)
+            total += moments[0] * np.nan_to_num(r)
+            size += moments[0] * ~np.isnan(_variance(y, yy))
+            defined |= ~np.isnan(r)
+        return np.where(defined, total / size, np.nan)
 
     @cached_property
     def _confusion(self) -> Floats:
@@ -148,7 +152,7 @@ class WeightedMetrics:
     def _class_auc(self, label: int, weights: Floats) -> Floats:
         """Return the one-vs-rest AUC of a class, as the Mann-Whitney statistic. Ties count half."""
         counts = np.zeros((2, len(weights)))
-        for rows in self._comparable_rows:
+        for rows in self._comparable_rows(fewest=2):
             counts += _concordance(self._predicted[rows, label], self._unit[rows], self._true[rows] == label, weights)
         return counts[0] / counts[1]
 

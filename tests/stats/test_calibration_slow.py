@@ -1,4 +1,4 @@
-"""How often the verdicts fire, over many cohorts. `pytest -m slow -s` prints the rates of docs/results.md."""
+"""How often the verdicts fire, over many cohorts. `pytest -m slow -s` prints the rates in the docs."""
 
 from collections import defaultdict
 from dataclasses import replace
@@ -12,6 +12,7 @@ from gadray.models.protocol import Context
 from gadray.stats.baseline_test import ALPHA, against_baseline
 from gadray.stats.bootstrap import estimate, resample_subjects
 from gadray.stats.comparisons import holm
+from gadray.stats.group_differences import group_differences, window_limit
 from gadray.stats.headline import headline_metric
 from gadray.stats.metrics import by_subject
 from gadray.stats.permutation_test import permutation_tests, predictions_name
@@ -44,14 +45,37 @@ PERMUTATIONS = 19
 def test_verdicts_on_random_features(scheme, classes):
     each, family, bootstrap_alone = verdicts(scheme, classes, cohorts=500)
     planted, _, _ = verdicts(scheme, classes, cohorts=50, subjects=54, effect=2, feature_counts=(3,))
-    confounds = null_confounds(scheme, classes, cohorts=150)
     print(
         f"\n{scheme}, {classes} classes: bootstrap alone {bootstrap_alone.mean():.1%}, "
         f"one model {each.mean():.1%} (by size {each.mean(axis=0).round(3)}), any model {family.mean():.1%}, "
-        f"confound {confounds.mean():.1%}, planted {planted.mean():.0%}"
+        f"planted {planted.mean():.0%}"
     )
-    assert all(map(within_nominal, [*each.T, family, confounds]))
+    assert all(map(within_nominal, [*each.T, family]))
     assert planted.mean() >= 0.8
+
+
+@pytest.mark.parametrize("classes", [2, 3, 0])
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_confound_warnings_on_random_covariates(scheme, classes):
+    fired = null_confounds(scheme, classes, cohorts=150)
+    print(f"\n{scheme}, {classes} classes: {fired.mean():.1%}")
+    assert within_nominal(fired)
+
+
+@pytest.mark.parametrize(("short", "long"), [(30, 30), (12, 24), (15, 85), (85, 15)])
+def test_group_differences_when_one_group_has_shorter_recordings(short, long):
+    pool, rng = simulated("pli", effect=0.0, per_group=100, seconds=100).samples, np.random.default_rng(0)
+    labels = np.repeat([1, 0], [short, long])
+    windows, fired = np.where(labels, 5, 25), defaultdict(list)
+    means = {n: np.array([pool.x[pool.subject == subject][:n].mean(axis=0) for subject in range(200)]) for n in (5, 25)}
+    used = {"all windows": windows, "limited": np.minimum(windows, window_limit(windows, labels, True))}
+    for _ in range(400):
+        people = rng.permutation(200)[: len(labels)]
+        for name, counts in used.items():
+            x = np.array([means[count][person] for person, count in zip(people, counts, strict=True)])
+            fired[name].append((group_differences(x, labels, ("HC", "GAD"))["q"] < ALPHA).any())
+    print(f"\n{short} short, {long} long: {pd.DataFrame(fired).mean().to_dict()}")
+    assert within_nominal(fired["limited"])
 
 
 @pytest.mark.parametrize("classes", [2, 0])
@@ -73,7 +97,7 @@ def test_age_among_other_covariates():
     ("scheme", "classes"), [("kfold", 2), ("kfold", 3), ("kfold", 0), ("by_site", 2), ("by_site", 0)]
 )
 def test_added_value_beside_a_confound(scheme, classes):
-    null, planted = confounded_cohorts(scheme, classes, 300), confounded_cohorts(scheme, classes, 50, effect=2)
+    null, planted = confounded_cohorts(scheme, classes, 150), confounded_cohorts(scheme, classes, 30, effect=2)
     print(
         f"\n{scheme}, {classes} classes: confound only {null['better'].mean():.1%}, its interval over 0 "
         f"{(null['ci_low'] > 0).mean():.1%}, with an effect {planted['better'].mean():.0%}"

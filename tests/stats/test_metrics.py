@@ -127,7 +127,7 @@ def test_only_errors_are_better_when_lower():
     assert {metric for metric in metrics if not higher_is_better(metric)} == {"mae", "rmse", "log_loss"}
 
 
-def test_within_folds_r_is_the_correlation_after_centring_each_fold_under_any_weights():
+def test_within_folds_r_is_the_mean_of_each_folds_correlation_under_any_weights():
     rng = np.random.default_rng(0)
     unit, weights = np.repeat(np.arange(20), 3), rng.integers(0, 4, (3, 20))
     fold = unit % 4
@@ -136,4 +136,6 @@ def test_within_folds_r_is_the_correlation_after_centring_each_fold_under_any_we
     values = WeightedMetrics(unit, 20, true, predicted, fold).scores(["pearson"], weights.astype(float))["pearson"]
     for value, counts in zip(values, weights, strict=True):
         table = pd.DataFrame({"true": true, "predicted": predicted}).loc[np.repeat(np.arange(60), counts[unit])]
-        assert value == pytest.approx((table - table.groupby(fold[table.index]).transform("mean")).corr().iloc[0, 1])
+        folds = [rows for _, rows in table.groupby(fold[table.index])]
+        each = [stats.pearsonr(rows["true"], rows["predicted"]).statistic for rows in folds]
+        assert value == pytest.approx(np.average(each, weights=list(map(len, folds))))

@@ -77,8 +77,8 @@ def _group_means(
     natural, has_ratio = np.empty_like(x), np.zeros(len(names), dtype=bool)
     for entry in inputs.features:
         feature, columns = make_feature(entry), (names["feature"] == entry.feature).to_numpy()
-        natural[:, columns] = getattr(feature, "from_table", np.asarray)(x[:, columns])
-        has_ratio[columns] = getattr(feature, "ratio_scale", True)
+        natural[:, columns] = feature.from_table(x[:, columns])
+        has_ratio[columns] = feature.ratio_scale
     reference = None
     for name in groups:
         if len(values := natural[group == name]):

@@ -38,8 +38,6 @@ def answer(run: RunFacts, results: pd.DataFrame, comparisons: pd.DataFrame) -> I
     if split == "subject" and not test["better"] and test["ci_low"] > 0:
         within = f" within each {job.evaluation.group_by}" if job.evaluation.group_by else ""
         message += f" Pooling folds understates the baseline, and the match{within} could be chance."
-    if auto["ci_low"] == auto["ci_high"]:
-        message += " Every resample scores the same, so the interval understates the uncertainty."
     if len(classes) == 2:
         message += f" The positive class is {classes[1]}."
     yield "answer", "answer", message
@@ -60,6 +58,8 @@ def _against_baseline(run: RunFacts, auto: pd.Series, test: pd.Series) -> str:
         verdict = f": it is not shown to beat the baseline. It follows the target ({p}), but a constant does as well."
     else:
         verdict = f": it is not shown to beat the baseline ({p})."
+    if auto["ci_low"] == auto["ci_high"]:
+        verdict += " Every resample scores the same, so the interval understates the uncertainty."
     baseline = number(auto["mean"] + test["difference"] * (-1 if run.classes else 1), auto["metric"])
     return (
         f"auto has {with_interval(auto)} per {LEVEL_NAMES[auto['level']]}, against the baseline's {baseline}{verdict}"
