@@ -28,15 +28,23 @@ def check(folder: str | None, job_file: str | None, overrides: tuple[str, ...]) 
     from gadray.cohort.sufficiency import check_sufficient
     from gadray.errors import in_file
     from gadray.job.loading import load_job
+    from gadray.printing import printable
 
-    job = load_job(job_file, data=folder, overrides=overrides)
-    inspection = inspect_cohort(job)
+    given = load_job(job_file, data=folder, overrides=overrides)
+    inspection = inspect_cohort(given)
     job = inspection.job
     click.echo(overview(job, inspection))
     check_sufficient(job, inspection.cohort.entries, inspection.cohort.classes)
     if job_file or overrides:
-        from gadray.pipeline.plan.checks import check_job
+        from gadray.pipeline.plan.checks import check_cohort, check_job
+        from gadray.pipeline.plan.run_plan import make_plan
 
         with in_file(job_file or "--set"):
             check_job(job)
+            if job.evaluation.external:
+                plan = make_plan(given)
+                for note in (*plan.cohort.notes, *check_cohort(plan)[2]):
+                    if note not in inspection.cohort.notes:
+                        click.echo(printable(note))
+                click.echo(printable(f"The external cohorts can be used: {', '.join(plan.external)}."))
     click.echo("Nothing seen here would stop a run. The signals themselves are checked when it starts.")

@@ -17,8 +17,9 @@ def with_common_channels(job: Job, cohort: Cohort) -> tuple[Job, Cohort]:
     if not job.data.wants_common_channels:
         return job, cohort
     electrodes = electrodes_by_recording(job.data, cohort.usable)
-    channels = shared_channels(job.data, electrodes)
-    notes = [f"The recordings share these {len(channels)} electrodes: {', '.join(channels)}."]
+    # If no file can be read, any electrodes will do: the headers are checked next, and give each file's own reason.
+    channels = shared_channels(job.data, electrodes) if electrodes else list(DEFAULT_CHANNELS)
+    notes = [f"The recordings share these {len(channels)} electrodes: {', '.join(channels)}."] if electrodes else []
     notes += lost_electrode_notes(electrodes)
     data = job.data.model_copy(update={"channels": channels})
     return job.model_copy(update={"data": data}), replace(cohort, notes=(*cohort.notes, *notes))
@@ -39,12 +40,6 @@ def electrodes_by_recording(data: Data, entries: Iterable[Entry]) -> dict[str, C
 
 def shared_channels(data: Data, electrodes: Mapping[str, Collection[str]]) -> list[str]:
     """Return the electrodes that all recordings have, in an order that does not depend on the files."""
-    if not electrodes:
-        raise InputError(
-            f"{data.path}: data.channels is common, but no usable recording has electrodes of the 10-5 system. "
-            "Set data.montage for a numbered cap, or map labels with data.rename. gadray check shows each file's "
-            "problem if you list the electrodes."
-        )
     shared = set.intersection(*map(set, electrodes.values()))
     if len(shared) < 2:
         recordings = defaultdict(list)

@@ -8,9 +8,10 @@ from gadray.cohort.discovery.table_join import subjects_of
 from gadray.cohort.inspection import Inspection
 from gadray.cohort.names import caseless, counted, natural_order
 from gadray.cohort.tables.cells import as_number, is_missing, is_text, label_key, read_labels, read_numbers
-from gadray.cohort.tables.missing import blank_codes, label_code_notes, number_code_notes
-from gadray.cohort.tables.participants import SPAN_COLUMNS, subject_ids
+from gadray.cohort.tables.missing import blank_codes, likely_codes
+from gadray.cohort.tables.participants import SPAN_COLUMNS, of_chosen_visits, subject_ids
 from gadray.cohort.tables.table import Row, Table
+from gadray.cohort.tables.visits import matched_columns, row_labels
 from gadray.errors import InputError
 
 MOST_CLASSES = 8
@@ -28,6 +29,9 @@ class Column:
     changes: bool = False
     """Whether some subject has two values."""
     missing_share: float = 0.0
+    values: frozenset[str] = frozenset()
+    codes: tuple[str, ...] = ()
+    """The values that look like codes for missing."""
     readable: bool = True
 
 
@@ -49,6 +53,9 @@ def summarise_columns(inspection: Inspection) -> list[Column]:
     columns: list[Column] = []
     for short_name, table, id_column, owners in tables:
         own = {row: subject for row, subject in owners.items() if subject in subjects}
+        entities = matched_columns(table, data.model_copy(update={"id_column": id_column, "where": {}}))
+        labels = {row: row_labels(row, entities) for row in own}
+        own = {row: own[row] for row in of_chosen_visits(list(own), labels, data)}
         skipped = {table.find(name) for name in (id_column, "file", *SPAN_COLUMNS)}
         for at, title in enumerate(table.header):
             if title and at not in skipped:
@@ -76,7 +83,7 @@ def _summary(name: str, table: Table, owners: Mapping[Row, str], at: int, subjec
     classes: tuple[str, ...] = ()
     if 2 <= len(counts) <= min(MOST_CLASSES, (counts.total() + 1) / 2):
         classes = tuple(sorted(counts, key=natural_order))
-        text, doubtful = ", ".join(f"{label} ({counts[label]})" for label in classes), label_code_notes(labels, name)
+        text, doubtful = ", ".join(f"{label} ({counts[label]})" for label in classes), likely_codes(labels)
         known = [row for row, label in zip(rows, labels, strict=True) if label is not None]
     elif len(counts) > 1 and sum(as_number(cell) is not None for cell in cells) > sum(map(is_text, cells)):
         try:
@@ -84,12 +91,12 @@ def _summary(name: str, table: Table, owners: Mapping[Row, str], at: int, subjec
         except InputError as error:
             yield Column(name, str(error).removeprefix(f"{table.name}, "), readable=False)
             return
-        text, doubtful = number_range([n for n in numbers if n is not None]), number_code_notes(numbers, name, "")
+        text, doubtful = number_range([n for n in numbers if n is not None]), likely_codes(numbers)
         known = [row for row, number in zip(rows, numbers, strict=True) if number is not None]
     else:
         return
     having = len({owners[row] for row in known})
     text += f"; missing for {counted(subjects - having, 'subject')}" if having < subjects else ""
     text += "; changes within subjects" if len(known) > having else ""
-    text += "; some values look like codes for data.missing" if doubtful else ""
-    yield Column(name, text, classes, len(known) > having, 1 - having / subjects)
+    text += f"; perhaps codes for data.missing: {', '.join(doubtful)}" if doubtful else ""
+    yield Column(name, text, classes, len(known) > having, 1 - having / subjects, frozenset(counts), tuple(doubtful))

@@ -6,11 +6,12 @@ from collections.abc import Iterable
 
 from gadray.cohort.columns import number_range, summarise_columns
 from gadray.cohort.inspection import Inspection
-from gadray.cohort.names import counted
+from gadray.cohort.names import counted, first_few
 from gadray.job.schema import Job
 from gadray.printing import printable
 
 _MOST_BLOCKS = 20
+_MOST_PROBLEMS = 8
 _WIDTH = 100
 
 
@@ -36,14 +37,36 @@ def overview(job: Job, inspection: Inspection) -> str:
     lines = []
     for title, body in sections.items():
         lines += [title, *(f"  {line}" for line in body), ""] if body else []
+    return "\n".join(map(printable, [*lines, _totals(inspection)]))
+
+
+def summary_lines(job: Job, inspection: Inspection) -> list[str]:
+    """Return the overview without its long lists: the totals, the target, the commonest problems, and the notes."""
+    cohort, problems = inspection.cohort, defaultdict(list)
+    for entry in cohort.entries:
+        if entry.reason is not None:
+            problems["Not used", entry.reason].append(entry.recording)
+        for flag in inspection.headers[entry.recording].flags if entry.reason is None else ():
+            problems["Used, with a remark", flag].append(entry.recording)
+    commonest = sorted(problems, key=lambda problem: (problem[0], -len(problems[problem])))
+    return [
+        _totals(inspection),
+        *_target_lines(job, inspection),
+        *(f"{kind}: {first_few(problems[kind, text], 3)}: {text}" for kind, text in commonest[:_MOST_PROBLEMS]),
+        *["gadray check --job lists the other problems."] * (len(commonest) > _MOST_PROBLEMS),
+        *cohort.notes,
+    ]
+
+
+def _totals(inspection: Inspection) -> str:
+    cohort = inspection.cohort
     subjects = {entry.subject for entry in cohort.usable}
-    minutes = sum(headers[entry.recording].seconds for entry in cohort.usable) / 60
+    minutes = sum(inspection.headers[entry.recording].seconds for entry in cohort.usable) / 60
     recordings = counted(len(cohort.usable), "simulated recording" if cohort.simulated else "recording")
-    lines.append(
+    return (
         f"{recordings} of {counted(len(subjects), 'subject')} can be used ({minutes:,.1f} minutes), "
-        f"and {len(unused):,} cannot."
+        f"and {len(cohort.entries) - len(cohort.usable):,} cannot."
     )
-    return "\n".join(map(printable, lines))
 
 
 def _usable_lines(job: Job, inspection: Inspection) -> list[str]:

@@ -32,6 +32,21 @@ def test_the_folder_is_the_cohort_of_the_same_job_in_memory(tmp_path):
         np.testing.assert_allclose(read.signal_uv, expected.signal_uv, atol=0.01)
 
 
+def test_visits_lengths_and_confounds_are_the_same_on_disk_as_in_memory(tmp_path):
+    spec = {"visits": 2, "change": 0.9, "age_gap": 20, "age_effect": 2, "site_effect": 1, "site_confound": 1}
+    options = [f"--{key.replace('_', '-')}={value}" for key, value in spec.items()]
+    assert simulate(tmp_path, "--groups", "HC=1,GAD=1", "--seconds", "HC=2,GAD=3", *options).exit_code == 0
+    spec |= {"groups": {"HC": 1, "GAD": 1}, "seconds": {"HC": 2, "GAD": 3}}
+    target = {"column": "hama", "task": "regression", "per": "recording"}
+    jobs = [Job(data=data, target=target) for data in ({"path": str(tmp_path)}, {"simulate": spec})]
+    on_disk, in_memory = (find_cohort(job).usable for job in jobs)
+    assert len(on_disk) == 4
+    for file, made in zip(on_disk, in_memory, strict=True):
+        assert (file.subject, file.target) == (made.subject, made.target)
+        read, expected = load_recording(file.source, jobs[0].data), load_recording(made.source, jobs[1].data)
+        np.testing.assert_allclose(read.signal_uv, expected.signal_uv, atol=0.01)
+
+
 @pytest.mark.parametrize("target", [".", "notes.txt", "notes.txt/cohort"])
 def test_nothing_is_written_over_or_beside_other_files(tmp_path, target):
     (tmp_path / "notes.txt").write_text("mine")

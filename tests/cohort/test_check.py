@@ -101,6 +101,43 @@ def test_it_checks_the_job_and_finds_the_cohort_there(cohort, tmp_path):
         assert (result.exit_code, message in result.stderr) == (2, True)
 
 
+def test_common_channels_do_not_hide_why_nothing_can_be_used(cohort):
+    for path in cohort.glob("*.edf"):
+        path.write_bytes(b"")
+    result = check(cohort, "--set", "data.channels=common")
+    assert (result.exit_code, "the file is empty" in result.stderr) == (2, True)
+
+
+def test_a_target_per_recording_is_counted_by_recording_and_needs_subjects_in_each_class(cohort):
+    rows = [f"S{n}|{visit}|{n}" for n in range(1, 11) for visit in ("pre", "post")]
+    lay_out(cohort, ["participant_id|visit|hama", *rows])
+    for number in range(1, 11):
+        (cohort / f"S{number}.edf").rename(cohort / f"S{number}_pre.edf")
+    target = ("--set", "target={column: visit, task: classification, per: recording}")
+    for number, status in ((1, 2), (2, 0)):
+        write_edf(cohort / f"S{number}_post.edf", 100 + number)
+        result = check(cohort, *target)
+        assert result.exit_code == status
+        assert f"visit: post ({number}), pre (10), counted by recording" in result.stdout
+
+
+def test_two_spans_of_one_file_are_not_copies(cohort):
+    write_edf(cohort / "S1.edf", 1, seconds=24)
+    lay_out(cohort, ["participant_id|start_s|stop_s", "S1|0|12", "S1|12|24"])
+    assert "2 recordings of 1 subject can be used (0.4 minutes)" in check(cohort).stdout
+
+
+def test_it_checks_an_external_cohort_too(cohort, tmp_path):
+    other = lay_out(tmp_path / "other", ["participant_id|group", "X1|HC", "X2|GAD"])
+    write_edf(other / "X1.edf", 21)
+    write_edf(other / "X2.edf", 22)
+    job = (*TARGET, "--set", "models=linear", "--set", f"evaluation.external.clinic.path={other}")
+    assert "external cohorts can be used: clinic" in check(cohort, *job).stdout
+    shutil.copy(cohort / "S1.edf", other / "X1.edf")
+    result = check(cohort, *job)
+    assert (result.exit_code, "share signal" in result.stderr) == (2, True)
+
+
 def test_it_needs_a_folder_or_a_job():
     assert check().exit_code == 2
 

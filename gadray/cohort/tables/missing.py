@@ -31,39 +31,34 @@ def blank_codes(table: Table, columns: Iterable[int], codes: Iterable[object], n
     return replace(table, rows=rows)
 
 
-def number_code_notes(numbers: Iterable[float | None], column: str, read_as: str) -> tuple[str, ...]:
-    """Return a note for each number, such as 999 or -99, that stands apart like a code for a missing value."""
-    known = {number for number in numbers if number is not None}
+def likely_codes(values: Iterable[float | str | None]) -> list[str]:
+    """Return the numbers or labels of a column, such as 999, -99 or unknown, that look like codes for missing."""
+    texts = {f"{value:.15g}" if isinstance(value, float) else value for value in values if value is not None}
+    if any(as_number(text) is None for text in texts):
+        return sorted(text for text in texts if _NO_ANSWER.fullmatch(label_key(text)) or _CODE.fullmatch(text))
+    known = {float(label_key(text)) for text in texts}
     candidates = {number for number in known if _CODE.fullmatch(f"{number:.15g}")}
     if known - candidates - {9} <= {0, 1, 2, 3}:  # Categories such as sex, where 9 is a common code too.
         candidates |= {9.0} & known
     if len(others := known - candidates) < 2:
-        return ()
+        return []
     low, high = min(others), max(others)
     # Two values say little about a range, so a code must then lie much further out.
     reach = (high - low) * (1 if len(others) > 2 else 5)
-    codes = sorted(n for n in candidates if n > high + reach or n < (0 if low >= 0 else low - reach))
+    return [f"{n:.15g}" for n in sorted(candidates) if n > high + reach or n < (0 if low >= 0 else low - reach)]
+
+
+def code_notes(
+    values: Sequence[float | str | None], column: str, read_as: str, named: Collection[str] = ()
+) -> tuple[str, ...]:
+    """Return a note for each likely code for missing, except for the values that the job names."""
+    codes = [code for code in likely_codes(values) if label_key(code) not in map(label_key, named)]
+    others = [value for value in values if isinstance(value, float) and f"{value:.15g}" not in codes]
+    contrast = f", though the others lie from {min(others):g} to {max(others):g}" if others else ""
     return tuple(
-        f"{code:g} in column '{column}' was read as {read_as}, though the others lie from {low:g} to "
-        f"{high:g}. If it means missing, set data.missing: [{', '.join(f'{each:g}' for each in codes)}]."
+        f"{code} in column '{column}' was read as {read_as}{contrast}. "
+        f"If it means missing, set data.missing: [{', '.join(codes)}]."
         for code in codes
-    )
-
-
-def label_code_notes(labels: Iterable[str | None], column: str, named: Collection[str] = ()) -> tuple[str, ...]:
-    """Return a note for each label, such as 999 or unknown, that may mean missing and that the job does not name."""
-    present = sorted({label for label in labels if label is not None} - set(named))
-    if all(as_number(label) is not None for label in present):
-        return number_code_notes(map(as_number, present), column, "a class")
-    doubtful = [
-        label
-        for label in present
-        if _NO_ANSWER.fullmatch(label_key(label)) or _CODE.fullmatch(label_key(label)) is not None
-    ]
-    return tuple(
-        f"'{label}' in column '{column}' was read as a class. "
-        f"If it means missing, set data.missing: [{', '.join(doubtful)}]."
-        for label in doubtful
     )
 
 

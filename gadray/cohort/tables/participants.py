@@ -12,7 +12,7 @@ from gadray.cohort.tables.table import Row, Table
 from gadray.cohort.tables.targets import read_targets
 from gadray.cohort.tables.visits import Labels, matched_columns, row_labels, visit_key, wanted_labels
 from gadray.errors import InputError, suggest
-from gadray.job.schema import Job
+from gadray.job.schema import Data, Job
 
 Value = float | str | None
 Span = tuple[float, float | None]
@@ -82,7 +82,7 @@ def read_participants(table: Table, job: Job) -> Participants:
 
     labels = {row: row_labels(row, entities) for row in subjects}
     wanted = _meeting_where(table, list(subjects), job, notes)
-    rows = _of_chosen_visits(wanted, labels, job)
+    rows = of_chosen_visits(wanted, labels, job.data)
     targets = read_targets(table, rows, job)
     columns = {name: _covariate(table, rows, positions[name], name, job, notes) for name in job.evaluation.columns}
     spans = _spans(table, rows)
@@ -163,9 +163,9 @@ def _with_constants(
     return subjects
 
 
-def _of_chosen_visits(rows: list[Row], labels: dict[Row, Labels], job: Job) -> list[Row]:
+def of_chosen_visits(rows: list[Row], labels: dict[Row, Labels], data: Data) -> list[Row]:
     """Return the rows of the job's sessions, runs and the like. A column that names none of them does not choose."""
-    for entity, values in wanted_labels(job.data).items():
+    for entity, values in wanted_labels(data).items():
         wanted = set(map(visit_key, values))
         if any(own.get(entity) in wanted for own in labels.values()):
             rows = [row for row in rows if entity not in labels[row] or labels[row][entity] in wanted]
@@ -205,10 +205,10 @@ def _covariate(table: Table, rows: list[Row], column: int, name: str, job: Job, 
     numeric = numbers and (not texts or len(numbers) > max(_MOST_CATEGORIES, len(texts)))
     if numeric and name not in (job.evaluation.group_by, job.evaluation.harmonize):
         values = read_numbers(table, rows, column)
-        notes += missing.number_code_notes(values, name, "a number")
+        notes += missing.code_notes(values, name, "a number")
         return values
     labels = read_labels(rows, column)
-    notes += missing.label_code_notes(labels, name)
+    notes += missing.code_notes(labels, name, "a category")
     return labels
 
 

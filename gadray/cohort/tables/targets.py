@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from gadray.cohort.names import caseless, first_few, natural_order
 from gadray.cohort.tables.cells import as_number, label_key, may_be_missing, read_labels, read_numbers
-from gadray.cohort.tables.missing import label_code_notes, number_code_notes
+from gadray.cohort.tables.missing import code_notes
 from gadray.cohort.tables.table import Row, Table
 from gadray.errors import InputError, suggest
 from gadray.job.schema import Job, Target
@@ -34,7 +34,7 @@ def read_targets(table: Table, rows: Sequence[Row], job: Job) -> Targets:
     column = table.column(target.column, "target.column")
     if target.task == "regression" or target.threshold is not None:
         numbers = read_numbers(table, rows, column)
-        codes = number_code_notes(numbers, target.column, "a score")
+        codes = code_notes(numbers, target.column, "a score")
         if target.threshold is None:
             return Targets(list(numbers), notes=codes)
         under, over = f"under {target.threshold:.15g}", f"{target.threshold:.15g} or more"
@@ -58,7 +58,7 @@ def read_targets(table: Table, rows: Sequence[Row], job: Job) -> Targets:
         for cell, label in doubtful.items()
         if may_be_missing(cell) and label_key(cell) not in map(label_key, named)
     )
-    return Targets(list(labels), classes, notes + label_code_notes(labels, target.column, named))
+    return Targets(list(labels), classes, notes + code_notes(labels, target.column, "a class", named))
 
 
 def is_control(name: str) -> bool:

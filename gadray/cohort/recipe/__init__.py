@@ -1,0 +1,1 @@
+"""Fits a shipped recipe to a cohort, for `gadray init --data`."""

@@ -1,0 +1,141 @@
+"""Chooses the recipe, the target and the covariates for a cohort, and adapts the recipe to its recordings."""
+
+import math
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from gadray.cohort.columns import Column, summarise_columns
+from gadray.cohort.inspection import Inspection, inspect_cohort
+from gadray.cohort.names import caseless, counted, first_few
+from gadray.cohort.overview import summary_lines
+from gadray.cohort.recipe.draft import Draft, job_text, recipe_content
+from gadray.cohort.recipe.reading import choose_reading
+from gadray.cohort.sufficiency import check_sufficient
+from gadray.cohort.tables.cells import as_number
+from gadray.cohort.tables.visits import ENTITY_COLUMNS
+from gadray.job.schema import Job
+
+_DIAGNOSIS = re.compile(r"(.*[ _.-])?(group|diagnosis|dx|class|label)")
+_COVARIATE = re.compile(
+    r"(.*[ _.-])?(age|sex|gender|site|cent(re|er)|clinic|hospital|education|handedness|medicat(ed|ion))([ _.(-].*)?"
+)
+_MOST_NUMBERED_CLASSES = 4
+
+
+@dataclass(frozen=True)
+class FittedRecipe:
+    name: str
+    """diagnosis or severity."""
+    text: str
+    job: Job
+    summary: list[str]
+    """What `gadray check` finds for the job."""
+    guesses: list[str]
+    """The choices that the cohort does not settle."""
+
+
+def fit_recipe(path: str, target: str, overrides: Sequence[str], recipes: Mapping[str, str]) -> FittedRecipe:
+    """Return the job file for a cohort. `recipes` holds the text of diagnosis and severity.
+
+    Raise InputError if the job could not run.
+    """
+    draft = Draft(overrides)
+    draft.set("data.path", path)
+    seen = choose_reading(draft, target)
+    columns = summarise_columns(seen)
+    column = next((column for column in columns if _key(column.name) == _key(target)), None)
+    classifies = _choose_target(draft, target, column)
+    name = "diagnosis" if classifies else "severity"
+    covariates = _choose_covariates(draft, [other for other in columns if other is not column], classifies)
+    _choose_missing_codes(draft, [*filter(None, [column]), *covariates])
+    if len({header.reference for header in seen.headers.values()} - {""}) > 1:
+        draft.set("preprocess.reference", "average", "The files have different references, which this removes.")
+
+    base = recipe_content(recipes[name])
+    _fit_rate(draft, base, seen)
+    inspection = inspect_cohort(draft.job(base))
+    subjects = len({entry.subject for entry in inspection.cohort.usable})
+    if 2 <= subjects < inspection.job.evaluation.folds:
+        draft.set("evaluation.folds", subjects, "One for each subject.")
+    job = draft.job(base).model_copy(update={"data": inspection.job.data})
+    check_sufficient(job, inspection.cohort.entries, inspection.cohort.classes)
+
+    summary = summary_lines(job, inspection)
+    header = [
+        f"The recipe {name}, fitted to this cohort by gadray init. Run it as it is, and report the row `auto`:",
+        f"  gadray submit {name}.yaml",
+        "",
+        "What gadray check found:",
+        *(f"- {line}" for line in summary),
+    ]
+    return FittedRecipe(name, job_text(draft, recipes[name], header), job, summary, draft.guesses)
+
+
+def _key(title: str) -> str:
+    return re.sub(r"[ _]+", "_", caseless(title))
+
+
+def _choose_target(draft: Draft, target: str, column: Column | None) -> bool:
+    """Set the target, and return whether it is a class. A column that is absent is reported when the job is read."""
+    draft.set("target.column", column.name if column else target)
+    classes = column.classes if column else ()
+    numbered = bool(classes) and all(as_number(name) is not None for name in classes)
+    few = len(set(classes) - set(column.codes if column else ())) <= _MOST_NUMBERED_CLASSES
+    if numbered and len(classes) > 2 and not _DIAGNOSIS.fullmatch(caseless(target)):
+        task, other = ("classification", "regression") if few else ("regression", "classification")
+        draft.set("target.task", task, f"Its values are {first_few(classes, 8)}, so {other} may fit too.", guess=True)
+    else:
+        draft.set("target.task", "regression" if column and not classes else "classification")
+    if draft.is_overridden("target.threshold"):
+        draft.set("target.task", "classification")
+    from_names = column is None and any(caseless(target) in names for names in ENTITY_COLUMNS.values())
+    if from_names or (column and column.changes):
+        comment = "It changes within subjects, so each recording has its own. To use one visit, set data.session."
+        draft.set("target.per", "recording", comment, guess=not from_names)
+    return bool(draft.content({}, only="target")["target"]["task"] == "classification")
+
+
+def _choose_covariates(draft: Draft, columns: Sequence[Column], classifies: bool) -> list[Column]:
+    """Choose the usual confounds. For a severity the diagnosis is one, since it alone predicts much of a score."""
+    usable = [column for column in columns if column.readable and column.missing_share <= 0.5]
+    chosen = [
+        column
+        for column in usable
+        if _COVARIATE.fullmatch(caseless(column.name))
+        or (not classifies and column.classes and _DIAGNOSIS.fullmatch(caseless(column.name)))
+    ]
+    if draft.is_overridden("evaluation.covariates") or not usable:
+        return []
+    others = first_few((column.name for column in usable if column not in chosen), 12)
+    comment = "The report says whether these alone predict the target, and what the EEG adds to them."
+    draft.set(
+        "evaluation.covariates", [c.name for c in chosen], comment + f" The table also has {others}." * bool(others)
+    )
+    return chosen
+
+
+def _choose_missing_codes(draft: Draft, columns: Sequence[Column]) -> None:
+    """Declare the likely codes for missing, except one that is an ordinary value of another column in use."""
+    ordinary = {value for column in columns for value in column.values - set(column.codes)}
+    codes = list(dict.fromkeys(code for column in columns for code in column.codes if code not in ordinary))
+    if codes:
+        coded = first_few(column.name for column in columns if set(column.codes) & set(codes))
+        values = [int(code) if re.fullmatch(r"-?\d+", code) else code for code in codes]
+        draft.set("data.missing", values, f"These stand apart from the other values of {coded}.", guess=True)
+
+
+def _fit_rate(draft: Draft, base: dict[str, Any], seen: Inspection) -> None:
+    """Narrow the recipe's bands to what the recordings hold, unless only a few are sampled too slowly."""
+    rates = sorted(header.rate_hz for header in seen.headers.values())
+    job, rate_hz = draft.job(base), rates[len(rates) // 10] if rates else math.inf
+    low, high = job.preprocess.band
+    if rate_hz / 2 > high or draft.is_overridden("preprocess.band"):
+        return
+    high = math.floor(0.45 * rate_hz)
+    slow = counted(sum(rate <= rate_hz for rate in rates), "recording")
+    draft.set("preprocess.band", [low, high], f"Narrowed for {slow} sampled at {rate_hz:g} Hz or less.")
+    draft.set(
+        "bands", {name: [start, min(stop, high)] for name, (start, stop) in job.bands.items() if start < high - 1}
+    )
