@@ -132,12 +132,13 @@ def check_nodes(plan: Plan) -> None:
 
 def _check_gpus(models: dict[str, tuple[type[Model], float]]) -> None:
     """Try each model's library on a GPU of every node. `models` holds each one's class and share, by its label."""
-    libraries = {label: gpus.library_of(estimator_class) for label, (estimator_class, _) in models.items()}
+    libraries = {label: gpus.libraries_of(estimator_class) for label, (estimator_class, _) in models.items()}
     places = [on_node(node_id) for node_id, node in nodes_up().items() if node.gpu]
     if not places:
         print("Waiting for the cluster to start a GPU node.", file=sys.stderr, flush=True)
     probe = ray.remote(num_gpus=min(share for _, share in models.values()), max_calls=1)(gpus.find_problems)
-    asked = [probe.options(**place).remote(set(libraries.values())) for place in places or [{}]]
+    needed = {library for named in libraries.values() for library in named or ["torch"]}
+    asked = [probe.options(**place).remote(needed) for place in places or [{}]]
     # Other jobs may keep a shared cluster's GPUs busy. Each worker checks its own again before its first fit.
     answered, late = ray.wait(asked, num_returns=len(asked), timeout=_GPU_PROBE_S if places else None)
     for task in late:
@@ -151,15 +152,13 @@ def _check_gpus(models: dict[str, tuple[type[Model], float]]) -> None:
                 f"A worker died when it tried to start CUDA ({type(error).__name__}). "
                 "`gadray doctor` tests each GPU, and GADRAY_GPUS=0 runs the job without them."
             ) from error
-        for label, library in libraries.items():
-            if library not in problems:
-                continue
-            if library:
+        for label, named in libraries.items():
+            if causes := " ".join(problems[library] for library in named if library in problems):
                 raise InputError(
-                    f"{label} was given a GPU. {problems[library]} "
-                    f"Or fit it on the CPU: set resources: {{gpu: 0}} for that model."
+                    f"{label} was given a GPU. {causes} Or fit it on the CPU: set resources: {{gpu: 0}} for that model."
                 )
-            warnings.add(f'Warning: {label} was given a GPU, but its device is "cpu". {problems[library]}')
+            if not named and "torch" in problems:
+                warnings.add(f'Warning: {label} was given a GPU, but its device is "cpu". {problems["torch"]}')
     sys.stderr.writelines(f"{warning}\n" for warning in sorted(warnings))
 
 
@@ -181,7 +180,11 @@ def _types_on_head() -> list[NodeType]:
     if _NODE_TYPES in os.environ:
         return _declared_types()
     file = Path.home() / "ray_bootstrap_config.yaml"  # `ray up` puts the cluster's file there, resources filled in.
-    cluster = (yaml.safe_load(file.read_text()) if file.is_file() else None) or {}
+    return autoscaler_types((yaml.safe_load(file.read_text()) if file.is_file() else None) or {})
+
+
+def autoscaler_types(cluster: dict[str, Any]) -> list[NodeType]:
+    """Return the node types in the content of a file for `ray up`."""
     types = []
     for name, node in cluster.get("available_node_types", {}).items():
         workers = node.get("max_workers", cluster.get("max_workers", 0))

@@ -46,9 +46,14 @@ def own_card() -> Card | None:
     return Card(name, int(driver.partition(".")[0]), mode.lower().startswith("exclusive"), capability)
 
 
-def library_of(estimator_class: type[Model]) -> str | None:
-    """Return the library through which a model uses its GPU, or None for a plug-in that names none that is known."""
-    return next((name for name in _PROBES if name in (estimator_class.libraries or ())), None)
+def count_cards() -> int:
+    """Return how many NVIDIA GPUs this machine has."""
+    return len(_nvidia_smi("index").split())
+
+
+def libraries_of(estimator_class: type[Model]) -> list[str]:
+    """Return the libraries through which a model uses its GPU. A plug-in may name none that is known."""
+    return [name for name in _PROBES if name in (estimator_class.libraries or ())]
 
 
 def device(estimator_class: type[Model], share: float) -> str:
@@ -59,16 +64,16 @@ def device(estimator_class: type[Model], share: float) -> str:
     """
     if not share:
         return "cpu"
-    library = library_of(estimator_class)
-    problem = cuda_problem(library or "torch")
-    if problem and library:
-        raise DeviceError(problem)
-    return "cpu" if problem else "cuda"
+    libraries = libraries_of(estimator_class)
+    problems = find_problems(libraries or ["torch"])
+    if problems and libraries:
+        raise DeviceError(" ".join(problems.values()))
+    return "cpu" if problems else "cuda"
 
 
-def find_problems(libraries: Collection[str | None]) -> dict[str | None, str]:
-    """Return why each of these results of `library_of` cannot use this process's GPU. Those that can are left out."""
-    return {library: problem for library in libraries if (problem := cuda_problem(library or "torch"))}
+def find_problems(libraries: Collection[str]) -> dict[str, str]:
+    """Return why each of these libraries cannot use this process's GPU. Those that can are left out."""
+    return {library: problem for library in libraries if (problem := cuda_problem(library))}
 
 
 @cache

@@ -110,7 +110,7 @@ def _examine_nodes(up: dict[str, capacity.NodeType], files: Files, cluster_cpus:
         elif actor:
             findings += answer
         else:
-            findings += nodes.confirm(*answer, node_id, files)
+            findings += nodes.confirm(where, answer[0], answer[1], node_id, files)
     for _, _, actor, _ in tasks:
         if actor:
             ray.kill(actor)

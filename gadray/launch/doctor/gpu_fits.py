@@ -35,10 +35,10 @@ class GpuTester:
                     "Some sites allow sharing with the sbatch option --gpu_cmode=shared."
                 )
                 findings.append(Finding("warning", where, "GPU", text))
-        models = gpu_models()
-        problems = gpus.find_problems({gpus.library_of(MODELS.load(name)) for name in models})
+        libraries = {name: gpus.libraries_of(MODELS.load(name)) for name in gpu_models()}
+        problems = gpus.find_problems({library for named in libraries.values() for library in named})
         findings += [Finding("failed", where, "GPU", problem) for problem in sorted(problems.values())]
-        usable = [name for name in models if gpus.library_of(MODELS.load(name)) not in problems]
+        usable = [name for name, named in libraries.items() if problems.keys().isdisjoint(named)]
         return findings + [compare_with_cpu(where, name, MODELS.load(name), "cuda") for name in usable]
 
 

@@ -23,11 +23,11 @@ _SHARE_FIX = "Choose a --store on a file system that every node mounts, or on S3
 
 def examine_node(
     name: str, node_id: str, folder: str, offer: Mapping[str, float], workers: int, sent_at: float
-) -> tuple[str, list[Finding], tuple[float, float]]:
-    """Return the node's name, its findings, and how far its clock was ahead on arrival with the time at the end."""
+) -> tuple[list[Finding], tuple[float, float]]:
+    """Return the findings, and two readings of the node's clock: its lead over `sent_at`, and its time at the end."""
     ahead_s = time.time() - sent_at
     findings = [*check_limits(name, offer, workers), check_store(name, node_id, folder), *check_libraries(name)]
-    return name, findings, (ahead_s, time.time())
+    return findings, (ahead_s, time.time())
 
 
 def confirm(

@@ -71,7 +71,7 @@ def python_script(cluster: SlurmCluster, job_name: str, output: str, arguments: 
         "output": _file_pattern(output),
         "open-mode": "append",
         # SLURM may send it up to a minute earlier still.
-        "signal": f"B:USR1@{min(_LONGEST_WARNING_S, max(cluster.time_s // 10, 5))}",
+        "signal": f"B:USR1@{warning_s(cluster)}",
     }
     directives = [f"--{name}={value}" for name, value in options.items() if value is not None]
     directives += ["--requeue", "--no-kill", *cluster.sbatch]
@@ -81,6 +81,11 @@ def python_script(cluster: SlurmCluster, job_name: str, output: str, arguments: 
         requeues=cluster.requeues,
     )
     return "\n".join(["#!/bin/bash", *(f"#SBATCH {_quoted(option)}" for option in directives), "", body])
+
+
+def warning_s(cluster: SlurmCluster) -> int:
+    """Return how long before its time limit the job stops, in order to requeue itself."""
+    return min(_LONGEST_WARNING_S, max(cluster.time_s // 10, 5))
 
 
 def _quoted(option: str) -> str:

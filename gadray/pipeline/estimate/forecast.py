@@ -1,0 +1,155 @@
+"""A job's measured cost on one cluster: core-hours, wall time, the time limit to ask for, and warnings."""
+
+import math
+import textwrap
+from dataclasses import dataclass
+
+from gadray.job.schema import BASELINE
+from gadray.pipeline import gpus
+from gadray.pipeline.capacity import Cluster, Placement
+from gadray.pipeline.estimate.costs import JobCost, ModelCost
+from gadray.pipeline.estimate.replay import TimedSearch, replay
+from gadray.pipeline.estimate.timing import PATIENCES_TRAINED
+
+NET_GPU_SPEED, BOOSTER_GPU_SPEED = 50, 5
+"""How many times faster than one core a whole GPU is assumed to be. Neither was measured."""
+_FIXED_S = 25.0
+"""Starting Ray, the statistics and the report."""
+_IMPRACTICAL_S = 24 * 3600
+_MARGIN = 2
+
+
+@dataclass(frozen=True)
+class Venue:
+    """Where the job would run."""
+
+    name: str
+    cluster: Cluster
+    limit_s: float | None = None
+    """The working time within SLURM's time limit."""
+    requeues: int = 0
+
+
+@dataclass(frozen=True)
+class PlacedModel:
+    cost: ModelCost
+    placement: Placement
+
+    @property
+    def is_net(self) -> bool:
+        return (
+            gpus.libraries_of(self.cost.estimator_class) == ["torch"] or self.cost.estimator_class.gpu == "by_default"
+        )
+
+    @property
+    def speed(self) -> float:
+        """How many times faster than one core a fit is."""
+        on_gpu = self.placement.gpu * (NET_GPU_SPEED if self.is_net else BOOSTER_GPU_SPEED)
+        return max(on_gpu, 1.0) if self.placement.gpu else self.placement.cpu
+
+    def searches(self) -> list[TimedSearch]:
+        found = []
+        for steps, count in self.cost.searches:
+            scaled = tuple(tuple(seconds / self.speed for seconds in step) for step in steps)
+            found += [TimedSearch(self.placement, scaled)] * count
+        return found
+
+
+class Forecast:
+    def __init__(self, cost: JobCost, venue: Venue) -> None:
+        self.cost, self.venue, cluster = cost, venue, venue.cluster
+        self.models = [PlacedModel(model, cluster.place(model.entry, model.estimator_class)) for model in cost.models]
+        self.searches = [search for model in self.models for search in model.searches()]
+        cores = cluster.slots(Placement(1, 0.0))
+        before = math.ceil(cost.recordings / cores) * cost.seconds_per_recording
+        before += sum(model.selection_s for model in cost.models) / cores
+        self.wall_s = _FIXED_S + before + replay(self.searches, cluster)
+
+    def describe(self) -> str:
+        lines = [*self._table(), "", f"wall time   about {duration(self.wall_s)} on {self.venue.name}"]
+        lines.append(f'ask for     time: "{slurm_time(_MARGIN * self.wall_s)}"')
+        for paragraph in (*(f"Warning: {warning}" for warning in self.warnings()), self._assumptions()):
+            lines += ["", textwrap.fill(paragraph, 110, break_on_hyphens=False)]
+        return "\n".join(lines)
+
+    def warnings(self) -> list[str]:
+        found, limit_s, requeues = [], self.venue.limit_s, self.venue.requeues
+        if limit_s and self.wall_s > limit_s * (requeues + 1):
+            found.append(
+                f"The job cannot end within its time limit and {requeues} requeues: it needs about "
+                f"{math.ceil(self.wall_s / limit_s)} turns of {duration(limit_s)}. Raise `time`, `requeues` or "
+                "`nodes`, or make the search smaller."
+            )
+        for model in self.models:
+            label, trial_s = model.cost.entry.label, model.cost.longest_trial_s / model.speed
+            if limit_s and trial_s > limit_s and not model.is_net:
+                found.append(
+                    f"One trial of {label} takes up to {duration(trial_s)}, and starts again after each requeue. "
+                    "Raise `time` above that."
+                )
+            if model.is_net and not model.placement.gpu:
+                alone_s = replay(model.searches(), self.venue.cluster)
+                if alone_s > _IMPRACTICAL_S:
+                    found.append(f"{label} needs a GPU to be practical: on these cores it takes {duration(alone_s)}.")
+        return found
+
+    def _table(self) -> list[str]:
+        prepare_s = self.cost.recordings * self.cost.seconds_per_recording
+        rows, core_s, gpu_s = [["preparing", "", _hours(prepare_s), "", ""]], prepare_s, 0.0
+        for model in self.models:
+            seconds = [search.seconds for search in model.searches()]
+            on_cores, on_gpus = sum(seconds) * model.placement.cpu, sum(seconds) * model.placement.gpu
+            core_s, gpu_s = core_s + on_cores + model.cost.selection_s, gpu_s + on_gpus
+            if model.cost.entry.label != BASELINE:
+                figures = [_hours(on_cores), _hours(on_gpus), duration(max(seconds))]
+                rows.append([model.cost.entry.label, f"{len(seconds):,}", *figures])
+            if model.cost.selection_s:
+                rows.append(["  its joint selection", "", _hours(model.cost.selection_s), "", ""])
+        header = ["", "searches", "core-hours", "GPU-hours", "longest search"]
+        rows = [header, *rows, ["total", "", _hours(core_s), _hours(gpu_s), ""]]
+        columns = [number for number in range(len(header)) if any(row[number] for row in rows[1:])]
+        widths = {number: max(len(row[number]) for row in rows) for number in columns}
+        return ["  ".join((str.rjust if n else str.ljust)(row[n], widths[n]) for n in columns).rstrip() for row in rows]
+
+    def _assumptions(self) -> str:
+        sentences = [
+            f"Timed on this machine, with {self.cost.timed_recordings} of the {self.cost.recordings} recordings, "
+            "for a store that is empty. The true time may be half or twice this, so the limit to ask for is twice it."
+        ]
+        if any(model.is_net for model in self.models):
+            sentences.append(
+                f"A net is assumed to stop after {PATIENCES_TRAINED[True]} times its patience, "
+                f"and after {PATIENCES_TRAINED[False]} times under the segment split."
+            )
+        if any(model.placement.gpu for model in self.models):
+            sentences.append(
+                f"No GPU was timed: a whole one is assumed to be {NET_GPU_SPEED} times as fast as one core for a net "
+                f"and {BOOSTER_GPU_SPEED} times for a booster, and a share of one in proportion."
+            )
+        if any(model.placement.cpu > 1 and not model.placement.gpu for model in self.models):
+            sentences.append("A fit on several cores is assumed to be that many times faster.")
+        return " ".join(sentences)
+
+
+def duration(seconds: float) -> str:
+    """Return a time in the unit that suits it, to about two digits."""
+    for unit, size, below in (("s", 1, 100), ("min", 60, 100), ("h", 3600, 48), ("days", 86_400, math.inf)):
+        if seconds / size < below:
+            return f"{_two_digits(seconds / size)} {unit}"
+    raise ValueError(f"{seconds} is not a time")
+
+
+def slurm_time(seconds: float) -> str:
+    """Return a time limit in SLURM's form, rounded up to 10 minutes, or to the hour from two hours on."""
+    step = 10 if seconds < 7200 else 60
+    hours, minutes = divmod(step * math.ceil(seconds / 60 / step), 60)
+    days, hours = divmod(hours, 24)
+    return f"{days}-" * bool(days) + f"{hours:02}:{minutes:02}:00"
+
+
+def _hours(seconds: float) -> str:
+    return _two_digits(seconds / 3600) if seconds else ""
+
+
+def _two_digits(value: float) -> str:
+    return f"{value:,.{max(0, 1 - math.floor(math.log10(max(value, 1e-3))))}f}"
