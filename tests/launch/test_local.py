@@ -60,7 +60,7 @@ def seen(tmp_path_factory):
     (home / "secrets.py").write_text("raise SystemExit('the working directory shadowed a module')")
     variables = {
         "PATH": os.environ["PATH"],
-        "PYTHONPATH": str(ROOT),
+        "PYTHONPATH": os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), str(ROOT)])),
         "HOME": str(home),
         "TMPDIR": str(home),
         **FULL_PRIORITY,
