@@ -109,8 +109,8 @@ def test_the_test_subjects_signals_move_no_fitted_value(tmp_path, cohort):
         return table.query("fold == @fold").drop(columns="seconds", errors="ignore").reset_index(drop=True)
 
     for read in (store.fits, store.trials, store.inner_predictions, store.selected):
-        pd.testing.assert_frame_equal(in_fold(read(before), 0), in_fold(read(), 0), check_exact=True)
-        assert not in_fold(read(before), 1).equals(in_fold(read(), 1))
+        pd.testing.assert_frame_equal(in_fold(read(run=before), 0), in_fold(read(), 0), check_exact=True)
+        assert not in_fold(read(run=before), 1).equals(in_fold(read(), 1))
     old, new = (in_fold(rows[rows["subject"] == witness], 0) for rows in map(store.predictions, (before, None)))
     assert set(old["model"]) == {"auto", "baseline", "lightgbm", "mlp", "tangent_space", "svm", "multiview"}
     pd.testing.assert_frame_equal(old, new, atol=1e-6)
