@@ -6,7 +6,7 @@ INSTALLED := .venv/.installed
 # Some images set this, and every process then compiles what it imports anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: install demo test test-data test-cluster test-wheel test-slow lint docs bench bench-scale scoreboard
+.PHONY: install demo test test-data test-cluster test-wheel test-slow test-oldest test-ray lint docs bench bench-scale scoreboard
 
 install: $(INSTALLED)
 
@@ -36,6 +36,13 @@ test-wheel:
 
 test-slow: install
 	$(PYTEST) -m slow
+
+test-oldest:
+	tests/tools/try-oldest
+
+# Needs root and iproute2.
+test-ray: install
+	tests/tools/try-ray-releases
 
 lint: install
 	$(BIN)/ruff check .

@@ -19,6 +19,7 @@ _COMMANDS = {
     "simulate": "simulate",
     "check": "check",
     "doctor": "doctor",
+    "estimate": "estimate",
     "submit": "submit",
     "status": "status",
     "logs": "logs",
