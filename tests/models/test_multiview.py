@@ -143,6 +143,23 @@ def test_the_balanced_rule_finds_a_rare_class_and_its_probabilities_are_calibrat
     np.testing.assert_allclose(logit(most_probable) - logit(probability[0]), np.log(30 / 170))
 
 
+def test_an_uninformative_view_does_not_drown_informative_matrices():
+    y = np.arange(60) % 2
+
+    def cohort(seed):
+        z = np.random.default_rng(seed).normal(size=(60, 12, 8, 40))
+        z[:, :, 0] += 0.12 * y[:, None, None] * z[:, :, 1:5].sum(axis=2)
+        noise = np.random.default_rng(seed + 9).normal(size=(60, 1, 8))
+        return as_samples(y, matrices=(z @ z.mT).astype(np.float32), noise=noise.astype(np.float32))
+
+    areas = [
+        np.mean([roc_auc_score(y, fit(cohort(s), matrix_weight=w).predict(cohort(s + 20))[:, 1]) for s in range(4)])
+        for w in (1, Multiview.defaults["matrix_weight"], 1000)
+    ]
+    equal, default, matrices_alone = areas
+    assert 0 < matrices_alone - default < (matrices_alone - equal) / 2
+
+
 def test_few_landmarks_approximate_the_exact_fit():
     y = np.arange(400) % 2
     train, test = (as_samples(y, view=shifted(y, seed, 0.7)) for seed in (0, 1))

@@ -1,4 +1,4 @@
-"""Kernel ridge regression on the mean of one kernel for each view, with one row per recording."""
+"""Kernel ridge regression on a weighted mean of one kernel for each view, with one row per recording."""
 
 import json
 from collections.abc import Mapping
@@ -19,15 +19,20 @@ from gadray.models.weights import subject_weights
 _RULES = {
     "penalty": one_of("auto") | number(1e-6, 1e6),
     "kernel": one_of("rbf", "linear"),
+    "matrix_weight": number(1e-3, 1e3),
     "landmarks": integer(2),
 }
 
 
 class Multiview(Model):
-    """`kernel` is that of the views that are no matrices. Past `landmarks` recordings, kernels are approximated."""
+    """`kernel` is that of the views that are no matrices. Past `landmarks` recordings, kernels are approximated.
+
+    A view of matrices weighs `matrix_weight` times as much as another. Its kernel spreads its variance over many more
+    directions, so at equal weights an uninformative spectrum would drown it.
+    """
 
     input = "recording"
-    defaults: ClassVar = {"penalty": "auto", "kernel": "rbf", "landmarks": 2000}
+    defaults: ClassVar = {"penalty": "auto", "kernel": "rbf", "matrix_weight": 4, "landmarks": 2000}
     cost = 0.05
     libraries = ()
     adjusts_itself = balances_itself = validates_itself = True
@@ -46,9 +51,10 @@ class Multiview(Model):
             else f"the penalty was {params['penalty']:g}"
         )
         return (
-            "kernel ridge regression with one row per recording, on the mean of one kernel for each feature (linear "
-            "in the tangent space at the training mean for matrices, after removing each recording's gain, and "
-            f"{'Gaussian' if params['kernel'] == 'rbf' else 'linear'} for other features, all standardised); {penalty}"
+            "kernel ridge regression with one row per recording, on a weighted mean of one kernel for each "
+            "standardised feature (for matrices, freed of each recording's gain, linear in the tangent space at the "
+            f"training mean and with weight {params['matrix_weight']:g}; for other features "
+            f"{'Gaussian' if params['kernel'] == 'rbf' else 'linear'} and with weight 1); {penalty}"
         )
 
     def fit(self, samples: Samples) -> None:
@@ -64,19 +70,23 @@ class Multiview(Model):
         landmarks = _landmarks(len(samples), self.params["landmarks"], context.seed)
         self._views: dict[str, ViewKernel] = {}
         kernel = np.zeros((len(samples), len(landmarks)))
+        gaussian = self.params["kernel"] == "rbf"
         for name in samples.x.dtype.names:
             view = replace(samples, x=samples.x[name])
-            self._views[name], values = ViewKernel.fit(
-                view, weights, landmarks, self.params["kernel"] == "rbf", context
-            )
-            kernel += values / len(samples.x.dtype.names)
+            self._views[name], values = ViewKernel.fit(view, weights, landmarks, gaussian, context)
+            kernel += self._weight(self._views[name]) * values
+        kernel /= sum(map(self._weight, self._views.values()))
         penalties = PENALTIES if self.params["penalty"] == "auto" else [self.params["penalty"]]
         ridge = KernelRidge(kernel, landmarks, weights, samples.subject, _design(samples, context), penalties)
         return ridge, kernel[landmarks]
 
     def kernel(self, samples: Samples) -> Floats:
-        """Return the mean of the views' kernels, as (row, landmark)."""
-        return np.mean([view(replace(samples, x=samples.x[name])) for name, view in self._views.items()], axis=0)
+        """Return the weighted mean of the views' kernels, as (row, landmark)."""
+        kernels = [view(replace(samples, x=samples.x[name])) for name, view in self._views.items()]
+        return np.average(kernels, axis=0, weights=[self._weight(view) for view in self._views.values()])
+
+    def _weight(self, view: ViewKernel) -> float:
+        return self.params["matrix_weight"] if view.whitening.size else 1
 
     def predict(self, samples: Samples) -> Floats:
         return self._readout.predict(self.kernel(samples))[:, 0]
@@ -93,7 +103,7 @@ class Multiview(Model):
         importance = []
         for name, view in self._views.items():
             kernel = view(replace(samples, x=samples.x[name])) - view.centre
-            contribution = np.sqrt(np.mean(self._readout.outputs(kernel) ** 2))
+            contribution = self._weight(view) * np.sqrt(np.mean(self._readout.outputs(kernel) ** 2))
             pattern = ((view.landmarks.T @ outputs) ** 2).sum(axis=1)
             importance.append(contribution * pattern / max(pattern.sum(), 1e-300))
         return np.concatenate(importance)
