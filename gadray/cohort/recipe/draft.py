@@ -75,7 +75,7 @@ class Draft:
 def recipe_content(template: str) -> dict[str, Any]:
     """Return a recipe's settings without its example cohort and target."""
     content: dict[str, Any] = parse_yaml(template, "the recipe")
-    content["data"].pop("simulate", None)
+    content["data"] = {key: value for key, value in content["data"].items() if key not in ("simulate", "channels")}
     content["target"] = {key: value for key, value in content["target"].items() if key == "decision"}
     return content
 

@@ -36,7 +36,7 @@ def likely_codes(values: Iterable[float | str | None]) -> list[str]:
     texts = {f"{value:.15g}" if isinstance(value, float) else value for value in values if value is not None}
     if any(as_number(text) is None for text in texts):
         return sorted(text for text in texts if _NO_ANSWER.fullmatch(label_key(text)) or _CODE.fullmatch(text))
-    known = {float(label_key(text)) for text in texts}
+    known = {number for number in map(as_number, texts) if number is not None}
     candidates = {number for number in known if _CODE.fullmatch(f"{number:.15g}")}
     if known - candidates - {9} <= {0, 1, 2, 3}:  # Categories such as sex, where 9 is a common code too.
         candidates |= {9.0} & known

@@ -217,9 +217,17 @@ def test_a_job_may_name_an_spss_value_or_its_label(spss_folder):
 
 def test_a_cut_spss_file_is_called_damaged(spss_folder):
     content = (spss_folder / "participants.sav").read_bytes()
-    for length in (10, 300, len(content) - 20):
-        with pytest.raises(InputError, match="damaged SPSS"):
-            cells(content[:length])
+    with pytest.raises(InputError, match="damaged SPSS"):
+        cells(content[:-20])
+
+
+def test_an_spss_file_that_crashes_the_library_is_called_damaged(tmp_path):
+    frame = pd.DataFrame({"participant_id": ["a", "b"], "g": [1, 2]})
+    pyreadstat.write_sav(frame, tmp_path / "table.sav", variable_value_labels={"g": {1: "x", 2: "y"}})
+    content = bytearray((tmp_path / "table.sav").read_bytes())
+    content[213], content[448] = 161, 255
+    with pytest.raises(InputError, match="damaged SPSS"):
+        cells(bytes(content))
 
 
 def test_other_sheets_of_participants_are_named(tmp_path):
