@@ -26,7 +26,7 @@ def exclusions(run: RunTables, recordings: pd.DataFrame) -> dict[str, int]:
 
     def kind(row: pd.Series) -> str:
         if row["status"] == "duplicate" or row["reason"].startswith("it is a copy of"):
-            return "duplicating another recording"
+            return "as duplicates"
         if row["reason"].startswith("no usable window"):
             return "with no usable window"
         if not row["file"] and not row["key"]:

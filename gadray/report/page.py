@@ -72,7 +72,7 @@ def write_report(
 
     if not _may_write(Path(path)):
         raise InputError(f"{path}: is not a gadray report, so it was left as it is. Choose another name.")
-    report = build_report(store if isinstance(store, Store) else Store(store), run)
+    report = build_report(_opened(store), run)
     files = {Path(tables, name): content for name, content in report.files.items()} if tables is not None else {}
     if figures is not None:
         for name, figure in report.figures.items():
@@ -82,19 +82,69 @@ def write_report(
         write_file(file, content)
 
 
-def report_figures(store: Store, run: str | None = None) -> "dict[str, Figure]":
-    """Return the report's figures as matplotlib figures, by the names under which `write_report` saves them."""
+def report_figures(store: Store | str | os.PathLike[str], run: str | None = None) -> "dict[str, Figure]":
+    """Return all figures of a run's report as matplotlib figures.
+
+    Parameters
+    ----------
+    store : Store, str or path
+        The store that holds the run, or its folder or s3:// URL.
+    run : str, optional
+        A run's id, or a job's name for its latest run. Default: the store's latest run.
+
+    Returns
+    -------
+    dict of str to matplotlib.figure.Figure
+        The figures in the report's order, by the names under which `write_report` saves them. They are new on each
+        call, and pyplot does not manage them, so they need no closing.
+
+    Examples
+    --------
+    >>> for name, figure in gadray.report_figures("gadray.zarr").items():
+    ...     figure.savefig(f"{name}.pdf")
+    """
     from gadray.report.sections import charts, sections
 
+    store = _opened(store)
     return {chart.name: chart.figure for chart in charts(sections(RunTables(store, store.info(run))))}
 
 
-def report_figure(store: Store, name: str, run: str | None = None) -> "Figure":
-    """Return one of `report_figures`."""
+def report_figure(store: Store | str | os.PathLike[str], name: str, run: str | None = None) -> "Figure":
+    """Return one figure of a run's report as a matplotlib figure.
+
+    Parameters
+    ----------
+    store : Store, str or path
+        The store that holds the run, or its folder or s3:// URL.
+    name : str
+        The figure's name, such as "scores", "predictions", "calibration" or "spectra".
+    run : str, optional
+        A run's id, or a job's name for its latest run. Default: the store's latest run.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Raises
+    ------
+    InputError
+        If the run's report has no figure of that name.
+
+    Examples
+    --------
+    >>> figure = gadray.report_figure("gadray.zarr", "scores")
+    >>> figure.axes[0].set_title("Figure 2")
+    >>> figure.savefig("figure2.pdf")
+    """
+    store = _opened(store)
     figures = report_figures(store, run)
     if name not in figures:
         raise InputError(f"{store.path}: the run's report has no figure '{name}'. {suggest(name, figures)}")
     return figures[name]
+
+
+def _opened(store: Store | str | os.PathLike[str]) -> Store:
+    return store if isinstance(store, Store) else Store(store)
 
 
 def build_report(store: Store, run_name: str | None) -> Report:

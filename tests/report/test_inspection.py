@@ -9,6 +9,7 @@ from gadray.io.recording import Stretch
 from gadray.job.schema import DEFAULT_CHANNELS
 from gadray.preprocess.signal import Cleaning, CleanSignal
 from gadray.report.figures.inspection import cleaning_figure
+from tests.jobs import gadray_command
 
 
 @pytest.fixture
@@ -24,6 +25,8 @@ def cleaning():
     windows = pd.DataFrame(
         {"start_s": starts, "peak_to_peak_uv": 40.0, "dropped": np.where(starts == 60, "amplitude", "")}
     )
+    windows = windows.assign(first=[0, 1000, 2000, 3000], stop=[1000, 2000, 3000, 4000])
+    after.signal_uv[:, 3500] += 5000  # In the dropped window, so it must not reach the spectrum.
     maps = [("eye", {name: float(name.startswith("Fp")) for name in DEFAULT_CHANNELS})]
     return Cleaning("sub-1", "ok", "", before, after, 10, windows, 300, maps)
 
@@ -53,3 +56,14 @@ def test_a_recording_that_could_not_be_cleaned_is_still_drawn(cleaning):
 def test_a_start_in_a_gap_is_refused(cleaning):
     with pytest.raises(InputError, match="no signal from 25 to 35 s"):
         cleaning_figure(cleaning, start_s=25)
+
+
+def test_the_command_draws_a_stored_recording(every_family, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    recording = every_family.recordings()["recording"].iloc[1]
+    assert gadray_command("inspect", every_family.path, recording, "-o", "one.svg").exit_code == 0
+    drawn = (tmp_path / "one.svg").read_text()
+    assert all(words in drawn for words in ("Before cleaning (", "After cleaning (", "simulated data"))
+    assert "End it with .png" in gadray_command("inspect", every_family.path, recording, "-o", "sub-001.edf").stderr
+    assert gadray_command("inspect", every_family.path, "nobody").exit_code == 2
+    assert [path.name for path in tmp_path.iterdir()] == ["one.svg"]

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 import gadray
 from gadray.errors import InputError
-from gadray.report.page import build_report, report_figure
+from gadray.report.page import build_report
 from tests.jobs import gadray_command, write_job
 
 
@@ -129,4 +129,4 @@ def test_a_released_store_gets_a_report_and_matplotlib_figures(released_store):
     assert all(isinstance(figure, Figure) for figure in report.figures.values())
     assert report.figures["scores"]._repr_png_().startswith(b"\x89PNG")
     with pytest.raises(InputError, match="scores"):
-        report_figure(released_store, "score")
+        gadray.report_figure(released_store.path, "score")

@@ -16,7 +16,11 @@ from gadray.report.figures.topomaps import Heads, diverging_scale, project_elect
 from gadray.report.wording import counted
 
 _MAPS_PER_LINE = 8
+_COLOURS = {"Before": "#333333", "After": BLUE}
 _DROPPED = {"amplitude": (VERMILION, "dropped: amplitude"), "damaged": (ORANGE, "dropped: flat or damaged")}
+
+_Spectrum = tuple[NDArray[np.float64], NDArray[np.float64]]
+"""The frequencies above 0, and each channel's power density."""
 
 
 def cleaning_figure(cleaning: Cleaning, start_s: float | None = None, seconds: float = 10, caveats: str = "") -> Figure:
@@ -50,17 +54,16 @@ def cleaning_figure(cleaning: Cleaning, start_s: float | None = None, seconds: f
         text.text(0, 1, cleaning.recording, va="top", fontsize=13, fontweight="bold", in_layout=False)
         text.text(0, 0, "\n".join(header), va="bottom", fontsize=9, in_layout=False)
         _draw_windows(figure.add_subplot(grid[1, :]), cleaning, times, times[shown[[0, -1]]])
-        spacing_uv, spectrum_axes = _spacing(list(known.values())[-1]), None
+        spacing_uv, spectra = _spacing(list(known.values())[-1]), _spectra(cleaning)
         for column, (name, signal) in enumerate(signals.items()):
             traces = figure.add_subplot(grid[2, column])
             if signal is None:
                 traces.set_axis_off()
                 traces.text(0.5, 0.5, f"{name} cleaning: not available", ha="center", color=GREY)
                 continue
-            _draw_traces(traces, cleaning, signal, times, shown, spacing_uv, BLUE if column else "#333333")
+            _draw_traces(traces, cleaning, signal, times, shown, spacing_uv, _COLOURS[name])
             traces.set_title(f"{name} cleaning ({spacing_uv:g} µV between channels)")
-            spectrum_axes = figure.add_subplot(grid[3, column], sharey=spectrum_axes)
-            _draw_spectra(spectrum_axes, cleaning, name == "After")
+            _draw_spectra(figure.add_subplot(grid[3, column]), spectra, name)
         if cleaning.maps:
             _draw_components(figure.add_subplot(grid[4, :]), cleaning.maps, any_signal.channels)
         stamp(figure, caveats)
@@ -73,7 +76,7 @@ def _times(signal: CleanSignal) -> NDArray[np.float64]:
 
 
 def _first_of_interest(cleaning: Cleaning, times: NDArray[np.float64], seconds: float) -> float:
-    dropped = cleaning.windows[cleaning.windows["dropped"] != ""] if len(cleaning.windows) else cleaning.windows
+    dropped = cleaning.windows[cleaning.windows["dropped"] != ""]
     if dropped.empty:
         return float(times[0])
     centred = dropped["start_s"].iloc[0] - max(seconds - cleaning.window_s, 0) / 2
@@ -83,7 +86,7 @@ def _first_of_interest(cleaning: Cleaning, times: NDArray[np.float64], seconds: 
 def _summary(cleaning: Cleaning) -> list[str]:
     lines = [] if cleaning.status == "ok" else [f"Not used: {cleaning.reason}"]
     if after := cleaning.after:
-        dropped = int((cleaning.windows["dropped"] != "").sum()) if len(cleaning.windows) else 0
+        dropped = int((cleaning.windows["dropped"] != "").sum())
         lines.append(
             f"{dropped} of {counted(len(cleaning.windows), 'window')} of {cleaning.window_s:g} s dropped. "
             f"{counted(len(after.components), 'component')} removed. "
@@ -97,7 +100,7 @@ def _draw_windows(axes: Any, cleaning: Cleaning, times: NDArray[np.float64], sho
     """Draw each window's peak-to-peak amplitude over the whole recording, coloured by whether it was kept."""
     handles = []
     for reason, (colour, label) in {"": (BLUE, "kept"), **_DROPPED}.items():
-        rows = cleaning.windows[cleaning.windows["dropped"] == reason] if len(cleaning.windows) else cleaning.windows
+        rows = cleaning.windows[cleaning.windows["dropped"] == reason]
         if len(rows):
             ends = rows["start_s"], rows["start_s"] + cleaning.window_s
             handles.append(axes.hlines(rows["peak_to_peak_uv"], *ends, color=colour, linewidth=2.5, label=label))
@@ -137,35 +140,45 @@ def _draw_traces(
     axes.set(xlabel="time (s)", xlim=(first, last), ylim=(-len(values), 1))
 
 
-def _draw_spectra(axes: Any, cleaning: Cleaning, after: bool) -> None:
-    """Draw each channel's Welch spectrum and their mean. After cleaning, the mean before it is drawn too."""
-    for signal, colour, label in (
-        (cleaning.before, "#333333", "before"),
-        (cleaning.after if after else None, BLUE, "after"),
-    ):
+def _spectra(cleaning: Cleaning) -> dict[str, tuple[str, _Spectrum]]:
+    """Return the spectra before and after cleaning, each with the part of the recording that it covers."""
+    spectra = {}
+    for name, signal in {"Before": cleaning.before, "After": cleaning.after}.items():
         if signal is None:
             continue
-        frequencies, power = _welch(signal)
-        if after == (label == "after"):
-            axes.plot(frequencies, 10 * np.log10(power.T), color=colour, linewidth=0.5, alpha=0.3)
-            peak = 10 * np.log10(power.max())
-        axes.plot(frequencies, 10 * np.log10(power.mean(axis=0)), color=colour, linewidth=1.8, label=f"mean {label}")
-    if not after or cleaning.before is None:
-        axes.set_ylim(peak - 70, peak + 5)
-    axes.legend(fontsize=8, loc="upper right")
-    axes.set(xlabel="frequency (Hz)", ylabel="power (dB re 1 µV²/Hz)", xlim=(0, frequencies[-1]))
-    axes.set_title(f"Each channel's spectrum {'after' if after else 'before'} cleaning, over the whole recording")
+        covers, spans = "the whole recording", [(stretch.first, stretch.stop) for stretch in signal.stretches]
+        kept = cleaning.windows[cleaning.windows["dropped"] == ""]
+        if name == "After" and len(kept):
+            covers, spans = "the kept windows", list(zip(kept["first"], kept["stop"], strict=True))
+        spectra[name] = covers, _welch(signal, spans)
+    return spectra
 
 
-def _welch(signal: CleanSignal) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-    """Return the frequencies above 0 and each channel's power density, from segments of 2 s that cross no gap."""
+def _welch(signal: CleanSignal, spans: list[tuple[int, int]]) -> _Spectrum:
+    """Return the spectrum of these spans of samples, from segments of 2 s."""
     from scipy.signal import welch
 
-    length = min(round(2 * signal.rate_hz), max(s.stop - s.first for s in signal.stretches))
-    parts = [signal.signal_uv[:, s.first : s.stop] for s in signal.stretches if s.stop - s.first >= length]
+    length = min(round(2 * signal.rate_hz), max(stop - first for first, stop in spans))
+    parts = [signal.signal_uv[:, first:stop] for first, stop in spans if stop - first >= length]
     spectra = [welch(part.astype(np.float64), signal.rate_hz, nperseg=length) for part in parts]
     power = np.average([power for _, power in spectra], axis=0, weights=[part.shape[1] for part in parts])
     return spectra[0][0][1:], np.maximum(power[:, 1:], 1e-30)
+
+
+def _draw_spectra(axes: Any, spectra: dict[str, tuple[str, _Spectrum]], name: str) -> None:
+    """Draw each channel's spectrum and their mean. After cleaning, the mean before it is drawn too."""
+    covers, (frequencies, power) = spectra[name]
+    axes.plot(frequencies, 10 * np.log10(power.T), color=_COLOURS[name], linewidth=0.5, alpha=0.3)
+    for other, (_, (hertz, density)) in spectra.items():
+        if other in (name, "Before"):
+            mean = 10 * np.log10(density.mean(axis=0))
+            axes.plot(hertz, mean, color=_COLOURS[other], linewidth=1.8, label=f"mean {other.lower()}")
+    peak = 10 * np.log10(max(density.max() for _, (_, density) in spectra.values()))
+    axes.legend(fontsize=8, loc="upper right")
+    axes.set(
+        xlabel="frequency (Hz)", ylabel="power (dB re 1 µV²/Hz)", xlim=(0, frequencies[-1]), ylim=(peak - 70, peak + 5)
+    )
+    axes.set_title(f"Each channel's spectrum {name.lower()} cleaning, over {covers}")
 
 
 def _draw_components(axes: Any, maps: Any, channels: tuple[str, ...]) -> None:
