@@ -18,7 +18,9 @@ def counted(count: int, noun: str) -> str:
 
 
 def feature_name(feature: str) -> str:
-    return _FEATURE_NAMES.get(feature, feature.replace("_", " "))
+    """Return a feature's name for readers. A view's options may follow it in brackets."""
+    name, bracket, options = feature.partition(" (")
+    return _FEATURE_NAMES.get(name, name.replace("_", " ")) + bracket + options
 
 
 def hertz(edges: tuple[float, float]) -> str:

@@ -1,5 +1,7 @@
 """Figures of feature importance: by view, band and region, and on the head."""
 
+import math
+import textwrap
 from collections.abc import Iterator
 from typing import Any
 
@@ -42,14 +44,21 @@ def _method(rows: pd.DataFrame) -> str:
     return _METHOD_NAMES.get(method, method.replace("_", " "))
 
 
+def _wrapped(feature: str) -> str:
+    return textwrap.fill(feature_name(feature), 48)
+
+
 def _bars(weights: pd.DataFrame, explained: list[str]) -> Chart:
     models = explained[:_MAX_MODELS]
     weights = weights[weights["model"].isin(models)]
     keys = ["feature"] * (weights["feature"].nunique() > 1) + ["band", "region"]
     tables = {key: summarise(weights, key) for key in keys}
     bars = [max(table[key].nunique(), 2) for key, table in tables.items()]
+    longest = max(min(len(name), 48) for name in weights["feature"].unique()) if "feature" in keys else 0
+    if longest == 48:
+        bars[0] = math.ceil(1.5 * bars[0])  # Its labels take two lines.
     figure, axes = panels(
-        len(keys), len(models), max(5, 1.5 + 1.55 * len(models)), 1.6 + 0.24 * sum(bars),
+        len(keys), len(models), max(3.5, 1.55 * len(models)) + max(1.5, 0.08 * longest), 1.6 + 0.24 * sum(bars),
         sharex=True, sharey="row", height_ratios=bars,
     )  # fmt: skip
     for row, (key, table) in zip(axes, tables.items(), strict=True):
@@ -59,7 +68,7 @@ def _bars(weights: pd.DataFrame, explained: list[str]) -> Chart:
             heights = np.array([names.index(name) for name in own[key]])
             panel.barh(heights, own["weight"], color=BLUE, height=0.65)
             panel.vlines(own["chance"], heights - 0.45, heights + 0.45, color="black", linewidth=1.5)
-            panel.set_yticks(range(len(names)), map(feature_name, names) if key == "feature" else names)
+            panel.set_yticks(range(len(names)), [_wrapped(name) for name in names] if key == "feature" else names)
             panel.set_ylim(len(names) - 0.4, -0.6)
             if key == keys[0]:
                 panel.set_title(f"{model}\n{_method(own)}, {own['window'].iloc[0]:g} s", fontsize=9)
