@@ -1,6 +1,7 @@
 """The style, colours and layout helpers that all figures share."""
 
 import io
+import re
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -65,7 +66,10 @@ def render(figure: Figure, kind: str, dpi: int = 200) -> bytes:
     buffer = io.BytesIO()
     with style():
         figure.savefig(buffer, format=kind, dpi=dpi, metadata=undated.get(kind))
-    return buffer.getvalue()
+    if kind != "svg":
+        return buffer.getvalue()
+    # A hundredth of a point cannot be seen, and the further digits are half of a map's size.
+    return re.sub(rb'<path d="[^"]*"', lambda path: re.sub(rb"(\.\d\d)\d+", rb"\1", path[0]), buffer.getvalue())
 
 
 def stamp(figure: Figure, caveats: str) -> None:

@@ -24,7 +24,10 @@ def score_chart(run: RunTables) -> Chart:
     action = (
         "averages the better models" if run.job.search.combine == "average" else "chooses a model and a window length"
     )
-    caption += f"auto {action} in each fold, without seeing any test score."
+    if len(run.models) * len(run.job.windows.seconds) > 1:
+        caption += f"auto {action} in each fold, without seeing any test score."
+    else:
+        caption += "With one model and one window length, auto is that model."
     return Chart("scores", title, caption, figure)
 
 

@@ -95,6 +95,8 @@ def confound_table(run: RunTables) -> Table | None:
     note = (
         "A model that sees no EEG, with 95% intervals. Where it succeeds, an EEG model may be learning the same thing."
     )
+    if any(row[0].endswith(" alone") for row in rows):
+        note += " A single predictor's p is from a permutation test of any association, with Holm's correction."
     return Table("confounds", "Prediction without EEG", header, rows, note) if rows else None
 
 

@@ -207,6 +207,7 @@ def calibration_table(run: RunTables) -> Table | None:
             rows.append([cohort_label(cohort), name or run.target, *(cells.get(metric, "n/a") for metric in metrics)])
     header = ["test", "class" if run.info.classes else "target", *(m.replace("brier", "Brier score") for m in metrics)]
     note = "auto, with 95% intervals. Perfect calibration has slope 1 and intercept 0."
+    note += " The intercept is fitted with the slope held at 1 (calibration-in-the-large)."
     if run.info.classes:
         note += " Probabilities are recalibrated to the training prevalence, as an exported model gives them."
     return Table("calibration", "Calibration in numbers", header, rows, note, (0, 1)) if rows else None
