@@ -107,12 +107,13 @@ def pick(
 def scalp_electrodes(channels: Sequence[Channel], rename: Mapping[str, str], montage: str | None) -> tuple[str, ...]:
     """Return the standard names of the scalp electrodes that `pick` can find among the channels."""
     labels = _read_labels(channels, cap_electrodes(montage) if montage else (), rename, montage)
-    return tuple(
-        matches[0][0].name
+    names = (
+        electrode(matches[0][0].name)
         for matches in labels.candidates.values()
-        if electrode(matches[0][0].name) and region(matches[0][0].name) != "other"
         if any(not channels[index].defect and channels[index].kind not in _NOT_EEG for _, index in matches)
     )
+    # A channel is a candidate under its own label too, so T3 arrives beside T7.
+    return tuple(dict.fromkeys(name for name in names if name and region(name) != "other"))
 
 
 def _read_labels(

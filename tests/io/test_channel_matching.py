@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gadray.errors import InputError, RecordingError
-from gadray.io.channel_matching import pick, wanted_names
+from gadray.io.channel_matching import pick, scalp_electrodes, wanted_names
 from gadray.io.formats.contents import Channel
 
 
@@ -87,3 +87,9 @@ def test_any_labels_end_in_distinct_channels_or_a_printable_reason(labels, renam
     else:
         used = [*found.copies[0], *found.copies[1], *found.eog, *found.ecg]
         assert len(used) == len(set(used))
+
+
+def test_a_file_offers_each_scalp_electrode_once_under_its_standard_name():
+    labels = ["T3", "t6", "FP1", "CZ", "EEG O1-Ref", "O1.", "A1", "ECG", "F7-T5", "X1"]
+    found = scalp_electrodes([Channel(label, "uV", 100, 100) for label in labels], {"X1": "t4"}, None)
+    assert found == ("T7", "P8", "Fp1", "Cz", "O1", "T8")
