@@ -165,7 +165,7 @@ class KernelRidge:
         log_prior = 0 if balanced else np.log(np.where(present, prior, 1))
         return scale, absent + log_prior - scale * midpoint
 
-    def _leaving_out(self, factor: Floats) -> list[Floats]:
+    def _leaving_out(self, factor: Floats) -> list[NDArray[Any]]:
         """Return (I - H)^-1 for each subject's block of the hat matrix H = factor factor^T.
 
         It turns a subject's residuals into those of the fit without that subject.
