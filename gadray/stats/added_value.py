@@ -15,7 +15,7 @@ from gadray.keys import derive_seed
 from gadray.stats.baseline_test import ALPHA, VARIANCE_INFLATION, gain
 from gadray.stats.bootstrap import estimate, resample_subjects
 from gadray.stats.comparisons import holm
-from gadray.stats.covariate_model import Design, cross_validate, kernel_features, ridge_predict
+from gadray.stats.covariate_model import PENALTIES, Design, Ridge, cross_validate, kernel_features
 from gadray.stats.metrics import Floats, by_subject
 from gadray.stats.predictions import Predictions
 
@@ -40,8 +40,7 @@ def added_value(
     and its inner predictions for the training units of each fold. With `by_site` each fold is a site.
     """
     features = kernel_features(covariates)
-    fitted = cross_validate(design, features)
-    alone = design.predictions(fitted)
+    alone = design.predictions(cross_validate(design, features))
     resamples = resample_subjects(alone, seed)
     before = estimate(alone, [metric], resamples)[metric]
     units, first = np.unique(design.unit, return_index=True)
@@ -52,7 +51,7 @@ def added_value(
 
     rows: list[dict[str, Any]] = []
     for (model, window), (outer, inner) in models.items():
-        combined = design.predictions(fitted + _contribution(design, features, outer, inner))
+        combined = design.predictions(_combined(design, features, outer, inner))
         after = estimate(combined, [metric], resamples)[metric]
         rows.append(
             {"model": model, "window": window, "covariates": ", ".join(covariates.columns), "metric": metric}
@@ -68,27 +67,36 @@ def added_value(
     ]
 
 
-def _contribution(design: Design, features: Floats, outer: Predictions, inner: Predictions) -> Floats:
-    """Return what the EEG's prediction adds to the covariates' fit, in a partially linear model.
+def _combined(design: Design, features: Floats, outer: Predictions, inner: Predictions) -> Floats:
+    """Return the out-of-fold fits of a partially linear model of the covariates and the EEG's prediction.
 
     In each fold the covariates are regressed out of the prediction, and the rest gets one weight that is not negative.
-    Both are learnt from the inner predictions. The out-of-fold predictions of the training units would not do: their
-    models were fitted on this fold's test labels.
+    The weight and the covariates' penalty are learnt from the inner predictions. The out-of-fold predictions of the
+    training units would not do: their models were fitted on this fold's test labels.
     """
-    targets, inner_folds = design.targets, inner.repeat * (design.fold.max() + 1) + inner.fold
-    added = np.zeros((len(design.unit), targets.shape[1]))
-    for rows, _ in design.folds():
-        part = inner.take(inner_folds == design.repeat[rows[0]] * (design.fold.max() + 1) + design.fold[rows[0]])
-        if len(part.unit) < 3:
-            continue
-        known = part.predicted.reshape(len(part.unit), -1)
-        both = np.vstack([known, outer.predicted[rows].reshape(len(rows), -1)])
-        residual = both - ridge_predict(features[part.unit], known, features[np.r_[part.unit, design.unit[rows]]])
-        spread = (residual[: len(known)] * (known - known.mean(axis=0))).sum()
-        if spread > 1e-12 * (known**2).sum():
-            weight = (residual[: len(known)] * (targets[part.unit] - targets[part.unit].mean(axis=0))).sum() / spread
-            added[rows] = max(weight, 0) * residual[len(known) :]
-    return added
+    targets = design.targets
+    fitted = np.empty((len(design.unit), targets.shape[1]))
+    for rows, train in design.folds():
+        part = inner.take((inner.repeat == design.repeat[rows[0]]) & (inner.fold == design.fold[rows[0]]))
+        # A class's indicator over its prior is on the scale of probabilities for equally common classes.
+        scale = np.maximum(targets[train].mean(axis=0), 1 / len(train)) if design.classes else 1.0
+        ridge, tested = Ridge(features[part.unit]), features[design.unit[rows]]
+        known, y = part.predicted.reshape(len(part.unit), -1), targets[part.unit] / scale
+        weights = {penalty: _weight(ridge.residual(known, penalty), known, y) for penalty in PENALTIES}
+        penalty = PENALTIES[np.argmin([ridge.deviance(y - weights[each] * known, each) for each in PENALTIES])]
+        beyond = outer.predicted[rows].reshape(len(rows), -1) - ridge.predict(known, tested, penalty)
+        fitted[rows] = (
+            Ridge(features[train]).predict(targets[train], tested, penalty) + scale * weights[penalty] * beyond
+        )
+    return fitted
+
+
+def _weight(residual: Floats, predicted: Floats, targets: Floats) -> float:
+    """Return the coefficient of a prediction beside the covariates, from its residual on them, or 0 if negative."""
+    spread = (residual * (predicted - predicted.mean(axis=0))).sum()
+    if len(predicted) < 3 or spread <= 1e-12 * (predicted**2).sum():
+        return 0.0
+    return max(float((residual * (targets - targets.mean(axis=0))).sum() / spread), 0.0)
 
 
 class ConditionalTest:
@@ -103,7 +111,7 @@ class ConditionalTest:
     def __init__(
         self, labels: NDArray[Any], classes: int, covariates: pd.DataFrame, subject: NDArray[np.int64], seed: int
     ) -> None:
-        self._features = np.hstack([kernel_features(covariates), _LINEAR_SCALE * _linear_terms(covariates)])
+        self._ridge = Ridge(np.hstack([kernel_features(covariates), _LINEAR_SCALE * _linear_terms(covariates)]))
         self._subject = np.unique(subject, return_inverse=True)[1]
         self._clustered = self._subject.max() + 1 < len(subject)
         targets = np.eye(classes)[labels] if classes else labels[:, None].astype(np.float64)
@@ -131,7 +139,7 @@ class ConditionalTest:
         return float(special.ndtr((mean - observed) / math.sqrt(inflation * variance)))
 
     def _residual(self, columns: Floats) -> Floats:
-        return columns - ridge_predict(self._features, columns, self._features)
+        return self._ridge.residual(columns, PENALTIES[0])
 
     def _natural_parameters(self, targets: Floats) -> Floats:
         """Return each unit's values whose product with a row of `targets` is the log-likelihood, up to constants."""

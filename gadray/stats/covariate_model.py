@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
-from scipy import linalg
 
 from gadray.stats.metrics import Floats, rows_of_each
 from gadray.stats.predictions import Predictions
 
-_RIDGE = 1.0
+PENALTIES = (1.0, 3.0, 10.0, 30.0, 100.0, 300.0)
 _RANK_DECAY = 2.0
 _LANDMARKS = 400
+_MOST_FEATURES = 120
 
 
 @dataclass(frozen=True)
@@ -85,8 +85,8 @@ def per_unit(column: pd.Series, unit: pd.Series) -> pd.Series:
 def kernel_features(facts: pd.DataFrame) -> Floats:
     """Return features (unit, feature) whose inner products are the kernel, with the weakest first.
 
-    The kernel is the sum of one kernel per column, plus their product for interactions. Past 400 units it is
-    Nystroem's approximation, so that the cost grows in proportion to the cohort.
+    The kernel is the sum of one kernel per column, plus their product for interactions. Its strongest 120
+    directions are kept, found by Nystroem's method from up to 400 units, so the cost grows with the cohort's size.
     """
     landmarks = np.sort(np.random.default_rng(0).permutation(len(facts))[:_LANDMARKS])
     total, joint = np.zeros((len(facts), len(landmarks))), np.ones((len(facts), len(landmarks)))
@@ -102,21 +102,40 @@ def kernel_features(facts: pd.DataFrame) -> Floats:
         joint *= similarity
     kernel = total + joint
     values, vectors = np.linalg.eigh(kernel[landmarks])
-    kept = values > 1e-10 * values[-1]
+    kept = np.flatnonzero(values > 1e-10 * values[-1])[-_MOST_FEATURES:]
     return kernel @ (vectors[:, kept] / np.sqrt(values[kept]))
 
 
-def ridge_predict(features: Floats, targets: Floats, new_features: Floats) -> Floats:
-    """Return the predictions for `new_features` of a ridge regression around the mean of `targets` (row, column)."""
-    mean = targets.mean(axis=0)
-    factor = linalg.cho_factor(features.T @ features + _RIDGE * np.eye(features.shape[1]))
-    return mean + new_features @ linalg.cho_solve(factor, features.T @ (targets - mean))
+class Ridge:
+    """Ridge regressions on one set of features, around the mean of any targets (row, column), at any penalty."""
+
+    def __init__(self, features: Floats) -> None:
+        self._features = features
+        self._values, self._vectors = np.linalg.eigh(features.T @ features)
+
+    def predict(self, targets: Floats, new_features: Floats, penalty: float) -> Floats:
+        mean = targets.mean(axis=0)
+        rotated = self._vectors.T @ (self._features.T @ (targets - mean))
+        return mean + new_features @ (self._vectors @ (rotated / (self._values + penalty)[:, None]))
+
+    def residual(self, targets: Floats, penalty: float) -> Floats:
+        return targets - self.predict(targets, self._features, penalty)
+
+    def deviance(self, targets: Floats, penalty: float) -> float:
+        """Return minus twice the log marginal likelihood per column, up to a constant, at the best noise variance."""
+        squares = (self.residual(targets, penalty) * (targets - targets.mean(axis=0))).sum()
+        return float(len(targets) * np.log(max(squares, 1e-300)) + np.log1p(self._values / penalty).sum())
 
 
 def cross_validate(design: Design, features: Floats) -> Floats:
-    """Return the out-of-fold fits of `design.targets`, a row for each of the design's."""
+    """Return the out-of-fold fits of `design.targets`, a row for each of the design's.
+
+    Each fold takes the penalty with the highest marginal likelihood on its training units.
+    """
     targets = design.targets
     fitted = np.empty((len(design.unit), targets.shape[1]))
     for rows, train in design.folds():
-        fitted[rows] = ridge_predict(features[train], targets[train], features[design.unit[rows]])
+        ridge = Ridge(features[train])
+        penalty = PENALTIES[np.argmin([ridge.deviance(targets[train], penalty) for penalty in PENALTIES])]
+        fitted[rows] = ridge.predict(targets[train], features[design.unit[rows]], penalty)
     return fitted

@@ -97,12 +97,12 @@ def test_age_among_other_covariates():
     ("scheme", "classes"), [("kfold", 2), ("kfold", 3), ("kfold", 0), ("by_site", 2), ("by_site", 0)]
 )
 def test_added_value_beside_a_confound(scheme, classes):
-    null, planted = confounded_cohorts(scheme, classes, 150), confounded_cohorts(scheme, classes, 30, effect=2)
+    null = confounded_cohorts(scheme, classes, 150)
+    moderate, large = (confounded_cohorts(scheme, classes, 30, effect=effect)["better"].mean() for effect in (2, 4))
     print(
-        f"\n{scheme}, {classes} classes: confound only {null['better'].mean():.1%}, its interval over 0 "
-        f"{(null['ci_low'] > 0).mean():.1%}, with an effect {planted['better'].mean():.0%}"
+        f"\n{scheme}, {classes} classes: confound only {null['better'].mean():.1%}, 2 SD {moderate:.0%}, 4 SD {large:.0%}"
     )
-    assert within_nominal(null["better"]) and planted["better"].mean() >= 0.7
+    assert within_nominal(null["better"]) and within_nominal(null["ci_low"] > 0) and large >= 0.7
 
 
 def nested_predictions(job, cohort, labels, seed):

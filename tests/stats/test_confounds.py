@@ -140,5 +140,13 @@ def test_copies_of_a_subject_do_not_make_a_covariate_significant():
 def test_the_kernel_of_a_large_cohort_is_approximated_closely():
     age = pd.DataFrame({"age": np.random.default_rng(0).normal(size=600)})
     features, rank = kernel_features(age), age["age"].rank(pct=True).to_numpy()
-    assert features.shape[1] <= 400
+    assert features.shape[1] <= 120
     np.testing.assert_allclose(features @ features.T, 2 * np.exp(-2 * abs(rank[:, None] - rank)), atol=0.05)
+
+
+def test_useless_covariates_do_not_drown_a_useful_one():
+    rng, labels = np.random.default_rng(0), np.arange(90) % 3
+    sex = np.where(rng.random(90) < np.where(labels == 0, 0.75, 0.3), "F", "M")
+    noise = [{name: rng.normal(size=90) for name in ("age", "height")} for _ in range(4)]
+    scores = [check({"sex": sex} | columns, labels, 3)["mean"] for columns in noise]
+    assert np.mean(scores) > check({"sex": sex}, labels, 3)["mean"] - 0.04

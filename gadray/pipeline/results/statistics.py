@@ -137,7 +137,7 @@ def _added_value(main: ScoredCohort, covariates: pd.DataFrame, design: Design, i
             inner[predictions_name(result.model, result.window, "subject")],
         )
         for result in main.model_results.get("subject", [])
-        if result.model != BASELINE
+        if result.model != BASELINE and np.array_equal(result.subjects.unit, design.unit)
     }
     by_site = main.job.evaluation.group_by is not None
     return added_value(covariates, design, models, main.metric, main.job.seed, by_site) if models else []

@@ -193,10 +193,14 @@ def permutation(job: Job, permutations: pd.DataFrame) -> Iterator[Check]:
             f"averaged {number(row['null_mean'], metric)}, against {number(row['observed'], metric)} with "
             f"the run's labels: {p_value(row['p'])}."
         )
+        if row.get("label_free_folds", False):
+            message += (
+                " Both were scored on folds drawn without the labels, so this figure can differ from the answer's."
+            )
         if 1 / (reruns + 1) >= ALPHA:
             message += f" With so few, p cannot fall under {ALPHA}: set evaluation.permutations to 99 or more."
         elif row["p"] == 1 / (reruns + 1):
-            message += " That is the smallest p that this many can give."
+            message += " That p is the smallest that this many can give."
         if job.evaluation.headline_split == "segment":
             message += " All were split by segment, where a model can score by recognising people."
         yield "permutation", "info", message
