@@ -234,5 +234,7 @@ class Predictor:
         if self._job.preprocess.reference == "keep" and trained and acquisition.reference not in ("", *trained):
             flags.append(f"names the reference {acquisition.reference}, and the training files {' or '.join(trained)}")
         for loaded in self._members:
-            flags += loaded.fitted.adjustment.unknown_values(covariates) if loaded.fitted.adjustment else []
+            # A model that adjusts itself holds its own adjustments.
+            if unknown_values := getattr(loaded.fitted.adjustment or loaded.fitted.model, "unknown_values", None):
+                flags += unknown_values(covariates)
         return list(dict.fromkeys(flags))

@@ -52,6 +52,8 @@ def clean(recording: Recording, settings: Preprocess, seed: int) -> CleanSignal:
         elif settings.artifacts == "iclabel":
             iclabel.check_iclabel(channels)
             ica = _label_artifacts(good_uv, damaged, good, quality.lost, recording, seed)
+        # This comes after ICA's fit, which would magnify a change at the ends into other components throughout.
+        parts = _mains_faded(parts, good_uv, damaged, recording, settings.rate)
         signal_uv = _filtered(parts, settings.band, settings.rate)
         if ica.artifacts:
             signal_uv -= ica.artifact_signal(signal_uv, _spans(stretches))
@@ -135,12 +137,27 @@ def _usable_part(recording: Recording) -> Recording:
 def _resampled(
     signal: NDArray[np.float64], damaged: NDArray[np.bool_], recording: Recording, rate_hz: float
 ) -> list[NDArray[np.float64]]:
-    """Return each stretch at the new rate, with mains faded out at its ends and damage interpolated first."""
-    parts = []
-    for span in _spans(recording.stretches):
-        faded = fade_mains(signal[:, span], damaged[:, span], recording.rate_hz)
-        parts.append(resample(bridge(faded, damaged[:, span]), recording.rate_hz, rate_hz))
-    return parts
+    """Return each stretch at the new rate, with its damaged samples interpolated first."""
+    return [
+        resample(bridge(signal[:, span], damaged[:, span]), recording.rate_hz, rate_hz)
+        for span in _spans(recording.stretches)
+    ]
+
+
+def _mains_faded(
+    parts: Sequence[NDArray[np.float64]],
+    signal: NDArray[np.float64],
+    damaged: NDArray[np.bool_],
+    recording: Recording,
+    rate_hz: float,
+) -> list[NDArray[np.float64]]:
+    """Return the resampled `parts` of the signal, made again where strong mains has to be faded out at the ends."""
+    result = []
+    for part, span in zip(parts, _spans(recording.stretches), strict=True):
+        raw = signal[:, span]
+        faded = fade_mains(raw, damaged[:, span], recording.rate_hz)
+        result.append(part if faded is raw else resample(bridge(faded, damaged[:, span]), recording.rate_hz, rate_hz))
+    return result
 
 
 def _filtered(parts: Sequence[NDArray[np.float64]], edges: tuple[float, float], rate_hz: float) -> NDArray[np.float64]:
@@ -190,7 +207,7 @@ def _label_artifacts(
     seed: int,
 ) -> IcaResult:
     """Run ICLabel on a copy at the file's own rate, since it reads the spectrum up to 100 Hz."""
-    rate_hz = min(round(recording.rate_hz), iclabel.MAX_RATE_HZ)
+    rate_hz = min(max(round(recording.rate_hz), iclabel.MIN_RATE_HZ), iclabel.MAX_RATE_HZ)
     parts = _resampled(signal_uv, damaged, recording, rate_hz)
     stretches = _contiguous_stretches([part.shape[1] for part in parts], recording.stretches)
     edges = (iclabel.BAND_HZ[0], min(iclabel.BAND_HZ[1], 0.499 * rate_hz))

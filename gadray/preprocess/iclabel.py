@@ -18,7 +18,7 @@ from gadray.preprocess.artifact_filter import ArtifactFilter
 from gadray.preprocess.damage import blocks
 from gadray.preprocess.ica import MIN_DIMENSIONS, MIN_SECONDS, Artifact, IcaResult, component_count, seconds_to_fit
 
-MAX_RATE_HZ = 256
+MIN_RATE_HZ, MAX_RATE_HZ = 100, 256  # Under 100 Hz, MNE-ICALabel's autocorrelation has too few points for its network.
 BAND_HZ = (1.0, 100.0)
 MIN_PROBABILITY = 0.8
 _ARTIFACT_CLASSES = {1: "muscle", 2: "eye", 3: "heart", 4: "line noise", 5: "channel noise"}  # 0 is brain, 6 other.

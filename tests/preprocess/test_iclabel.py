@@ -30,6 +30,13 @@ def test_blinks_are_removed_under_the_files_own_reference_and_at_an_unplaced_ele
     np.testing.assert_array_equal(signal.signal_uv, clean(blinking, ICLABEL, 2**40).signal_uv)
 
 
+@pytest.mark.parametrize("rate_hz", [95, 127.7])
+def test_any_rate_will_do(rate_hz):
+    raw = brain(40, rate_hz=rate_hz)
+    raw += blinks(raw.shape[1], rate_hz)
+    assert clean(recording(raw, rate_hz), ICLABEL, 0).components[0].startswith("eye")
+
+
 @pytest.mark.parametrize(("rows", "seconds", "why"), [(range(16), 10, "under 15 s"), ([0, 1] * 8, 20, "under 4")])
 def test_it_says_when_it_has_too_little_to_work_on(rows, seconds, why):
     assert why in clean(recording(brain(seconds)[rows]), ICLABEL, 0).flags[-1]
