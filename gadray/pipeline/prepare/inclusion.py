@@ -103,11 +103,11 @@ def _leave_out_duplicates(candidates: list[_Candidate]) -> None:
 
 
 def _leave_out_windowless(files: Files, job: Job, candidates: list[_Candidate]) -> None:
-    """Leave out each subject who has no window at some length, so that lengths are compared on the same subjects."""
-    by_subject = defaultdict(list)
+    """Leave out each subject (or scored recording) without a window at some length, so that lengths compare fairly."""
+    by_unit = defaultdict(list)
     for candidate in _usable(candidates):
-        by_subject[candidate.entry.subject].append(candidate)
-    for recordings in by_subject.values():
+        by_unit[candidate.entry.recording if job.per_recording else candidate.entry.subject].append(candidate)
+    for recordings in by_unit.values():
         lacking = [s for s in job.windows.seconds if not any(len(_windows(candidate)[s]) for candidate in recordings)]
         for candidate in recordings:
             windows = _windows(candidate)
