@@ -7,6 +7,7 @@ import yaml
 
 from gadray.errors import InputError
 from gadray.job.schema import Job
+from gadray.launch.slurm import commands
 from gadray.launch.slurm.allocation import Share, shares
 from gadray.launch.slurm.batch_script import batch_script
 from gadray.launch.slurm.cluster_file import load_cluster
@@ -121,3 +122,14 @@ def test_an_allocation_of_unequal_nodes():
 
 def test_a_sites_own_option_may_have_an_underscore(tmp_path, cluster_file):
     assert "#SBATCH --gpu_cmode=shared\n" in preview(plan_with(tmp_path), cluster_file(sbatch=["--gpu_cmode=shared"]))
+
+
+def test_the_gpus_of_a_job_are_counted_on_each_node(monkeypatch):
+    details = """JobId=7 JobName=a
+   JOB_GRES=gpu:a100:4
+     Nodes=a CPU_IDs=0-3 Mem=8000 GRES=gpu:a100:3(IDX:0-1,3),nic:1(IDX:0)
+     Nodes=b CPU_IDs=0-3 Mem=8000 GRES=gpu(IDX:2)
+     Nodes=c CPU_IDs=0-3 Mem=8000 GRES=
+"""
+    monkeypatch.setattr(commands, "_call", lambda *words: words[-1] if "hostnames" in words else details)
+    assert commands.gpus_by_node("7") == {"a": 3, "b": 1, "c": 0}

@@ -17,8 +17,7 @@ _OF_THIS_STEP = (
     "SLURM_CPUS_PER_TASK", "SLURM_TRES_PER_TASK", "SLURM_GPUS_ON_NODE", "SLURM_JOB_GPUS", "SLURM_STEP_GPUS",
     "SLURM_NTASKS_PER_NODE",
 )  # fmt: skip
-# They hold the whole job's request, such as --gpus=8, which one node cannot meet. A step that asks for no GPU gets
-# all that the job has on its node.
+# They repeat the job's request for GPUs, which a step on one node cannot meet or which contradicts its options.
 _OF_THE_WHOLE_JOB = (
     "SLURM_GPUS", "SLURM_GPUS_PER_NODE", "SLURM_GPUS_PER_SOCKET", "SLURM_GPUS_PER_TASK", "SLURM_CPUS_PER_GPU",
     "SLURM_NTASKS_PER_GPU",
@@ -61,6 +60,8 @@ def allocation_ray(on_loss: Callable[[], None]) -> Iterator[None]:
     }
     here = os.environ.get("SLURMD_NODENAME") or socket.gethostname().partition(".")[0]
     own = others.pop(here, NodeSettings(cpus=0, gpus=0, memory_bytes=2**30))
+    # A step inherits --gpus=N, the number for the whole job, unless it names its own.
+    step_gpus = commands.gpus_by_node(os.environ["SLURM_JOB_ID"]) if others and "SLURM_GPUS" in os.environ else {}
     ip = _head_address(next(iter(others))) if others else LOOPBACK
     with (
         own_head(replace(own, cpus=min(own.cpus, usable_cpus()), ip=ip), on_loss) as head,
@@ -69,7 +70,7 @@ def allocation_ray(on_loss: Callable[[], None]) -> Iterator[None]:
         nodes = []
         for name, settings in others.items():
             joining = replace(settings, head=head.address, token=head.token_file.read_text())
-            nodes.append(NodeProcess(joining, _srun(name, settings.cpus), f"the node {name}"))
+            nodes.append(NodeProcess(joining, _srun(name, settings.cpus, step_gpus.get(name)), f"the node {name}"))
             undo.callback(nodes[-1].stop)
         for node in nodes:
             undo.callback(node.ask_to_stop)  # These run first, so that the nodes stop side by side.
@@ -94,10 +95,11 @@ def _head_address(other_node: str) -> str:
     )
 
 
-def _srun(name: str, cpus: int) -> list[str]:
+def _srun(name: str, cpus: int, gpus: int | None) -> list[str]:
     """Return the srun command for one node. Each has its own job step, so losing one leaves the others running."""
     return [
         "env", *(f"-u{variable}" for variable in (*_OF_THIS_STEP, *_OF_THE_WHOLE_JOB)),
         "srun", f"--nodelist={name}", "--nodes=1", "--ntasks=1", f"--cpus-per-task={cpus}", "--overlap",
         "--cpu-bind=none", "--mpi=none", "--export=ALL", "--job-name=ray", "--quiet",
+        *([] if gpus is None else [f"--gpus={gpus}" if gpus else "--gres=none"]),
     ]  # fmt: skip

@@ -70,6 +70,21 @@ def node_address(name: str) -> str:
     return found[1] if found else name
 
 
+def gpus_by_node(job_id: str) -> dict[str, int]:
+    """Return how many GPUs a running job has on each of its nodes."""
+    counts = {}
+    details = _call("scontrol", "--details", "show", "job", job_id)
+    for node_list, resources in re.findall(r"(?m)^\s+Nodes=(\S+) .*\bGRES(?:_IDX)?=(\S*)", details):
+        # Such as gpu:a100:3(IDX:0-1,3). Older releases give only the indices.
+        ranges = [
+            part.split("-")
+            for found in re.findall(r"\bgpu[^(,]*\(IDX:([\d,-]+)", resources)
+            for part in found.split(",")
+        ]
+        counts |= dict.fromkeys(node_names(node_list), sum(int(ends[-1]) - int(ends[0]) + 1 for ends in ranges))
+    return counts
+
+
 def version() -> tuple[int, int] | None:
     """Return SLURM's release, such as (22, 5), or None if it cannot be asked."""
     try:

@@ -19,6 +19,7 @@ from gadray.validation.trials import Trial
 
 _FEWEST_ROWS = 96
 _GROWTH = 3
+_LONGEST_LOADING_S = 60
 _TIMED_EPOCHS = 3
 PATIENCES_TRAINED = {True: 2, False: 5}
 """A net is assumed to train for this many times its `patience`: under the subject split, and under the other."""
@@ -81,7 +82,7 @@ def time_tasks(tasks: Sequence[Callable[[int], float]], most_rows: int, budget_s
     if first is None or found is None:
         error = errors[-1]
         raise error if isinstance(error, GadrayError) else RunError(f"{type(error).__name__}: {error}")
-    if found[1] < budget_s / 3:  # The first call also loads the library.
+    if found[1] < _LONGEST_LOADING_S:  # The first call also loads the library, which can take far longer than a fit.
         found = attempt(first, rows) or found
     while rows < most_rows and found[1] * _GROWTH * max(len(tasks), 3) < 1.5 * budget_s * (1 - spent()):
         larger = _larger(rows, most_rows)
