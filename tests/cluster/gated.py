@@ -2,6 +2,7 @@
 
 GATE names a folder. Work is listed in its file `ledger`. While its file `prepare` or `search` holds a number,
 that many pieces of the stage pass and the rest wait. `results` holds the driver in the last stage.
+A file named for a fault and a unit, such as `crash-UNIT`, plants that fault in that piece of work.
 """
 
 import fcntl
@@ -36,11 +37,19 @@ def _pass_gate(stage, content, **details):
         ledger.seek(0)
         held = sum(json.loads(line)["stage"] == stage for line in ledger) >= _limit(folder / stage)
         where = {"host": socket.gethostname(), "pid": os.getpid()}
+        where["variables"] = [name for name in os.environ if name.startswith("AWS_")]
         print(json.dumps({"stage": stage, "unit": unit, "held": held, **where, **details}), file=ledger)
     while held and (folder / stage).exists():
         time.sleep(0.05)
     if (folder / f"crash-{unit}").exists():
         os.kill(os.getpid(), signal.SIGKILL)
+    with suppress(FileNotFoundError):
+        (folder / f"cuda-{unit}").unlink()
+        os.environ["CUDA_IS_BROKEN"] = "for the rest of this process"
+    if "CUDA_IS_BROKEN" in os.environ:
+        raise RuntimeError("CUDA error: an illegal memory access was encountered")
+    if (folder / f"memory-{unit}").exists() and details["share"] < 1:
+        raise MemoryError("it needs a whole GPU")
 
 
 class GatedPower(RelativePower):
@@ -66,7 +75,8 @@ class GatedRidge(Model):
         content = x.tobytes() + y.tobytes() + repr(self.params).encode()
         resumed = self.context.checkpoint.load() == content
         self.context.checkpoint.save(content)
-        _pass_gate("search", content, gpus=[str(gpu) for gpu in ray.get_gpu_ids()], resumed=resumed)
+        gpus, share = [str(gpu) for gpu in ray.get_gpu_ids()], self.context.gpu_share
+        _pass_gate("search", content, gpus=gpus, share=share, resumed=resumed)
         if self.params["fails"]:
             raise ValueError("it was told to fail")
         self.centre, self.level = x.mean(axis=0), y.mean()

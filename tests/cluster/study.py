@@ -4,6 +4,7 @@ import json
 import re
 import sys
 from collections import Counter
+from contextlib import suppress
 from pathlib import Path
 
 import pandas as pd
@@ -30,6 +31,7 @@ JOB = {
 }
 CLUSTER = {"backend": "slurm", "nodes": 2, "cpus_per_node": 1, "memory": "4G", "time": "00:30:00"}
 TABLES = ("results", "predictions", "trials", "recordings")
+SECRETS = {"AWS_SECRET_ACCESS_KEY": "a-planted-key", "AWS_SESSION_TOKEN": "a-planted-token"}
 GADRAY = (sys.executable, "-m", "gadray")
 
 
@@ -40,7 +42,7 @@ class Study:
         self.gate = folder / "gate"
         self.gate.mkdir(parents=True, exist_ok=True)
         (self.gate / "ledger").touch()
-        self.variables = {"GATE": str(self.gate), "GADRAY_CPUS": "2"}
+        self.variables = {"GATE": str(self.gate), "GADRAY_CPUS": "2", **SECRETS}
         self.write_job()
         self.write_cluster()
 
@@ -91,6 +93,23 @@ class Study:
 
         return wait_until(waiting, f"{count} at the gate of {stage}")
 
+    def assert_no_secret_is_exposed(self, *workers):
+        """Looks in every command line, in the store, and in Ray's logs on the nodes of these workers."""
+        assert self.sandbox.matching("a-planted-") == []
+        folders = [self.folder, *(f"/proc/{worker['process'].pid}/root/run/tmp" for worker in workers)]
+        files = [path for folder in folders for path in Path(folder).rglob("*") if path.is_file()]
+        assert any(path.name.startswith("runtime_env") for path in files)
+        for path in files:
+            with suppress(FileNotFoundError):
+                assert b"a-planted-" not in path.read_bytes(), path
+
+    def install(self, name, script):
+        """Puts a shell script first on the PATH, in place of a real program."""
+        (folder := self.folder / "bin").mkdir(exist_ok=True)
+        (folder / name).write_text(f"#!/bin/sh\n{script}\n")
+        (folder / name).chmod(0o700)
+        self.variables["PATH"] = f"{folder}:{self.sandbox.variables['PATH']}"
+
     def assert_no_finished_unit_was_repeated(self):
         for stage, units in (("prepare", RECORDINGS), ("search", FITS)):
             starts = self.ledger(stage)
@@ -118,7 +137,8 @@ class Study:
         tables["trials"] = tables["trials"].drop(columns=["seconds", "node"])
         return tables
 
-    def assert_same_as(self, reference):
+    def assert_same_as(self, reference, other_than=()):
         for name, table in self.tables().items():
             assert len(table)
-            pd.testing.assert_frame_equal(table, reference.results[name], check_exact=True)
+            both = (each.drop(columns=list(other_than), errors="ignore") for each in (table, reference.results[name]))
+            pd.testing.assert_frame_equal(*both, check_exact=True)

@@ -68,6 +68,13 @@ def study(cloud, request):
     return cloud
 
 
+def newer_mne(study):
+    """Returns the variables with which a process seems to have MNE 99."""
+    (record := study.folder / "newer" / "mne-99.dist-info").mkdir(parents=True, exist_ok=True)
+    (record / "METADATA").write_text("Name: mne\nVersion: 99\n")
+    return {"PYTHONPATH": os.pathsep.join([str(record.parent), study.sandbox.variables["PYTHONPATH"]])}
+
+
 def test_a_job_with_an_s3_store_outlives_its_client_is_cancelled_and_completes(study, reference):
     study.hold("search", after=6)
     study.submit("--cluster", JOBS_API, **TOKEN)
@@ -117,10 +124,17 @@ def test_a_store_that_only_the_client_has_is_refused_by_the_cluster(study):
 
 
 def test_another_package_version_on_a_node_is_refused_before_any_work(study):
-    (record := study.folder / "newer" / "mne-99.dist-info").mkdir(parents=True)
-    (record / "METADATA").write_text("Name: mne\nVersion: 99\n")
-    path = os.pathsep.join([str(record.parent), study.sandbox.variables["PYTHONPATH"]])
     study.store = study.folder / "versions.zarr"
-    refusal = study.submit("--cluster", HEAD, status=2, PYTHONPATH=path, **TOKEN).stderr
+    refusal = study.submit("--cluster", HEAD, status=2, **newer_mne(study), **TOKEN).stderr
     assert "there and 99 here" in refusal
     assert study.ledger("prepare") == []
+
+
+def test_the_doctor_passes_through_the_jobs_api_and_names_another_version_when_attached(study):
+    assert (
+        "reads and writes s3://bucket"
+        in study.gadray("doctor", "--cluster", JOBS_API, "--store", study.store, **TOKEN).stdout
+    )
+    assert (
+        "there and 99 here" in study.gadray("doctor", "--cluster", HEAD, status=1, **newer_mne(study), **TOKEN).stdout
+    )

@@ -18,6 +18,8 @@ ip link set lo up && ip link add lan type bridge && ip addr add {LAN}/24 dev lan
 exec "$@"
 """
 DNS_PORT = 53
+MODULE_PATH = os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), str(ROOT)]))
+"""With any other release of Ray that tests/tools/try-ray-releases has put first."""
 
 DATA_AND_TUNE = """
 import sys
@@ -65,7 +67,7 @@ def observe(script, folder):
             script,
             folder,
         ],
-        env={"PATH": os.environ["PATH"], "PYTHONPATH": str(ROOT), "HOME": str(folder)},
+        env={"PATH": os.environ["PATH"], "PYTHONPATH": MODULE_PATH, "HOME": str(folder)},
         check=True,
         timeout=300,
     )

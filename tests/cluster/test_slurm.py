@@ -19,6 +19,7 @@ def work_on_both_nodes(study, submission):
     for stage in ("prepare", "search"):
         held[stage] = study.held(stage, 2, submission)
         assert {start["host"] for start in held[stage]} == {"node1", "node2"}
+        study.assert_no_secret_is_exposed(*held[stage])
         study.release(stage)
     return held
 
@@ -150,3 +151,34 @@ def test_what_slurm_or_the_setup_lines_refuse_is_explained_and_frees_the_run(stu
     study.write_cluster(nodes=1, setup=["module load cuda"])
     assert "module: command not found" in study.submit(*ON_SLURM, "--wait", status=1).stderr
     assert study.status()["state"] == "dead"
+
+
+def test_the_doctor_passes_two_sound_nodes(study):
+    said = study.gadray("doctor", *ON_SLURM)
+    rows = [line.split()[:3] for line in said.stdout.splitlines()]
+    for node in ("node1", "node2"):
+        assert [row[2] for row in rows if row[:2] == ["ok", node]] == ["versions", "limits", "store", "libraries"]
+    assert not list(study.folder.glob("gadray-doctor*"))
+
+
+def test_the_doctor_names_faults_on_each_node_of_a_job_that_asks_for_gpus_as_a_whole_where_nodes_are_private(study):
+    study.install(
+        "scontrol", '[ "$2" = node ] && { echo "Access/permission denied" >&2; exit 1; }; exec /usr/bin/scontrol "$@"'
+    )
+    study.install("nvidia-smi", "echo '0, GPU-a, Tesla V100, 550.54.15, Exclusive_Process, 7.0'")
+    study.write_cluster(sbatch=["--gpus=2"], setup=["ulimit -n 500"])
+    lines = study.gadray("doctor", *ON_SLURM, status=1).stdout.splitlines()
+    for node in ("node1", "node2"):
+        failures = "\n".join(line for line in lines if line.split()[:2] == ["FAILED", node])
+        assert "500 open files" in failures, lines
+        assert f"PyTorch cannot use the GPU of {node} (Tesla V100, driver 550)" in failures
+        assert "whl/cu126" in failures
+        assert any(line.split()[:2] == ["warning", node] and "exclusive-process" in line for line in lines)
+
+
+def test_the_doctor_names_a_store_that_is_not_shared_and_setup_lines_that_fail(study):
+    study.write_cluster(nodes=1)
+    study.sandbox.run("mkdir", "-p", "/run/tmp/private")
+    assert "every node mounts" in study.gadray("doctor", *ON_SLURM, "--store", "/run/tmp/private", status=1).stdout
+    study.write_cluster(nodes=1, setup=["module load cuda"])
+    assert "module: command not found" in study.gadray("doctor", *ON_SLURM, status=1).stdout
