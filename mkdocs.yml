@@ -68,6 +68,9 @@ nav:
       - methods.md
   - Output:
       - results.md
+      - confounds.md
+      - clinical.md
+      - report.md
       - predicting.md
       - python.md
       - api.md

@@ -19,7 +19,7 @@ from gadray.pipeline.plan.checks import check_job
 from tests.conftest import ROOT
 from tests.jobs import gadray_command
 
-PAGES = [ROOT / "README.md", ROOT / "storage_layout.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def blocks(page, language):
@@ -57,6 +57,7 @@ def commands(page):
 
 @pytest.mark.parametrize("page", [page for page in PAGES if commands(page)], ids=lambda page: page.name)
 def test_shell_snippets_are_valid_commands(page):
+    """`make test-wheel` also runs those of the tutorial."""
     for name, *arguments in commands(page):
         assert main.get_command(None, name).make_context(name, arguments).args == []
 
@@ -118,13 +119,29 @@ def test_the_documented_job_keys_are_exactly_the_real_ones():
     assert set(re.findall(r"`(.*?)`", " ".join(first_cells))) == job_keys(Job)
 
 
-def test_every_command_option_and_page_is_documented():
+def test_every_command_and_option_is_documented():
     text = "".join(page.read_text(encoding="utf-8") for page in PAGES)
     for name in main.list_commands(None):
         assert f"gadray {name}" in (ROOT / "docs/commands.md").read_text()
         for parameter in main.get_command(None, name).params:
             assert parameter.param_type_name == "argument" or any(flag in text for flag in parameter.opts)
-    assert all(page.name in (ROOT / "README.md").read_text(encoding="utf-8") for page in PAGES[1:])
+
+
+def test_the_manuals_index_leads_to_every_page():
+    index = ROOT / "docs/index.md"
+    linked = {(index.parent / target).resolve() for target in re.findall(r"\]\(([^)#]+)", index.read_text())}
+    assert {page.name for page in PAGES if page.resolve() not in linked} == {"README.md", "index.md"}
+
+
+def test_the_api_reference_has_every_public_name():
+    listed = re.findall(r"^::: gadray\.(\w+)$", (ROOT / "docs/api.md").read_text(), re.M)
+    assert {*listed, "__version__"} == set(gadray.__all__)
+
+
+def test_the_citation_file_has_the_five_papers():
+    references = parse_yaml((ROOT / "CITATION.cff").read_text(), "CITATION.cff")["references"]
+    table = (ROOT / "docs/methods.md").read_text(encoding="utf-8")
+    assert len({paper["doi"] for paper in references if f"doi:{paper['doi']}" in table}) == 5
 
 
 def test_every_public_name_is_documented():
