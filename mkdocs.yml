@@ -57,6 +57,7 @@ nav:
       - data.md
       - formats.md
       - job-file.md
+      - recipes.md
       - commands.md
       - simulator.md
   - Methods:

@@ -89,6 +89,8 @@ def test_yaml_snippets_are_valid_parts_of_a_job(page):
     for block in blocks(page, "yaml"):
         if not block.startswith("# cluster file"):
             content = {"target": {"column": "group", "task": "classification"}} | parse_yaml(block, page.name)
+            if "evaluation" in content:
+                content.setdefault("models", ["linear"])
             data = content.setdefault("data", {})
             data.setdefault("path", None if "simulate" in data else "cohort")
             check_job(validate(Job, content, page.name))
