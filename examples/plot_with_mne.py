@@ -42,5 +42,7 @@ for axis, (name, values) in zip(axes, by_group.iterrows(), strict=True):
     image, _ = mne.viz.plot_topomap(values.to_numpy(), epochs.info, axes=axis, vlim=limits, cmap="viridis", show=False)
     axis.set_title(f"{name} (n = {(group == name).sum()})", parse_math=False)
 figure.colorbar(image, ax=axes, label="Alpha's share of 4-30 Hz")
+if store.info().simulated:
+    figure.suptitle("Simulated data")
 figure.savefig(arguments.picture, dpi=120)
 print(by_group.round(2).to_string())
