@@ -82,5 +82,6 @@ nav:
   - Project:
       - glossary.md
       - architecture.md
+      - development.md
       - CONTRIBUTING.md
       - CHANGELOG.md
