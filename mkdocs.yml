@@ -78,6 +78,8 @@ nav:
       - storage_layout.md
   - Running:
       - clusters.md
+      - gpus.md
+      - estimate.md
       - performance.md
   - Project:
       - glossary.md
