@@ -84,6 +84,5 @@ nav:
   - Project:
       - glossary.md
       - architecture.md
-      - development.md
       - CONTRIBUTING.md
       - CHANGELOG.md
