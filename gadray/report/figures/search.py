@@ -97,7 +97,7 @@ def _place_on_axis(axes: Any, values: pd.Series) -> Any:
         return places
     if values.min() > 0 and values.max() > 15 * values.min() and values.dtype.kind == "f":
         axes.xaxis.set_major_locator(MaxNLocator(4, integer=True))
-        axes.xaxis.set_major_formatter(FuncFormatter(lambda exponent, _: f"{10**exponent:.2g}"))
+        axes.xaxis.set_major_formatter(FuncFormatter(lambda exponent, _: f"{10**exponent:.4g}"))
         return np.log10(values.to_numpy())
     axes.xaxis.set_major_locator(MaxNLocator(4, integer=values.dtype.kind == "i"))
     return values.to_numpy()

@@ -26,8 +26,8 @@ def checklist(run: RunTables, shown: Collection[str]) -> Table:
 
     authors = (AUTHORS, "")
     covariates = "List age, sex and the like in evaluation.covariates, and the report will cover it."
-    sites = "Not examined. With several sites, set evaluation.group_by, or list the site in evaluation.covariates."
-    by_site = bool(settings.external) or (settings.group_by is not None and "subgroups" in shown)
+    sites = "Not examined. With several sites, name the site in evaluation.group_by and in evaluation.covariates."
+    by_site = bool(settings.external) or (settings.group_by in settings.covariates and "subgroups" in shown)
     if not run.job.classifies:
         imbalance = NOT_APPLICABLE, "The outcome is continuous."
     else:
