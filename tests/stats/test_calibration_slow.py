@@ -99,9 +99,7 @@ def test_age_among_other_covariates():
 def test_added_value_beside_a_confound(scheme, classes):
     null = confounded_cohorts(scheme, classes, 150)
     moderate, large = (confounded_cohorts(scheme, classes, 30, effect=effect)["better"].mean() for effect in (2, 4))
-    print(
-        f"\n{scheme}, {classes} classes: confound only {null['better'].mean():.1%}, 2 SD {moderate:.0%}, 4 SD {large:.0%}"
-    )
+    print(f"\n{scheme}, {classes} classes: null {null['better'].mean():.1%}, 2 SD {moderate:.0%}, 4 SD {large:.0%}")
     assert within_nominal(null["better"]) and within_nominal(null["ci_low"] > 0) and large >= 0.7
 
 

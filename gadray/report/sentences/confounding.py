@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import pandas as pd
 
 from gadray.job.schema import AUTO, Job
-from gadray.report.sentences.phrases import Check, RunFacts, first_few, interval, number, p_value, with_interval
+from gadray.report.sentences.phrases import Check, RunFacts, first_few, number, p_value, with_gain, with_interval
 from gadray.stats.confounds import checked_covariates
 from gadray.stats.headline import metric_name
 
@@ -23,10 +23,11 @@ def added_value(run: RunFacts, table: pd.DataFrame) -> Iterator[Check]:
             conclusion = f"The EEG adds to them ({p})."
         else:
             conclusion = f"The EEG carries information beyond them ({p}), though the gain could be zero."
+        gain = with_gain(row["covariates_alone"], row["difference"], row["ci_low"], row["ci_high"], metric)
         message = (
             f"The covariates alone ({row['covariates']}) give {metric_name(metric)} "
             f"{number(row['covariates_alone'], metric)}, and with auto's prediction {number(row['combined'], metric)}: "
-            f"a gain of {number(row['difference'], metric)}{interval(row)}. {conclusion}"
+            f"{gain}. {conclusion}"
         )
         yield "added_value", "info", message
 
@@ -91,5 +92,5 @@ def within_groups(run: RunFacts, subgroups: pd.DataFrame, tests: pd.DataFrame) -
                 f"{row.level}: {number(row.mean, 'mae')} against {number(row.baseline, 'mae')}"
                 for row in levels.itertuples()
             ]
-            message = f"Within each {covariate} subgroup, auto's MAE against that of the subgroup's own median is "
+            message = f"By {covariate}, auto's MAE against that of each subgroup's own median is "
             yield "within_groups", "info", f"{message}{first_few(figures, 6)}."

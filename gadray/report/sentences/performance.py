@@ -14,9 +14,9 @@ from gadray.report.sentences.phrases import (
     RunFacts,
     count,
     first_few,
-    interval,
     number,
     p_value,
+    with_gain,
     with_interval,
 )
 from gadray.stats.baseline_test import ALPHA
@@ -220,7 +220,7 @@ def learning_curve(curve: pd.DataFrame) -> Iterator[Check]:
     )
     message = (
         f"From {start['n_train']:.0f} to {full['n_train']:.0f} training subjects, auto's {metric_name(metric)} goes "
-        f"from {number(start['mean'], metric)} to {number(full['mean'], metric)}: a gain of "
-        f"{number(start['gain'], metric)}{interval(start, 'gain_low', 'gain_high')}. {conclusion}"
+        f"from {number(start['mean'], metric)} to {number(full['mean'], metric)}: "
+        f"{with_gain(start['mean'], start['gain'], start['gain_low'], start['gain_high'], metric)}. {conclusion}"
     )
     yield "learning_curve", "info", message

@@ -41,13 +41,17 @@ class RunFacts:
 
 
 def with_interval(row: pd.Series) -> str:
-    return f"{metric_name(row['metric'])} {number(row['mean'], row['metric'])}{interval(row)}"
+    return f"{metric_name(row['metric'])} {number(row['mean'], row['metric'])}{_interval(row['ci_low'], row['ci_high'], row['metric'])}"
 
 
-def interval(row: pd.Series, low: str = "ci_low", high: str = "ci_high") -> str:
-    if math.isnan(row[low]):
-        return ""
-    return f" (95% interval {number(row[low], row['metric'])} to {number(row[high], row['metric'])})"
+def with_gain(before: float, gain: float, low: float, high: float, metric: str) -> str:
+    """Return a gain and its interval, in the format of the value that it is a gain over."""
+    style = metric if abs(before) < 0.1 else ""
+    return f"a gain of {number(gain, style)}{_interval(low, high, style)}"
+
+
+def _interval(low: float, high: float, metric: str) -> str:
+    return "" if math.isnan(low) else f" (95% interval {number(low, metric)} to {number(high, metric)})"
 
 
 def number(value: float, metric: str) -> str:
