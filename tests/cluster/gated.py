@@ -3,6 +3,7 @@
 GATE names a folder. Work is listed in its file `ledger`. While its file `prepare` or `search` holds a number,
 that many pieces of the stage pass and the rest wait. `results` holds the driver in the last stage.
 A file named for a fault and a unit, such as `crash-UNIT`, plants that fault in that piece of work.
+With a file `mock-cuda`, workers believe that CUDA starts.
 """
 
 import fcntl
@@ -21,6 +22,10 @@ import ray
 from gadray.features.power import RelativePower
 from gadray.job.space import Dimension
 from gadray.models.protocol import Model
+from gadray.pipeline import gpus as gpu_checks
+
+if Path(os.environ["GATE"], "mock-cuda").exists():
+    gpu_checks.cuda_problem = lambda library: None
 
 
 def _limit(gate):

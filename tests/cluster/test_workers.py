@@ -2,6 +2,7 @@
 
 import pytest
 
+import gadray
 from tests.cluster.sandbox import finish
 from tests.cluster.study import SECRETS
 
@@ -14,9 +15,11 @@ def test_a_cuda_error_costs_one_worker_and_a_refit_without_memory_gets_a_larger_
     in_a_trial, *_, in_a_refit = (start["unit"] for start in reference.ledger("search"))
     (study.gate / f"cuda-{in_a_trial}").touch()
     (study.gate / f"memory-{in_a_refit}").touch()
+    (study.gate / "mock-cuda").touch()
     study.write_job(models=ON_A_QUARTER)
-    assert 'gated_ridge was given a GPU, but its device is "cpu"' in study.submit(GADRAY_GPUS="1").stderr
+    study.submit(GADRAY_GPUS="1")
     study.assert_same_as(reference, other_than=["run"])
+    assert set(gadray.open_store(study.store).fits().query("model == 'gated_ridge'")["device"]) == {"cuda"}
     starts = study.ledger("search")
     broken, replacement = (start for start in starts if start["unit"] == in_a_trial)
     assert [start for start in starts if start["pid"] == broken["pid"]][-1] == broken != replacement
@@ -32,7 +35,9 @@ def test_a_net_stops_before_any_work_without_cuda_and_an_exclusive_gpu_is_not_sh
     assert study.ledger("prepare") == []
 
     study.write_job(models=ON_A_QUARTER)
-    assert "exclusive-process mode" in study.submit(GADRAY_GPUS="1").stderr
+    said = study.submit(GADRAY_GPUS="1").stderr
+    assert 'gated_ridge was given a GPU, but its device is "cpu"' in said
+    assert "exclusive-process mode" in said
     assert {start["share"] for start in study.ledger("search")} == {1}
 
 

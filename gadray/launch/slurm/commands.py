@@ -72,7 +72,7 @@ def node_address(name: str) -> str:
 
 def gpus_by_node(job_id: str) -> dict[str, int]:
     """Return how many GPUs a running job has on each of its nodes."""
-    counts = {}
+    counts: dict[str, int] = {}
     details = _call("scontrol", "--details", "show", "job", job_id)
     for node_list, resources in re.findall(r"(?m)^\s+Nodes=(\S+) .*\bGRES(?:_IDX)?=(\S*)", details):
         # Such as gpu:a100:3(IDX:0-1,3). Older releases give only the indices.
