@@ -13,6 +13,7 @@ from gadray.job.schema import Data
 from gadray.preprocess.clean import clean
 from gadray.preprocess.filters import band_pass
 from gadray.preprocess.fingerprint import find_overlaps, fingerprint, signal_hash
+from gadray.preprocess.mains import fade_mains
 from gadray.preprocess.windows import cut
 from tests.preprocess.signals import (
     ICA,
@@ -69,8 +70,12 @@ def test_pli_is_that_of_the_plain_script(mumtaz, dasps, plain):
             # On an offset of 4,000 uV the script itself goes wrong, at the ends and by a ripple throughout.
             centred = raw - raw.mean(axis=1, keepdims=True) if cohort is dasps else raw
             expected = plain_script(centred, cohort[name].rate_hz)
+            # With strong mains the script rings in its first and last window, which gadray prevents.
+            has_mains = fade_mains(raw, np.zeros(raw.shape, bool), cohort[name].rate_hz) is not raw
+            windows = slice(1, -1) if has_mains else slice(None)
             for edges in ((4, 8), (8, 10), (10, 13), (13, 30)):
-                errors.append(np.abs(plain_pli(plain[name].signal_uv, edges) - plain_pli(expected, edges)).mean())
+                difference = plain_pli(plain[name].signal_uv, edges) - plain_pli(expected, edges)
+                errors.append(np.abs(difference[:, windows]).mean())
         print(f"\nmean PLI difference: {np.mean(errors):.1e}")
         assert max(errors) < 1e-3
 
