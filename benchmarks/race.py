@@ -62,8 +62,10 @@ class Case:
 def cases(repeats):
     for repeat in range(repeats):
         yield from (Case(SIMULATED, "lightgbm", "segment", 0, 5 * repeat + number) for number in range(5))
-        for (position, window), (offset, task) in itertools.product(enumerate(WINDOWS), enumerate(TASKS)):
-            turn = repeat + position + offset
+        # Every five steps meet each window length once, so that a part of the work is a fair sample of it.
+        for step in range(len(WINDOWS) * len(TASKS)):
+            position, offset = step % len(WINDOWS), step % len(TASKS)
+            window, task, turn = WINDOWS[position], list(TASKS)[offset], repeat + position + offset
             yield from (Case(task, BOOSTERS[turn % 3], split, window, repeat) for split in ("subject", "segment"))
             if turn % 3 == 0:
                 yield Case(task, "mlp", ("subject", "segment")[position % 2], window, repeat)

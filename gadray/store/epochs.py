@@ -12,7 +12,9 @@ from gadray.store.files import Files
 from gadray.store.recordings import StoredWindows
 
 MEMORY_BYTES = 2**30
-"""A band's epochs stay in a worker's memory once read, up to this much. The rest is read batch by batch."""
+"""A band's epochs stay in a worker's memory once read, up to this much. The rest is read when it is needed."""
+_CHUNK_BYTES = 2**19
+"""About the size of a stored chunk. To skip a smaller gap between windows would save no reading."""
 
 
 class BandEpochs:
@@ -47,7 +49,16 @@ class BandEpochs:
 
     def _read(self, source: int, rows: NDArray[np.intp]) -> NDArray[np.float32]:
         if not self._may_keep[source]:
-            return self._arrays[source][rows, self._band]
+            return self._read_slices(self._arrays[source], rows)
         if source not in self._kept:
             self._kept[source] = self._arrays[source][:, self._band]
         return self._kept[source][rows]
+
+    def _read_slices(self, array: StoredArray, rows: NDArray[np.intp]) -> NDArray[np.float32]:
+        """Read each run of nearby windows as one slice, which Zarr does several times faster than a list of rows."""
+        wanted, position = np.unique(rows, return_inverse=True)
+        chunk_windows = max(1, _CHUNK_BYTES // (4 * math.prod(self.shape[1:])))
+        runs = np.split(wanted, np.flatnonzero(np.diff(wanted) > chunk_windows) + 1)
+        return np.concatenate([array[int(run[0]) : int(run[-1]) + 1, self._band][run - run[0]] for run in runs])[
+            position
+        ]

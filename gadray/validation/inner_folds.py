@@ -33,8 +33,8 @@ from gadray.validation.splits import inner_splits
 from gadray.validation.trials import Journal, Trial
 
 _CUDA_ERROR = re.compile(r"cuda ?(driver )?error|(cublas|cudnn)_status_", re.I)
-_FEWEST_WINDOWS = 4
-"""Screening leaves each recording at least this many of its windows."""
+_FEWEST_PER_RECORDING, _FEWEST_IN_ALL = 4, 150
+"""Screening keeps at least this many windows. Fewer would save little time, and favour other settings."""
 
 
 @dataclass(frozen=True)
@@ -277,9 +277,9 @@ def _within_band(spec: ModelSpec, columns: Rows) -> Rows:
 
 def _spaced_windows(recording: NDArray[np.int64], share: float) -> Rows:
     """Return the rows of an evenly spaced share of each recording's windows."""
-    order = np.argsort(recording, kind="stable")
+    order, share = np.argsort(recording, kind="stable"), max(share, _FEWEST_IN_ALL / len(recording))
     kept = []
     for rows in np.split(order, np.flatnonzero(np.diff(recording[order])) + 1):
-        count = min(len(rows), max(_FEWEST_WINDOWS, math.ceil(share * len(rows))))
+        count = min(len(rows), max(_FEWEST_PER_RECORDING, math.ceil(share * len(rows))))
         kept.append(rows[(2 * np.arange(count) + 1) * len(rows) // (2 * count)])
     return np.sort(np.concatenate(kept))

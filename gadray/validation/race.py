@@ -49,7 +49,9 @@ class Race:
         for number in range(1, spec.trials - most_finalists + 1):
             loss, trial = self._race(spec.fixed | self._tpe.ask())
             self._tpe.tell(loss)
-            if number >= self._tpe.random_trials and (reason := self._reason_to_stop()):
+            # Where tuning matters, TPE gets at least as many trials as were random.
+            fewest = self._tpe.random_trials * (2 if self._tuning_matters() else 1)
+            if number >= fewest and (reason := self._reason_to_stop()):
                 yield replace(trial, note=f"{trial.note} {reason}".strip())
                 break
             yield trial
@@ -134,9 +136,11 @@ class Race:
         )
 
     def _tuning_matters(self) -> bool:
-        """Return whether the typical trial is worse than the best by more than the noise."""
+        """Return whether a quarter of the trials are worse than the best by more than its standard error."""
         losses = [loss for loss, _ in self._ranked()]
-        return self._leader is not None and float(np.median(losses)) - losses[0] > _standard_error(self._leader.losses)
+        if self._leader is None:
+            return False
+        return float(np.quantile(losses, 0.75)) - losses[0] > _standard_error(self._leader.losses)
 
     def _final(self, finalists: int) -> Iterator[Trial]:
         """Run the best trials in full. If one fails, as for lack of memory, the next takes its place."""
