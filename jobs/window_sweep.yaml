@@ -30,15 +30,15 @@ models:
   - model: mlp
     bands: [beta]
     trials: 0
-    params: {num_layers: 1, width: 32, learning_rate: 0.003, batch_size: 32, max_epochs: 15}
+    params: {num_layers: 1, width: 32, learning_rate: 0.003, batch_size: 32, max_epochs: 60}
   - model: cnn1d
     bands: [beta]
     trials: 0
-    params: {num_layers: 1, filters: 4, width: 32, learning_rate: 0.003, batch_size: 32, max_epochs: 15}
+    params: {num_layers: 1, filters: 4, width: 32, learning_rate: 0.003, batch_size: 32, max_epochs: 60}
   - model: conv_gmlp
     bands: [beta]
     trials: 0
-    params: {d_channel: 8, num_layers: 1, d_ffn: 8, learning_rate: 0.01, batch_size: 32, max_epochs: 15}
+    params: {d_channel: 8, num_layers: 1, d_ffn: 8, learning_rate: 0.01, batch_size: 32, max_epochs: 60}
 search:
   strategy: race    # Screens the trials on cheap fits. tpe runs each in full.
   trials: 4         # 30
