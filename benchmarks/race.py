@@ -153,7 +153,10 @@ def _accuracy(scores):
 def summary(table):
     rows = []
     for group, part in table.groupby("group"):
-        seconds, target = part["seconds"].sum(), 10 if group == "boosters by subject" else 4
+        seconds, target = (
+            part["seconds"].sum(),
+            {"boosters by subject": 10, "boosters by segment": 4, "mlp": 4}.get(group, 1),
+        )
         rows.append(
             Row(f"race, {group} (CPU time)", "tpe", seconds["race"], seconds["tpe"], target, _accuracy(part["score"]))
         )

@@ -283,6 +283,11 @@ class Model(ABC):
         """Return hyperparameters that fit faster and rank trials alike, for `share` of the training windows."""
         return dict(params)
 
+    @classmethod
+    def relative_cost(cls, params: Mapping[str, Any]) -> float:
+        """Return a number that grows with the time of a fit. Of trials that score alike, a race takes the cheapest."""
+        return 1.0
+
     @property
     def weighs_classes_equally(self) -> bool:
         """Whether the fit gave every class the same total weight. If not, gadray divides by the class proportions."""

@@ -22,7 +22,7 @@ from gadray.validation.trials import Trial
 
 Floats = NDArray[np.float64]
 
-_DROP_ERRORS = 0.5
+_DROP_ERRORS = 1.0
 """A trial is dropped once it trails the leader by this many standard errors of their paired difference."""
 _STOP_ERRORS = 0.5
 """The search stops once the gain left is under this many standard errors of the leader's loss."""
@@ -55,7 +55,7 @@ class Race:
                 yield replace(trial, note=f"{trial.note} {reason}".strip())
                 break
             yield trial
-        yield from self._final(most_finalists if self._tuning_matters() else 1)
+        yield from self._final(most_finalists)
 
     def _race(self, params: dict[str, Any]) -> tuple[float, Trial]:
         """Return a trial's estimated loss and its result, and make it the leader if it is the best so far."""
@@ -136,15 +136,25 @@ class Race:
         )
 
     def _tuning_matters(self) -> bool:
-        """Return whether a quarter of the trials are worse than the best by more than its standard error."""
-        losses = [loss for loss, _ in self._ranked()]
-        if self._leader is None:
-            return False
-        return float(np.quantile(losses, 0.75)) - losses[0] > _standard_error(self._leader.losses)
+        """Return whether a quarter of the trials are worse than the best by more than the error of the difference."""
+        ranked = self._ranked()
+        worse = [
+            loss - ranked[0][0] > math.hypot(_standard_error(trial.losses), _standard_error(ranked[0][1].losses))
+            for loss, trial in ranked
+        ]
+        return 4 * sum(worse) > len(worse)
+
+    def _cost(self, trial: Trial) -> float:
+        estimator_class = self._spec.estimator_class
+        return estimator_class.relative_cost({**estimator_class.defaults, **trial.params})
 
     def _final(self, finalists: int) -> Iterator[Trial]:
         """Run the best trials in full. If one fails, as for lack of memory, the next takes its place."""
         ranked = [trial for _, trial in self._ranked()]
+        if not self._tuning_matters():
+            finalists = 1
+            if self._reason_to_stop():  # The best few differ by less than the noise, so the cheapest will do.
+                ranked[:_RUNNER_UP] = sorted(ranked[:_RUNNER_UP], key=self._cost)
         self._folds.offer([trial.params for trial in ranked[:finalists] if trial.status != "ok"])
         for trial in ranked:
             if trial.status != "ok":

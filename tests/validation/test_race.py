@@ -75,6 +75,14 @@ def test_where_tuning_matters_it_goes_on_drops_poor_trials_and_ends_as_well_as_t
     assert default - race.winner.score > 0.9 * (default - tpe.winner.score)
 
 
+def test_of_trials_that_score_alike_the_cheapest_runs_in_full():
+    model = spy(0.01)
+    model.relative_cost = classmethod(lambda cls, params: -params["a"])
+    search = searched(model)
+    best_four = sorted(search.trials[:10], key=lambda trial: abs(trial.params["a"] - 0.3))[:4]
+    assert search.winner.params["a"] == max(trial.params["a"] for trial in best_four)
+
+
 def test_a_model_without_cheap_fits_runs_no_fold_twice():
     model = spy(0.01, share=1.0)
     search = searched(model)

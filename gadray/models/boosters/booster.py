@@ -35,7 +35,7 @@ SHARED_SMALLEST = {"max_rounds": 10, "patience": 5, "max_bin": 15}
 
 _OUT_OF_MEMORY = re.compile(r"bad_alloc|bad allocation|bad_malloc|out of memory|memory ?allocation", re.I)
 
-_SCREENING_RATE, _SCREENING_PATIENCE, _SCREENING_BINS = 0.25, 4, 15
+_SCREENING_RATE, _SCREENING_PATIENCE = 0.25, 4
 
 
 @dataclass(frozen=True)
@@ -67,13 +67,16 @@ class Booster(Tabular):
 
     @classmethod
     def screening_params(cls, params: Mapping[str, Any], share: float) -> dict[str, Any]:
+        # max_bin stays: with fewer bins, their error would hide the differences between the better trials.
         cheaper = _with_larger_steps(params)
-        if params["max_bin"] == cls.defaults["max_bin"]:  # Any other value was chosen, or is being searched.
-            cheaper["max_bin"] = _SCREENING_BINS
         for name in cls.grows_with_windows:
             scaled = params[name] * share
             cheaper[name] = max(1, round(scaled)) if name == "min_data_in_leaf" else scaled
         return cheaper
+
+    @classmethod
+    def relative_cost(cls, params: Mapping[str, Any]) -> float:
+        return 1 / float(params["learning_rate"])
 
     @classmethod
     def explanation(cls, classifies: bool) -> str:

@@ -61,6 +61,10 @@ class Ensemble(Tabular):
         return {**params, **members, "folds": 2}
 
     @classmethod
+    def relative_cost(cls, params: Mapping[str, Any]) -> float:
+        return Booster.relative_cost(params)
+
+    @classmethod
     def check(cls, params: Mapping[str, Any], shape: tuple[int, ...], rate_hz: float) -> None:
         super().check(params, shape, rate_hz)
         for name, estimator_class in BOOSTERS.items():

@@ -87,7 +87,7 @@ class Net(Model):
 
     @classmethod
     def screening_params(cls, params: Mapping[str, Any], share: float) -> dict[str, Any]:
-        return {**params, "patience": min(params["patience"], 3)}
+        return {**params, "patience": min(params["patience"], 3), "min_steps": params["min_steps"] // 2}
 
     @property
     def weighs_classes_equally(self) -> bool:
