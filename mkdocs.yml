@@ -66,6 +66,7 @@ nav:
       - models.md
       - nets.md
       - evaluation.md
+      - search.md
       - methods.md
   - Output:
       - results.md
