@@ -3,7 +3,7 @@
 import importlib
 import sys
 
-NAMES = ("kernels", "prepare", "nets", "boosters", "workers")
+NAMES = ("kernels", "prepare", "nets", "boosters", "workers", "read_ahead")
 
 
 def duration(seconds):

@@ -1,4 +1,4 @@
-"""`gadray init`."""
+"""The commands `init` and `schema`: help to write a job file."""
 
 from pathlib import Path
 
@@ -80,3 +80,18 @@ def _create(name: str, content: bytes) -> None:
     except OSError as error:
         raise InputError(f"{name}: cannot be written ({error.strerror}). Work in another folder.") from error
     click.echo(name)
+
+
+@click.command()
+def schema() -> None:
+    """Print the job file's JSON Schema, for editors.
+
+    \b
+    Example:
+      gadray schema > gadray.schema.json
+    """
+    import json
+
+    from gadray.job.json_schema import job_schema
+
+    click.echo(json.dumps(job_schema(), indent=2))

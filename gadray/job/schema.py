@@ -464,7 +464,8 @@ class Job(Section):
                     f"models: {entry.label}: windows may only narrow windows.seconds, and not for the baseline. "
                     "Add its lengths there, or remove the key"
                 )
-            for band in [*(entry.bands or []), *filter(None, [entry.select and entry.select.band])]:
+            selected = [entry.select.band] if entry.select and entry.select.band else []
+            for band in [*(entry.bands or []), *selected]:
                 if band not in self.band_edges:
                     raise ValueError(f"models: {entry.label} has no band '{band}'. {suggest(band, self.band_edges)}")
         objectives = (*CLASSIFICATION_METRICS, LOG_LOSS) if self.classifies else REGRESSION_METRICS
