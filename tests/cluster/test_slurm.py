@@ -170,7 +170,8 @@ def test_the_doctor_names_faults_on_each_node_of_a_job_that_asks_for_gpus_as_a_w
     lines = study.gadray("doctor", *ON_SLURM, status=1).stdout.splitlines()
     for node in ("node1", "node2"):
         failures = "\n".join(line for line in lines if line.split()[:2] == ["FAILED", node])
-        assert "500 open files" in failures, lines
+        # The setup lines lower the hard limit on the first node only. The other raises the soft limit that it inherits.
+        assert ("500 open files" in failures) == (node == "node1"), lines
         assert f"PyTorch cannot use the GPU of {node} (Tesla V100, driver 550)" in failures
         assert "whl/cu126" in failures
         assert any(line.split()[:2] == ["warning", node] and "exclusive-process" in line for line in lines)

@@ -64,7 +64,7 @@ def check_limits(name: str, offer: Mapping[str, float], workers: int) -> list[Fi
     """Compare the node's limits with the needs of its own CPUs, and of the `workers` that connect to it."""
     cpus, findings = int(offer.get("CPU", 0)), []
     open_files, processes = _limit("RLIMIT_NOFILE"), _limit("RLIMIT_NPROC")
-    raise_it = "Raise the hard limit (`ulimit -H{}`). SLURM takes it from the shell that submits, or from slurmd."
+    raise_it = "Raise the hard limit (`ulimit -H{}`). On SLURM, the administrators set it for slurmd."
     if open_files < 8192 or open_files < 2 * workers + 512:
         text = f"{open_files:,.0f} open files are allowed, which is enough for {max(open_files - 512, 0) // 2:,.0f}"
         text += f" workers; there can be {workers:,}. {raise_it.format('n')}"
