@@ -20,7 +20,7 @@ def with_common_channels(job: Job, cohort: Cohort) -> tuple[Job, Cohort]:
     # If no file can be read, any electrodes will do: the headers are checked next, and give each file's own reason.
     channels = shared_channels(job.data, electrodes) if electrodes else list(DEFAULT_CHANNELS)
     notes = [f"The recordings share these {len(channels)} electrodes: {', '.join(channels)}."] if electrodes else []
-    notes += lost_electrode_notes(electrodes)
+    notes += _lost_electrode_notes(electrodes)
     data = job.data.model_copy(update={"channels": channels})
     return job.model_copy(update={"data": data}), replace(cohort, notes=(*cohort.notes, *notes))
 
@@ -54,7 +54,7 @@ def shared_channels(data: Data, electrodes: Mapping[str, Collection[str]]) -> li
     return _in_order(shared)
 
 
-def lost_electrode_notes(electrodes: Mapping[str, Collection[str]]) -> list[str]:
+def _lost_electrode_notes(electrodes: Mapping[str, Collection[str]]) -> list[str]:
     """Return notes on the electrodes that most recordings have, but that a few take away from all."""
     lost = defaultdict(list)
     for name in _in_order({name for own in electrodes.values() for name in own}):

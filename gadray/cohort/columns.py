@@ -14,7 +14,7 @@ from gadray.cohort.tables.table import Row, Table
 from gadray.cohort.tables.visits import matched_columns, row_labels
 from gadray.errors import InputError
 
-MOST_CLASSES = 8
+_MOST_CLASSES = 8
 
 
 @dataclass(frozen=True)
@@ -81,7 +81,7 @@ def _summary(name: str, table: Table, owners: Mapping[Row, str], at: int, subjec
     cells, labels = [row.cell(at) for row in rows], read_labels(rows, at)
     counts = Counter(filter(None, labels))
     classes: tuple[str, ...] = ()
-    if 2 <= len(counts) <= min(MOST_CLASSES, (counts.total() + 1) / 2):
+    if 2 <= len(counts) <= min(_MOST_CLASSES, (counts.total() + 1) / 2):
         classes = tuple(sorted(counts, key=natural_order))
         text, doubtful = ", ".join(f"{label} ({counts[label]})" for label in classes), likely_codes(labels)
         known = [row for row, label in zip(rows, labels, strict=True) if label is not None]

@@ -23,6 +23,7 @@ from gadray.job.schema import Data, Job
 
 _BIDS_ID = "participant_id"
 _SESSIONS = "sessions"
+_NOT_JOINED = "This table was not joined"
 _OWN_SESSIONS = re.compile(r"(?:.*/)?(sub-[^/_]+)_sessions\.tsv", re.I)
 _PHENOTYPE = re.compile(r"phenotype/([^/]+)\.(?:tsv|csv)", re.I)
 
@@ -85,6 +86,7 @@ def join_tables(folder: Folder, main: Table, recordings: Collection[str], job: J
     spellings = _spellings([(main, entities), *((other.table, other.entities) for other in joined)])
     recorded = _recorded(folder, main, in_bids, own, spellings, set(from_names.values()), job)
 
+    # The joined table gains a column for each entity and each named column that the job's own table lacks.
     added = [ENTITY_COLUMNS[entity][0] for entity in spellings if entity not in (*entities, *from_names.values())]
     titles = [*main.header, *(name for name in (*added, *from_names, *origins) if main.find(name) is None)]
     table = replace(main, header=tuple(titles), rows=())
@@ -92,6 +94,7 @@ def join_tables(folder: Folder, main: Table, recordings: Collection[str], job: J
     label_columns += [(e, table.column(ENTITY_COLUMNS[e][0], e)) for e in spellings if ENTITY_COLUMNS[e][0] in added]
     ids, named_files = main.column(job.data.id_column, "data.id_column"), file_column(main)
 
+    # A subject gets a row for each visit that a table or a recording has. A column `file` fixes the rows instead.
     rows = []
     for subject, own_rows in own.items():
         if named_files is None:
@@ -118,8 +121,8 @@ def _open(folder: Folder, file: str, data: Data, id_columns: list[str], notes: l
             return open_file(folder, file, data.model_copy(update={"id_column": id_column})), id_column
         except InputError as error:
             errors.append(error)
-    if not any(note.startswith("This table was not joined") for note in notes):
-        notes.append(f"This table was not joined: {errors[0]}")
+    if not any(note.startswith(_NOT_JOINED) for note in notes):
+        notes.append(f"{_NOT_JOINED}: {errors[0]}")
     return None
 
 
@@ -162,7 +165,7 @@ def _origins(
             having = standard
         elif not having:
             titles = dict.fromkeys(title for table in (main, *(o.table for o in others)) for title in table.header)
-            unread = "".join(f" {note}" for note in notes if note.startswith("This table was not joined"))
+            unread = "".join(f" {note}" for note in notes if note.startswith(_NOT_JOINED))
             raise InputError(
                 f"{main.name}: has no column '{name}' ({key}). {suggest(name, filter(None, titles))}{unread}"
             )

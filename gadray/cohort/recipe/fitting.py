@@ -14,6 +14,7 @@ from gadray.cohort.recipe.draft import Draft, job_text, recipe_content
 from gadray.cohort.recipe.reading import choose_reading
 from gadray.cohort.sufficiency import check_sufficient
 from gadray.cohort.tables.cells import as_number
+from gadray.cohort.tables.table import title_key
 from gadray.cohort.tables.visits import ENTITY_COLUMNS
 from gadray.job.schema import Job
 
@@ -45,7 +46,7 @@ def fit_recipe(path: str, target: str, overrides: Sequence[str], recipes: Mappin
     draft.set("data.path", path)
     seen = choose_reading(draft, target)
     columns = summarise_columns(seen)
-    column = next((column for column in columns if _key(column.name) == _key(target)), None)
+    column = next((column for column in columns if title_key(column.name) == title_key(target)), None)
     classifies = _choose_target(draft, target, column)
     name = "diagnosis" if classifies else "severity"
     covariates = _choose_covariates(draft, [other for other in columns if other is not column], classifies)
@@ -71,10 +72,6 @@ def fit_recipe(path: str, target: str, overrides: Sequence[str], recipes: Mappin
         *(f"- {line}" for line in summary),
     ]
     return FittedRecipe(name, job_text(draft, recipes[name], header), job, summary, draft.guesses)
-
-
-def _key(title: str) -> str:
-    return re.sub(r"[ _]+", "_", caseless(title))
 
 
 def _choose_target(draft: Draft, target: str, column: Column | None) -> bool:

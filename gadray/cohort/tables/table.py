@@ -64,7 +64,7 @@ class Table:
     def find(self, name: str) -> int | None:
         """Return a column's position, or None. The exact name is tried first, then any case and spacing."""
         found = [index for index, title in enumerate(self.header) if title == name]
-        found = found or [index for index, title in enumerate(self.header) if _key(title) == _key(name)]
+        found = found or [index for index, title in enumerate(self.header) if title_key(title) == title_key(name)]
         if any(row.cell(other) != row.cell(found[0]) for other in found[1:] for row in self.rows):
             raise InputError(
                 f"{self.name}: columns {found[0] + 1} and {found[1] + 1} are both called '{name}', "
@@ -195,13 +195,14 @@ def _collect(lines: Iterable[tuple[int, list[str]]], name: str) -> list[Row]:
     return rows
 
 
-def _key(title: str) -> str:
+def title_key(title: str) -> str:
+    """Return a key that is equal for a column's name in any case, with spaces or underscores."""
     return re.sub(r"[ _]+", "_", caseless(title))
 
 
 def _header(rows: list[Row], id_column: str) -> Row | None:
     """Return the first row that names the id column. Any rows above it are a title."""
-    return next((row for row in rows[:_TITLE_ROWS] if _key(id_column) in map(_key, row.cells)), None)
+    return next((row for row in rows[:_TITLE_ROWS] if title_key(id_column) in map(title_key, row.cells)), None)
 
 
 def _body(rows: list[Row], header: Row) -> tuple[Row, ...]:
