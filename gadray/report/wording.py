@@ -23,6 +23,11 @@ def feature_name(feature: str) -> str:
     return _FEATURE_NAMES.get(name, name.replace("_", " ")) + bracket + options
 
 
+def cohort_label(cohort: str) -> str:
+    """Return the name of a test on an external cohort, or on the main cohort, whose name is empty."""
+    return f"{cohort} (external)" if cohort else "cross-validation"
+
+
 def hertz(edges: tuple[float, float]) -> str:
     return f"{edges[0]:g}-{edges[1]:g} Hz"
 

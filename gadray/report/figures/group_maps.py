@@ -101,8 +101,6 @@ def _differences(run: RunTables, name: str, feature: str, rows: pd.DataFrame, el
             marked = set(own.loc[own["q"] < _FDR_LEVEL, "first"])
             grid.map(grid.at(0, column), electrode_means(own if has_own else pairs, "effect"), scale, marked)
         if has_pairs:
-            ends = np.sort(pairs[["first", "second"]].to_numpy(dtype=str), axis=1)
-            pairs = pairs.assign(first=ends[:, 0], second=ends[:, 1])
             pairs = pairs.sort_values("p", kind="stable").drop_duplicates(["first", "second"])
             passed = int((pairs["q"] < _FDR_LEVEL).sum())
             shown = pairs.head(min(max(passed, _MIN_EDGES), _MAX_EDGES) if has_maps else len(pairs))

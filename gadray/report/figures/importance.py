@@ -102,8 +102,7 @@ def _maps(run: RunTables, rows: pd.DataFrame, electrodes: dict[str, Any]) -> Cha
                 maps[cell] = weight / chance
                 continue
             pairs = part[part["first"] != part["second"]]
-            ends = np.sort(pairs[["first", "second"]].to_numpy(dtype=str), axis=1)
-            sums = pairs.groupby([ends[:, 0], ends[:, 1]])[["weight", "chance"]].sum()
+            sums = pairs.groupby(["first", "second"])[["weight", "chance"]].sum()
             ratio = (sums["weight"] / sums["chance"]).nlargest(_EDGES)
             edges[cell] = [(first, second, value, True) for (first, second), value in ratio[ratio > 0].items()]
     map_scale = colour_scale("YlOrRd", 0, max(values.max() for values in maps.values()))

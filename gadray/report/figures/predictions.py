@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from gadray.job.schema import AUTO, EXTERNAL
 from gadray.report.figures.drawing import GREY, Chart, line_styles, panels
 from gadray.report.run_tables import RunTables, groups, where
-from gadray.report.wording import with_interval
+from gadray.report.wording import cohort_label, with_interval
 from gadray.stats.metrics import predicted_class
 from gadray.stats.predictions import numbers
 
@@ -142,7 +142,7 @@ def _cohort_panels(cohorts: list[tuple[str, pd.DataFrame]], width: float) -> tup
     figure, axes = panels(1, len(cohorts), min(10, 0.7 + width * len(cohorts)), 4.3, sharey=True)
     for panel, (cohort, _) in zip(axes[0], cohorts, strict=True):
         if len(cohorts) > 1:
-            panel.set_title(f"{cohort} (external)" if cohort else "cross-validation")
+            panel.set_title(cohort_label(cohort))
     return figure, axes[0]
 
 

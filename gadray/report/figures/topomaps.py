@@ -42,8 +42,11 @@ def project_electrodes(channels: Sequence[str]) -> dict[str, NDArray[np.float64]
 
 
 def with_electrodes(rows: pd.DataFrame, electrodes: Collection[str]) -> pd.DataFrame:
-    """Return the rows whose `item` is one of the electrodes or a pair of them, with columns `first` and `second`."""
-    ends = {f"{first}-{second}": (first, second) for first, second in product(electrodes, repeat=2)}
+    """Return the rows whose `item` is one of the electrodes or a pair of them, with columns `first` and `second`.
+
+    A pair's two electrodes are sorted, so that "Fp1-Fp2" and "Fp2-Fp1" give the same line.
+    """
+    ends = {"-".join(pair): (min(pair), max(pair)) for pair in product(electrodes, repeat=2)}
     ends |= {name: (name, name) for name in electrodes}
     rows = rows[rows["item"].isin(list(ends))]
     items = rows["item"].tolist()
@@ -67,7 +70,7 @@ def diverging_scale(values: Any) -> ScalarMappable:
 
 
 class Heads:
-    """Draws heads anywhere on one matplotlib axes. An axes for each head would take ten times as long."""
+    """Draws heads anywhere on one matplotlib axes. An axes for each head would be slow to lay out."""
 
     def __init__(self, axes: Any, electrodes: Mapping[str, NDArray[np.float64]]) -> None:
         self._axes, self._electrodes = axes, electrodes

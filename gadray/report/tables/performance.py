@@ -8,7 +8,7 @@ import pandas as pd
 from gadray.job.schema import AUTO, BASELINE, EXTERNAL, ModelEntry
 from gadray.report.run_tables import RunTables, groups, where
 from gadray.report.tables import Table
-from gadray.report.wording import decimals, number, with_interval
+from gadray.report.wording import cohort_label, decimals, number, with_interval
 from gadray.stats.headline import LEVEL_NAMES, headline_level, metric_name
 
 CLASS_METRICS = {"sensitivity": "sensitivity", "specificity": "specificity", "ppv": "PPV", "npv": "NPV"}
@@ -146,10 +146,6 @@ def accuracy_rows(run: RunTables) -> list[tuple[str, str, dict[str, str]]]:
         for (split, cohort, name), own in groups(rows, "split", "cohort", "class")
         if split in (run.split, EXTERNAL)
     ]
-
-
-def cohort_label(cohort: str) -> str:
-    return f"{cohort} (external)" if cohort else "cross-validation"
 
 
 def accuracy_table(run: RunTables) -> Table | None:
