@@ -11,8 +11,8 @@ from benchmarks.timing import Row, best_times
 from gadray.cohort.simulator.subjects import simulate_recording, simulated_source
 from gadray.features.bands import BandSignals
 from gadray.features.fuzzy_entropy import fuzzy_entropy
+from gadray.features.kernels.pli import add_signs
 from gadray.features.pli import RunningSigns
-from gadray.features.pli_kernel import add_signs
 from gadray.features.registry import make_feature
 from gadray.job.schema import DEFAULT_CHANNELS, FeatureEntry, Job, Preprocess, Simulate
 from gadray.preprocess.clean import clean

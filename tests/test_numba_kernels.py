@@ -27,10 +27,10 @@ for name in FEATURES.built_in:
     make_feature(FeatureEntry(feature=name)).check([500], 125, {"beta": (13, 30)})
 assert not {"numba", "scipy", "mne"} & set(sys.modules), "planning imports too much"
 
-from gadray.features import entropy_kernel, pli_kernel
+from gadray.features.kernels import connectivity, entropy, pli
 from gadray.preprocess.filter_kernel import filter_doubles, filter_singles
 
-for kernel in entropy_kernel.sum_similarities, filter_doubles, filter_singles, pli_kernel.add_signs:
+for kernel in entropy.sum_similarities, filter_doubles, filter_singles, pli.add_signs, connectivity.coherency:
     assert kernel.stats.cache_hits and not kernel.stats.cache_misses, kernel
 """
 

@@ -79,7 +79,7 @@ class BandSignals:
 
     def quadrature(self, band: str) -> _Signal:
         """Return the Hilbert transform of `continuous`: the imaginary part of the analytic signal."""
-        from gadray.features.hilbert import hilbert_transform
+        from gadray.features.kernels.hilbert import hilbert_transform
 
         return self.shared(("quadrature", band), lambda: self._by_stretch(self.continuous(band), hilbert_transform))
 
@@ -91,7 +91,7 @@ class BandSignals:
 
     def analytic(self, windows: WindowSet, band: str) -> tuple[_Signal, _Signal]:
         """Return the real and imaginary parts of the windows' analytic signal, each (window, channel, sample)."""
-        from gadray.features.hilbert import hilbert_transform
+        from gadray.features.kernels.hilbert import hilbert_transform
 
         real = self.epochs(windows, band)
         return real, hilbert_transform(real) if self.filter_each else _cut(self.quadrature(band), windows)

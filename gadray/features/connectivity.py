@@ -21,7 +21,7 @@ class _Connectivity(Feature):
     axes = ("pair",)
 
     def warm_up(self) -> None:
-        import_module("gadray.features.connectivity_kernels")
+        import_module("gadray.features.kernels.connectivity")
 
     def compute(self, signal: BandSignals, windows: WindowSet) -> NDArray[np.float32]:
         values = np.empty((len(windows.first), len(signal.bands), comb(len(signal.channels), 2)), dtype=np.float32)
@@ -81,7 +81,7 @@ class WeightedPLI(_Connectivity):
 
     def from_analytic(self, real: _Epochs, imaginary: _Epochs) -> NDArray[np.floating]:
         # Imported here, since planning a run and naming columns need no Numba.
-        from gadray.features.connectivity_kernels import weighted_pli
+        from gadray.features.kernels.connectivity import weighted_pli
 
         values = np.empty((len(real), comb(real.shape[1], 2)), dtype=np.float32)
         weighted_pli(real, imaginary, values)
@@ -108,7 +108,7 @@ class EnvelopeCorrelation(_Connectivity):
         self.ratio_scale = self.options["orthogonalize"]
 
     def from_analytic(self, real: _Epochs, imaginary: _Epochs) -> NDArray[np.floating]:
-        from gadray.features.connectivity_kernels import orthogonal_envelope_correlation
+        from gadray.features.kernels.connectivity import orthogonal_envelope_correlation
 
         if self.options["orthogonalize"]:
             values = np.empty((len(real), comb(real.shape[1], 2)), dtype=np.float32)
@@ -129,7 +129,7 @@ class EnvelopeCorrelation(_Connectivity):
 
 
 def _coherency(real: _Epochs, imaginary: _Epochs, phase_only: bool = False) -> NDArray[np.complex64]:
-    from gadray.features.connectivity_kernels import coherency
+    from gadray.features.kernels.connectivity import coherency
 
     parts = np.empty((len(real), comb(real.shape[1], 2), 2), dtype=np.float32)
     coherency(real, imaginary, phase_only, parts)

@@ -45,7 +45,7 @@ class FuzzyEntropy(Feature):
         return f"fuzzy entropy (m = 2, r = {_TOLERANCE} SD, {self.options['membership']} membership)"
 
     def warm_up(self) -> None:
-        import_module("gadray.features.entropy_kernel")
+        import_module("gadray.features.kernels.entropy")
 
     def compute(self, signal: BandSignals, windows: WindowSet) -> NDArray[np.float32]:
         membership = self.options["membership"]
@@ -55,7 +55,7 @@ class FuzzyEntropy(Feature):
 def fuzzy_entropy(x_uv: NDArray[np.floating], membership: str) -> NDArray[np.float64]:
     """Return the fuzzy entropy along the last axis. A constant signal has entropy 0."""
     # Imported here, since planning a run and naming columns need no Numba.
-    from gadray.features.entropy_kernel import sum_similarities
+    from gadray.features.kernels.entropy import sum_similarities
 
     signals = np.array(x_uv, dtype=np.float64, order="C").reshape(-1, x_uv.shape[-1])
     r = _TOLERANCE * signals.std(axis=1, keepdims=True)

@@ -23,7 +23,7 @@ class PLI(Feature):
         return "the phase lag index within each window (Stam et al. 2007, doi:10.1002/hbm.20346)"
 
     def warm_up(self) -> None:
-        import_module("gadray.features.pli_kernel")
+        import_module("gadray.features.kernels.pli")
 
     def compute(self, signal: BandSignals, windows: WindowSet) -> NDArray[np.float32]:
         pairs = comb(len(signal.channels), 2)
@@ -77,7 +77,7 @@ def _running_signs(signal: BandSignals, band: str) -> RunningSigns:
 
 
 def _pli_of_epochs(epochs: NDArray[np.float32]) -> NDArray[np.float32]:
-    from gadray.features.hilbert import hilbert_transform
+    from gadray.features.kernels.hilbert import hilbert_transform
 
     count, channels, samples = epochs.shape
     real, imaginary = (np.hstack(list(part)) for part in (epochs, hilbert_transform(epochs)))
@@ -89,6 +89,6 @@ def _pli_of_epochs(epochs: NDArray[np.float32]) -> NDArray[np.float32]:
 
 def _add_signs(*arrays: NDArray[np.generic]) -> None:
     # Imported here, since planning a run and naming columns need no Numba.
-    from gadray.features.pli_kernel import add_signs
+    from gadray.features.kernels.pli import add_signs
 
     add_signs(*arrays)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.signal import hilbert
 
-from gadray.features.hilbert import hilbert_transform
+from gadray.features.kernels.hilbert import hilbert_transform
 from gadray.preprocess.windows import cut
 from tests.features.signals import BANDS, as_signal, noise, plain_analytic, split
 
