@@ -24,7 +24,7 @@ _PRELOADED = (
     "ray.data",
     "gadray.pipeline.ray_data",
     "gadray.pipeline.prepare.worker",
-    "gadray.features.pli_kernel",
+    "gadray.features.kernels.pli",
     "sklearn.decomposition",
     "gadray.pipeline.search.worker",
 )
