@@ -41,7 +41,8 @@ class RunFacts:
 
 
 def with_interval(row: pd.Series) -> str:
-    return f"{metric_name(row['metric'])} {number(row['mean'], row['metric'])}{_interval(row['ci_low'], row['ci_high'], row['metric'])}"
+    metric = row["metric"]
+    return f"{metric_name(metric)} {number(row['mean'], metric)}{_interval(row['ci_low'], row['ci_high'], metric)}"
 
 
 def with_gain(before: float, gain: float, low: float, high: float, metric: str) -> str:
