@@ -246,10 +246,10 @@ class InnerFolds:
     def _select(self, samples: Samples, part: int) -> Rows | None:
         if self._selected:
             return _within_band(self.spec, self._selected[part])
-        return select_columns(self.spec, samples, self.context)
+        return _select_columns(self.spec, samples, self.context)
 
 
-def select_columns(spec: ModelSpec, samples: Samples, context: Context) -> Rows | None:
+def _select_columns(spec: ModelSpec, samples: Samples, context: Context) -> Rows | None:
     """Return the columns that the model's feature selection keeps of adjusted samples, or None if it has none."""
     if spec.select is None:
         return None

@@ -10,15 +10,13 @@ from gadray.errors import RunError
 from gadray.keys import digest
 from gadray.models.protocol import Context, Rows, Samples
 from gadray.validation.decision import needs_correction
-from gadray.validation.fitted import Fitted, narrow
-from gadray.validation.inner_folds import FitPool, InnerFolds, select_columns
+from gadray.validation.fitted import Fitted
+from gadray.validation.inner_folds import FitPool, InnerFolds
 from gadray.validation.model_spec import ModelSpec
 from gadray.validation.objective import as_loss
 from gadray.validation.race import Race
 from gadray.validation.tpe import TPE
 from gadray.validation.trials import Journal, Trial
-
-__all__ = ["Fitted", "Journal", "NestedSearch", "Trial", "fit_final", "narrow", "select_columns"]
 
 
 class NestedSearch:

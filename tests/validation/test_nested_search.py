@@ -10,8 +10,9 @@ from gadray.job.schema import Select
 from gadray.job.space import Dimension
 from gadray.models.protocol import Context, Model, Samples
 from gadray.validation.model_spec import ModelSpec
-from gadray.validation.nested_search import Journal, NestedSearch
+from gadray.validation.nested_search import NestedSearch
 from gadray.validation.tpe import TPE
+from gadray.validation.trials import Journal
 
 
 def cohort(subjects=12, windows=4):
