@@ -24,7 +24,8 @@ def three_runs(ray_cluster, tmp_path_factory):
     folder = tmp_path_factory.mktemp("three_runs")
     simulate = {"groups": {"HC": 5, "GAD": 3}, "seconds": 8}
     run_job(write_job(folder, "other", data={"simulate": simulate}, preprocess={"band": [2, 30]}, models=[]))
-    run_job(write_job(folder, "first", features=["relative_power"], bands={"delta": [4, 5]}))
+    without_the_effect = {"model": "linear", "features": ["pli"], "bands": ["alpha2"]}
+    run_job(write_job(folder, "first", features=["relative_power"], models=[without_the_effect]))
     gadray.submit(TINY | {"name": "second", "store": folder / "store.zarr", "windows": {"seconds": np.array([4])}})
     return folder / "store.zarr"
 

@@ -134,7 +134,8 @@ def test_trials_and_provenance_are_kept(store):
     assert (info.classes, info.simulated, info.packages["mne"]) == (("HC", "GAD"), True, mne.__version__)
     assert store.recordings()["input_hash"].nunique() == 12
     assert store.permutations()["permutations"].eq(1).all() and len(store.permutations()) == 4
-    assert store.importance("band").groupby("split")["weight"].sum().tolist() == pytest.approx([1, 1])
+    totals = store.importance("band").groupby(["model", "window", "split"])["weight"].sum()
+    assert totals.tolist() == pytest.approx([1] * 6)
 
 
 def test_a_finished_run_leaves_no_file_per_trial(store):
