@@ -2,7 +2,7 @@
 
 import os
 import shutil
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
 from gadray.errors import InputError, RunError
@@ -13,10 +13,19 @@ from gadray.launch.node.process import NodeProcess, NodeSettings, Started, watch
 
 @contextmanager
 def local_ray(
-    cpus: int | None = None, gpus: int | None = None, on_loss: Callable[[], None] | None = None
+    cpus: int | None = None,
+    gpus: int | None = None,
+    on_loss: Callable[[], None] | None = None,
+    preload: Sequence[str] = (),
 ) -> Iterator[None]:
-    """Run Ray on this machine for the block: with a token, on loopback only, and making no outbound request."""
-    with own_head(NodeSettings(cpus or usable_cpus(), asked_gpus() if gpus is None else gpus), on_loss):
+    """Run Ray on this machine for the block: with a token, on loopback only, and making no outbound request.
+
+    `preload` names modules to import once for all workers, which pays on a Ray that serves many runs. Use it for a
+    library that can reach a GPU only with `gpus=0`.
+    """
+    with own_head(
+        NodeSettings(cpus or usable_cpus(), asked_gpus() if gpus is None else gpus, preload=preload), on_loss
+    ):
         yield
 
 

@@ -88,6 +88,15 @@ def kill(*processes):
             process.kill()
 
 
+def _named(processes, name):
+    found = []
+    for process in processes:
+        with suppress(psutil.NoSuchProcess):
+            if process.name() == name:
+                found.append(process)
+    return found
+
+
 @contextmanager
 def open_sandbox(variables):
     path = f"{Path(sys.executable).parent}:{os.environ['PATH']}:/usr/sbin:/sbin"
@@ -95,8 +104,5 @@ def open_sandbox(variables):
     options = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     with subprocess.Popen(command, env={"PATH": path, "LANG": "C.UTF-8", **variables}, **options) as tool:
         assert tool.stdout.readline() == "up\n", "the SLURM sandbox did not start"
-        holder = wait_until(
-            lambda: [child for child in psutil.Process(tool.pid).children(True) if child.name() == "cat"],
-            "cat",
-        )
+        holder = wait_until(lambda: _named(psutil.Process(tool.pid).children(True), "cat"), "cat")
         yield Sandbox(holder[0])

@@ -11,7 +11,7 @@ from gadray.launch.local import asked_gpus, local_ray, usable_cpus
 from tests.conftest import FULL_PRIORITY, ROOT
 
 SCRIPT = """
-import json, os, resource, signal, socket, stat, subprocess, sys
+import contextlib, json, os, resource, signal, socket, stat, subprocess, sys
 import joblib, psutil, ray  # Importing joblib sets a variable of its own.
 from gadray.launch.local import local_ray
 
@@ -25,30 +25,37 @@ def in_worker():
 
 def origin():
     import numpy
-    return "ray.tune" in sys.modules, numpy.random.random(), os.environ.get("PLUG_IN")
+    return {"ray.tune", "wave"} <= set(sys.modules), numpy.random.random(), os.environ.get("PLUG_IN")
 
 def new_worker(**options):
     return ray.get(ray.remote(max_calls=1, **options)(origin).remote())
 
 resource.setrlimit(resource.RLIMIT_NOFILE, (1024, resource.getrlimit(resource.RLIMIT_NOFILE)[1]))
+def of_each(processes, read):
+    # A worker can end at any moment.
+    for process in processes:
+        with contextlib.suppress(psutil.NoSuchProcess):
+            yield process, read(process)
+
 before = dict(os.environ), signal.getsignal(signal.SIGTERM)
-with local_ray():
+with local_ray(preload=["wave"]):
     token = os.environ["RAY_AUTH_TOKEN_PATH"]
     seen = {"worker": ray.get(ray.remote(in_worker).remote()), "resources": ray.cluster_resources()}
     seen["forked"] = [new_worker(), new_worker()]
     seen["with variables"] = new_worker(runtime_env={"env_vars": {"PLUG_IN": "set"}})
-    next(p for p in psutil.Process().children(True) if "gadray.launch.node.fork_server" in p.cmdline()).kill()
+    commands = of_each(psutil.Process().children(True), psutil.Process.cmdline)
+    next(p for p, command in commands if "gadray.launch.node.fork_server" in command).kill()
     seen["without the server"] = new_worker(runtime_env={"env_vars": {"PL_DISABLE_FORK": "1"}})
     processes = [psutil.Process(), *psutil.Process().children(recursive=True)]
-    servers = [process for process in processes if process.name() in ("gcs_server", "raylet")]
+    servers = [p for p, name in of_each(processes, psutil.Process.name) if name in ("gcs_server", "raylet")]
     seen["open files"] = [server.rlimit(resource.RLIMIT_NOFILE) for server in servers if sys.platform == "linux"]
-    sockets = [found for process in processes for found in process.net_connections()]
+    sockets = [found for _, own in of_each(processes, psutil.Process.net_connections) for found in own]
     seen["addresses"] = sorted({found.laddr.ip.removeprefix("::ffff:") for found in sockets})
     seen["token"] = token, stat.S_IMODE(os.stat(token).st_mode)
     stranger = [sys.executable, "-P", "-c", STRANGER, ray.get_runtime_context().gcs_address]
     seen["stranger"] = subprocess.run(stranger, env=before[0], capture_output=True, text=True).stderr
 seen["restored"] = before == (dict(os.environ), signal.getsignal(signal.SIGTERM))
-seen["left"] = [p.pid for p in psutil.wait_procs(processes[1:], 0)[1] if p.status() != psutil.STATUS_ZOMBIE]
+seen["left"] = [p.pid for p, status in of_each(processes[1:], psutil.Process.status) if status != psutil.STATUS_ZOMBIE]
 print(json.dumps(seen))
 """
 

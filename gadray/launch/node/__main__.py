@@ -6,6 +6,7 @@ kill -9, the node then ends its processes and removes its files. It touches no o
 
 import json
 import os
+import re
 import secrets
 import shutil
 import signal
@@ -55,7 +56,7 @@ def _start_ray(settings: NodeSettings, folder: Path) -> Any:
             "RAY_AUTH_TOKEN_PATH": str(token_file),
         }
     )
-    worker_script = fork_server.start(folder, real_home)
+    worker_script = fork_server.start(folder, real_home, settings.preload)
     object_store = settings.memory_bytes and max(settings.memory_bytes // 5, 80 * 2**20)
     # Ports are left at 0, so the kernel picks free ones and two jobs can share a machine.
     return ray_internals.start_node(
@@ -99,6 +100,16 @@ def _slurm_gpus() -> int:
     return int(os.environ.get("SLURM_GPUS_ON_NODE") or (len(listed.split(",")) if listed else 0))
 
 
+def _logged_errors(folder: Path) -> list[str]:
+    """Return the first errors that Ray's servers logged. Ray's own exception only says that it timed out."""
+    found = []
+    for log in sorted(folder.glob("session_2*/logs/*")):
+        if log.name.startswith(("raylet", "gcs_server")) and log.is_file():
+            lines = log.read_text(errors="replace").splitlines()
+            found += [f"{log.name}: {line[:400]}" for line in lines if re.search(r"^\[.* [EC] \d+|Check failed", line)]
+    return found[:3]
+
+
 def _end_descendants() -> None:
     """Kill all of this node's processes. They hold nothing worth saving, and a busy worker ignores a request."""
     for child in psutil.Process().children():
@@ -129,7 +140,7 @@ def _serve() -> None:
             while not (stop.wait(0.5) or ray_internals.has_dead_process(node) or os.getppid() != parent):
                 pass
         except Exception as error:
-            sys.exit(f"{type(error).__name__}: {error}")
+            sys.exit("\n".join([f"{type(error).__name__}: {error}", *_logged_errors(folder)]))
         finally:
             signal.signal(signal.SIGTERM, signal.SIG_IGN)
             _end_descendants()

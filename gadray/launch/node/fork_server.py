@@ -12,6 +12,7 @@ import signal
 import socket
 import subprocess
 import sys
+from collections.abc import Sequence
 from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
@@ -30,7 +31,7 @@ _PRELOADED = (
 )
 
 
-def start(folder: Path, home: str) -> str | None:
+def start(folder: Path, home: str, preload: Sequence[str]) -> str | None:
     """Start the server, and return the script with which Ray is to start its workers.
 
     Return None outside Linux, where forking is not safe.
@@ -42,14 +43,14 @@ def start(folder: Path, home: str) -> str | None:
     with socket.socket(socket.AF_UNIX) as listener:
         listener.bind(path)
         listener.listen(socket.SOMAXCONN)
-        command = [sys.executable, "-P", "-m", __name__]
+        command = [sys.executable, "-P", "-m", __name__, *preload]
         subprocess.Popen(command, stdin=listener.fileno(), env={**os.environ, "HOME": home})
     return fork_client.__file__
 
 
 def _preload() -> None:
     gc.disable()
-    for name in _PRELOADED:
+    for name in (*_PRELOADED, *sys.argv[1:]):
         import_module(name)
     gc.freeze()  # A collection would write to the pages that the workers share.
     gc.enable()

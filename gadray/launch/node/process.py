@@ -33,6 +33,8 @@ class NodeSettings:
     """HOST:PORT of the head to join. None makes this node the head."""
     token: str | None = field(default=None, repr=False)
     """The head's token. A head makes its own."""
+    preload: Sequence[str] = ()
+    """More modules for the fork server to import, so that each worker need not."""
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from gadray.pipeline.capacity import Cluster, Placement
 from gadray.pipeline.search.side_by_side import WORTH_SHARING_S, share_idle_workers
 
-HELPER_START_S = 5.0
+HELPER_START_S = 10.0
 """For a helper to be allowed, to start and to read its data."""
 
 Steps = tuple[tuple[float, ...], ...]

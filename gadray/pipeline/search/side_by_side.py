@@ -85,7 +85,7 @@ class HelperPool(FitPool):
         self._allowed = self._helpers = self._busy = self._width = self._failures = 0
         self._closed = False
         self._last_taken = time.monotonic()
-        self._gaps: deque[float] = deque([0.0], maxlen=3)
+        self._gaps: deque[float] = deque([0.0, 0.0], maxlen=2)
         self._threads = [threading.Thread(target=self._recruit, daemon=True)]
 
     def __enter__(self) -> Self:
@@ -120,7 +120,8 @@ class HelperPool(FitPool):
             with self._changed:
                 if self._changed.wait_for(lambda: self._closed, self._poll_s):
                     return
-                slow = max(*self._gaps, time.monotonic() - self._last_taken) >= WORTH_SHARING_S
+                # One fit of a few seconds proves nothing: a worker's first fit also loads the library.
+                slow = min(self._gaps) >= WORTH_SHARING_S or time.monotonic() - self._last_taken >= 10 * WORTH_SHARING_S
                 if not (self._helpers or (slow and self._waiting)):
                     continue
             allowed = 0
