@@ -12,7 +12,7 @@ from gadray.launch.connection import TOKEN_FIX, connected, find_token
 _CONNECT_S = 10
 _VERSION_FIX = (
     "Install the cluster's version of Python and of Ray here: pip install 'ray[default]==VERSION'. "
-    f"gadray works with Ray {', '.join(ray_internals.TESTED_RELEASES)}."
+    f"gadray works with Ray {', '.join(ray_internals.SUPPORTED_RELEASES)}."
 )
 
 

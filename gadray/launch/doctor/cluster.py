@@ -45,10 +45,10 @@ def examine_from_here(backend: str, address: str | None, folder: str) -> list[Fi
 
 def _ray_release() -> Finding:
     text = f"gadray {__version__}, Ray {ray.__version__}, Python {platform.python_version()}"
-    if ".".join(ray.__version__.split(".")[:2]) in ray_internals.TESTED_RELEASES:
+    if ".".join(ray.__version__.split(".")[:2]) in ray_internals.SUPPORTED_RELEASES:
         return Finding("ok", "cluster", "versions", text)
-    fix = f"pip install 'ray=={ray_internals.TESTED_RELEASES[-1]}.*'"
-    text += f". gadray is tested with Ray {', '.join(ray_internals.TESTED_RELEASES)} only. On every node: `{fix}`."
+    fix = f"pip install 'ray=={ray_internals.SUPPORTED_RELEASES[-1]}.*'"
+    text += f". gadray supports Ray {', '.join(ray_internals.SUPPORTED_RELEASES)} only. On every node: `{fix}`."
     return Finding("failed", "cluster", "versions", text)
 
 
