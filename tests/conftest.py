@@ -47,7 +47,7 @@ def ray_cluster():
     """One local Ray for all tests, since starting it takes seconds."""
     from gadray.launch.local import local_ray
 
-    with local_ray(cpus=2):
+    with local_ray(cpus=2, gpus=0, preload=["torch._dynamo", "lightgbm", "xgboost", "catboost"]):
         yield
 
 

@@ -14,6 +14,8 @@ from tests.jobs import gadray_command, write_job
 TABLES = (
     "runs", "recordings", "results", "scores", "predictions", "inner_predictions", "trials", "fits", "checks",
     "comparisons", "permutations", "confounds", "overlaps", "importance", "group_differences", "selection_curve",
+    "added_value", "confound_tests", "class_metrics", "calibration", "calibration_curve", "decision_curve",
+    "subgroups", "characteristics", "learning_curve", "group_means", "selected", "spectra",
 )  # fmt: skip
 
 
@@ -52,11 +54,12 @@ def make(folder):
         windows={"seconds": [2], "store_epochs": True},
         features=["pli", "relative_power"],
         models=[*MODELS.built_in, joint],
-        evaluation={"covariates": ["age", "sex"], "permutations": 1},
+        search={"combine": "average"},
+        evaluation={"covariates": ["age", "sex"], "permutations": 1, "learning_curve": [0.7]},
     )
     store = gadray.submit(job, quick=True)
-    for entry in store.info().job.models:
-        gadray.export_model(store, entry.label, folder / f"{entry.label}.gadray")
+    for model in ("auto", *(entry.label for entry in store.info().job.models)):
+        gadray.export_model(store, model, folder / f"{model}.gadray")
     shutil.move(folder / "cohort/sub-001.edf", folder / "recording.edf")
     for unneeded in (folder / "cohort", *folder.glob("store.zarr/control/*/")):
         shutil.rmtree(unneeded)

@@ -44,6 +44,7 @@ def test_its_report_and_an_export_can_still_be_made(released, tmp_path):
     assert gadray.predict(tmp_path / "model", folder / "recording.edf")["predicted"].item() in ("HC", "GAD")
 
 
+@pytest.mark.parametrize("released", ARCHIVES[:1], ids=lambda path: path.stem, indirect=True)
 def test_a_model_from_a_store_of_older_preprocessing_says_so(released, tmp_path):
     folder, _ = released
     store = gadray.open_store(folder / "store.zarr")
