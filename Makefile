@@ -42,7 +42,7 @@ test-oldest:
 
 # Needs root and iproute2.
 test-ray: install
-	tests/tools/try-ray-releases
+	tests/tools/try-ray-releases 2.60 2.59
 
 lint: install
 	$(BIN)/ruff check .

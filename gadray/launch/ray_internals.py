@@ -14,7 +14,7 @@ from dataclasses import dataclass
 from importlib import import_module
 from typing import Any
 
-SUPPORTED_RELEASES = ("2.59", "2.60", "2.61")
+SUPPORTED_RELEASES = ("2.61",)
 HEAD_RESOURCE = "node:__internal_head__"
 """A resource that only the head node has."""
 WORKER_SETUP_MODULE = "ray._private.workers.setup_worker"
