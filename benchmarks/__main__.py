@@ -1,4 +1,4 @@
-"""`python -m benchmarks [NAME...]` prints the table of docs/performance.md."""
+"""`python -m benchmarks [NAME...]` prints the figures of docs/performance.md, beside the project's targets."""
 
 import importlib
 import sys
