@@ -11,10 +11,12 @@ import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
-from importlib import import_module
+from importlib import import_module, metadata
 from typing import Any
 
-SUPPORTED_RELEASES = ("2.61",)
+SUPPORTED_RELEASES = ("2.59", "2.60", "2.61")
+_FORKING_RELEASES = ("2.61",)
+"""Earlier ones read a worker's job id when they are imported, which in a fork server is before there is a job."""
 HEAD_RESOURCE = "node:__internal_head__"
 """A resource that only the head node has."""
 WORKER_SETUP_MODULE = "ray._private.workers.setup_worker"
@@ -22,6 +24,16 @@ WORKER_SETUP_MODULE = "ray._private.workers.setup_worker"
 _AGENT = "--dashboard_agent_command"
 _WAIT_FOR_PARENT = "import os, time\nparent = os.getppid()\nwhile os.getppid() == parent: time.sleep(1)"
 _CREDENTIALS = ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY", "AWS_SECURITY_TOKEN", "AWS_SESSION_TOKEN")
+
+
+def release() -> str:
+    """Return the installed release of Ray, such as "2.61", without importing it."""
+    return ".".join(metadata.version("ray").split(".")[:2])
+
+
+def can_fork_workers() -> bool:
+    """Return whether a worker may be forked from a process that has imported Ray. Only on Linux is forking safe."""
+    return sys.platform == "linux" and release() in _FORKING_RELEASES
 
 
 def start_node(head_address: str | None, worker_script: str | None, start_s: int, **parameters: Any) -> Any:

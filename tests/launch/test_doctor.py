@@ -85,7 +85,7 @@ def test_a_wrong_clock_is_told_from_a_slow_task(tmp_path, offset_s, delay_s, nam
 
 def test_an_untested_ray_and_an_old_slurm(monkeypatch):
     assert cluster._ray_release().status == "ok"
-    monkeypatch.setattr("ray.__version__", "2.9.3")
+    monkeypatch.setattr(cluster.ray_internals, "release", lambda: "2.9")
     assert cluster._ray_release().status == "failed"
     monkeypatch.setattr(cluster.slurm, "_call", lambda *_: "slurm-wlm 19.05.5")
     assert "needs 20.11" in cluster._slurm_release()[0].text

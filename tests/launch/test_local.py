@@ -7,12 +7,14 @@ from pathlib import Path
 import pytest
 
 from gadray.errors import InputError, RunError
+from gadray.launch import ray_internals
 from gadray.launch.local import asked_gpus, local_ray, usable_cpus
 from tests.conftest import FULL_PRIORITY, ROOT
 
 SCRIPT = """
 import contextlib, json, os, resource, signal, socket, stat, subprocess, sys
 import joblib, psutil, ray  # Importing joblib sets a variable of its own.
+from gadray.launch import ray_internals
 from gadray.launch.local import local_ray
 
 STRANGER = "import sys, ray._raylet as r; r.GcsClient(address=sys.argv[1]).internal_kv_get(b'x', None)"
@@ -44,7 +46,8 @@ with local_ray(preload=["wave"]):
     seen["forked"] = [new_worker(), new_worker()]
     seen["with variables"] = new_worker(runtime_env={"env_vars": {"PLUG_IN": "set"}})
     commands = of_each(psutil.Process().children(True), psutil.Process.cmdline)
-    next(p for p, command in commands if "gadray.launch.node.fork_server" in command).kill()
+    if ray_internals.can_fork_workers():
+        next(p for p, command in commands if "gadray.launch.node.fork_server" in command).kill()
     seen["without the server"] = new_worker(runtime_env={"env_vars": {"PL_DISABLE_FORK": "1"}})
     processes = [psutil.Process(), *psutil.Process().children(recursive=True)]
     servers = [p for p, name in of_each(processes, psutil.Process.name) if name in ("gcs_server", "raylet")]
@@ -102,7 +105,7 @@ def test_a_worker_has_the_real_home_one_thread_and_no_gpu_that_it_did_not_ask_fo
     assert seen["worker"] == [str(seen["home"]), [1], "", "cpu"]
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="workers are forked on Linux only")
+@pytest.mark.skipif(not ray_internals.can_fork_workers(), reason="workers are not forked on this system or Ray")
 def test_workers_start_with_the_libraries_loaded_and_random_numbers_of_their_own(seen):
     loaded, numbers, _ = zip(*seen["forked"], strict=True)
     assert loaded == (True, True)

@@ -2,13 +2,16 @@
 
 import os
 import sys
+import tomllib
 
 import pytest
+from packaging.requirements import Requirement
 from ray._private.parameter import RayParams
 from ray.tune.execution import class_cache
 
 from gadray.launch import ray_internals
 from gadray.launch.node import __main__ as node
+from tests.conftest import ROOT
 
 WORKER = ["default_worker.py", "--language=PYTHON", '--serialized-runtime-env-context={"env_vars": {}}']
 
@@ -20,6 +23,21 @@ def test_workers_are_plain_where_rays_way_of_starting_them_has_changed(monkeypat
     monkeypatch.setitem(sys.modules, ray_internals.WORKER_SETUP_MODULE, None)
     assert not ray_internals.parse_worker_command(WORKER).can_fork
     assert not ray_internals._accepts_a_worker_script(RayParams)
+
+
+@pytest.mark.parametrize(
+    ("version", "forks"), [("2.59.0", False), ("2.60.1", False), ("2.61.0", True), ("3.0.0", False)]
+)
+def test_workers_are_forked_only_on_a_release_where_that_is_known_to_work(monkeypatch, version, forks):
+    monkeypatch.setattr(sys, "platform", "linux")
+    monkeypatch.setattr(ray_internals.metadata, "version", lambda name: version)
+    assert ray_internals.can_fork_workers() == forks
+
+
+def test_the_package_allows_just_the_supported_releases():
+    dependencies = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+    allowed = next(Requirement(line) for line in dependencies if line.startswith("ray[")).specifier
+    assert tuple(allowed.filter(f"2.{minor}" for minor in range(200))) == ray_internals.SUPPORTED_RELEASES
 
 
 @pytest.mark.parametrize("changed", [False, True])

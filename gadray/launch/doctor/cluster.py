@@ -45,7 +45,7 @@ def examine_from_here(backend: str, address: str | None, folder: str) -> list[Fi
 
 def _ray_release() -> Finding:
     text = f"gadray {__version__}, Ray {ray.__version__}, Python {platform.python_version()}"
-    if ".".join(ray.__version__.split(".")[:2]) in ray_internals.SUPPORTED_RELEASES:
+    if ray_internals.release() in ray_internals.SUPPORTED_RELEASES:
         return Finding("ok", "cluster", "versions", text)
     fix = f"pip install 'ray=={ray_internals.SUPPORTED_RELEASES[-1]}.*'"
     text += f". gadray supports Ray {', '.join(ray_internals.SUPPORTED_RELEASES)} only. On every node: `{fix}`."

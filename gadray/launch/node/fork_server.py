@@ -34,9 +34,9 @@ _PRELOADED = (
 def start(folder: Path, home: str, preload: Sequence[str]) -> str | None:
     """Start the server, and return the script with which Ray is to start its workers.
 
-    Return None outside Linux, where forking is not safe.
+    Return None where workers cannot be forked.
     """
-    if sys.platform != "linux":
+    if not ray_internals.can_fork_workers():
         return None
     # Only its owner can enter the folder. Requests wait at the socket until the imports are done.
     path = os.environ[fork_client.SOCKET_VARIABLE] = str(folder / "fork")
