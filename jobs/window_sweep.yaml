@@ -38,7 +38,9 @@ models:
   - model: conv_gmlp
     bands: [beta]
     trials: 0
-    params: {d_channel: 8, num_layers: 1, d_ffn: 8, learning_rate: 0.01, batch_size: 32, max_epochs: 60}
+    # On so few subjects it overfits within a few epochs, unless it has layer norm and a strong weight decay.
+    params: {d_channel: 8, num_layers: 1, d_ffn: 8, norm: layer, learning_rate: 0.03, weight_decay: 1,
+             batch_size: 32, max_epochs: 60}
 search:
   strategy: race    # Screens the trials on cheap fits. tpe runs each in full.
   trials: 4         # 30
