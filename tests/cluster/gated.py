@@ -75,11 +75,17 @@ class GatedRidge(Model):
     space = {"penalty": Dimension(loguniform=(0.01, 100))}  # noqa: RUF012
     gpu = "if_asked"
 
+    @classmethod
+    def screening_params(cls, params, share):
+        return {**params, "penalty": params["penalty"] * 1.01}  # So that the ledger tells it from the full fit.
+
     def fit(self, samples):
         x, y = samples.x.astype(float), samples.labels
         content = x.tobytes() + y.tobytes() + repr(self.params).encode()
-        resumed = self.context.checkpoint.load() == content
-        self.context.checkpoint.save(content)
+        checkpoint, resumed = self.context.checkpoint, False
+        if checkpoint:  # A race's screening fits have none.
+            resumed = checkpoint.load() == content
+            checkpoint.save(content)
         gpus, share = [str(gpu) for gpu in ray.get_gpu_ids()], self.context.gpu_share
         _pass_gate("search", content, gpus=gpus, share=share, resumed=resumed)
         if self.params["fails"]:

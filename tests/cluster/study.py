@@ -82,14 +82,18 @@ class Study:
     def release(self, stage):
         (self.gate / stage).unlink()
 
+    def alive_at_gate(self, stage):
+        alive = self.sandbox.processes()
+        starts = [start for start in self.ledger(stage) if start["held"] and start["pid"] in alive]
+        return [{**start, "process": alive[start["pid"]]} for start in starts]
+
     def held(self, stage, count, submission=None):
         """Waits until `count` processes stand at the gate. With every worker there, nothing is half done."""
 
         def waiting():
             assert submission is None or submission.poll() is None, submission.communicate()
-            alive = self.sandbox.processes()
-            starts = [start for start in self.ledger(stage) if start["held"] and start["pid"] in alive]
-            return len(starts) >= count and [{**start, "process": alive[start["pid"]]} for start in starts]
+            starts = self.alive_at_gate(stage)
+            return len(starts) >= count and starts
 
         return wait_until(waiting, f"{count} at the gate of {stage}")
 

@@ -2,6 +2,7 @@
 
 import json
 import signal
+from types import SimpleNamespace
 
 import psutil
 import pytest
@@ -87,6 +88,25 @@ def test_the_run_resumes_at_once_when_its_driver_is_killed_in_each_stage(study, 
     study.assert_same_as(reference)
     study.assert_no_finished_unit_was_repeated()
     assert temporary_folders(study) == of_the_shared_ray
+
+
+def test_a_killed_race_resumes_to_the_same_results(study, on_shared_ray):
+    study.write_job(search={"strategy": "race", "trials": 15, "inner_folds": 3})
+    finish(on_shared_ray())
+    undisturbed, fits = SimpleNamespace(results=study.tables()), len(study.ledger("search"))
+    assert set(undisturbed.results["trials"]["status"]) == {"dropped", "screened", "ok"}
+
+    study.store = study.folder / "killed.zarr"
+    study.hold("search", after=fits + fits // 4)  # Halfway through the first two of four races.
+    submission = on_shared_ray()
+    study.held("search", 2, submission)
+    kill(driver_of(submission))
+    finish(submission, status=None)
+    wait_until(lambda: not study.alive_at_gate("search"), "the workers to end with their driver", limit_s=60)
+    study.release("search")
+    finish(on_shared_ray())
+    study.assert_same_as(undisturbed)
+    assert 2 * fits < len(study.ledger("search")) <= 2 * fits + 2 * 3  # Only the two interrupted trials start again.
 
 
 def test_a_slurm_job_fails_and_resumes_when_its_driver_or_its_heads_ray_is_killed(study, reference, on_shared_ray):
