@@ -27,7 +27,8 @@ from gadray.models.registry import MODELS
 from gadray.pipeline.progress import Progress
 from gadray.stats.combination import auto_members, chance_score
 from gadray.stats.headline import headline_metric
-from gadray.stats.metrics import Floats, higher_is_better, predicted_class
+from gadray.stats.metrics import Floats, predicted_class
+from gadray.stats.permutation_test import permutation_p
 from gadray.store.scratch import Scratch, decode
 from gadray.store.study import Study
 from gadray.validation.model_spec import make_context, make_model_spec
@@ -70,9 +71,7 @@ def run_permutations(study: Study, progress: Progress) -> pd.DataFrame:
     metric, rows = headline_metric(job), []
     names = [(AUTO, math.nan), *((entry.label, window) for entry, window in _candidates(job))]
     for (model, window), (observed, *permuted) in zip(names, scores, strict=True):
-        excess = (np.array(permuted) - observed) * (1 if higher_is_better(metric) else -1)
-        # The true labels count as one permutation, and ties count against them.
-        p = (np.count_nonzero(excess >= -1e-9 * abs(observed)) + 1) / (len(permuted) + 1)
+        p = permutation_p(metric, observed, np.array(permuted))
         rows.append((model, window, "subject", metric, observed, np.mean(permuted), len(permuted), p))
     columns = ["model", "window", "split", "metric", "observed", "null_mean", "permutations", "p"]
     return pd.DataFrame(rows, columns=columns).assign(label_free_folds=True)

@@ -34,12 +34,19 @@ def permutation_tests(
             continue
         null = _repeat_scores(metric, predictions).reshape(-1, repeats).mean(axis=1)
         value = float(_repeat_scores(metric, observed[predictions_name(model, window, split)]).mean())
-        excess = (null - value) * (1 if higher_is_better(metric) else -1)
-        # The real labels count as one permutation, and ties count against them: p is never 0, and never too small.
-        p = (np.count_nonzero(excess >= -1e-9 * abs(value)) + 1) / (len(null) + 1)
+        p = permutation_p(metric, value, null)
         names = {"model": model, "window": window, "split": split, "metric": metric}
         rows.append(names | {"observed": value, "null_mean": null.mean(), "permutations": len(null), "p": p})
     return rows
+
+
+def permutation_p(metric: str, observed: float, null: Floats) -> float:
+    """Return the share of permutations that score at least as well as the real labels.
+
+    The real labels count as one permutation, and ties count against them: p is never 0, and never too small.
+    """
+    excess = (null - observed) * (1 if higher_is_better(metric) else -1)
+    return (int(np.count_nonzero(excess >= -1e-9 * abs(observed))) + 1) / (len(null) + 1)
 
 
 def predictions_name(model: str, window: float, split: str) -> str:
