@@ -1,5 +1,7 @@
 """Connectivity and fuzzy entropy against NumPy, mne-connectivity and EntropyHub, on a simulated recording."""
 
+import copy
+
 import EntropyHub
 import mne
 import numpy as np
@@ -30,7 +32,7 @@ def measure() -> list[Row]:
     with threadpool_limits(1):
         return [
             _pli_from_analytic(signal, windows),
-            *(_connectivity(name, signal, windows) for name in (*MNE_METHODS, "envelope_correlation")),
+            *(row for name in (*MNE_METHODS, "envelope_correlation") for row in _connectivity(name, signal, windows)),
             _entropy(signal),
         ]
 
@@ -79,25 +81,40 @@ def _pli_from_analytic(signal, windows):
 
 
 def _connectivity(name, signal, windows):
-    """Both sides band-pass and Hilbert-transform the signal, and then apply the same estimator."""
+    """Return two rows: the estimator alone, and with the band-pass and Hilbert transform on both sides."""
     feature, pairs = make_feature(FeatureEntry(feature=name)), np.triu_indices(len(DEFAULT_CHANNELS), 1)
     info = mne.create_info(list(DEFAULT_CHANNELS), signal.rate_hz, "eeg")
     times_s, centres_hz = np.arange(windows.samples) / signal.rate_hz, np.mean(list(BANDS.values()), axis=1)
 
-    def ours():
-        return feature.compute(BandSignals(signal, BANDS, PREPROCESS.band, filter_each=False), windows)
+    def split():
+        return BandSignals(signal, BANDS, PREPROCESS.band, filter_each=False)
 
-    def peer():
-        by_band = [z.reshape(len(z), -1, windows.samples).swapaxes(0, 1) for z in _plain_analytic(signal)]
+    transformed, plain = split(), _plain_analytic(signal)
+    for band in BANDS:
+        transformed.quadrature(band)
+
+    def peer(analytic):
+        by_band = [z.reshape(len(z), -1, windows.samples).swapaxes(0, 1) for z in analytic]
         if name == "envelope_correlation":
             return np.stack([envelope_correlation(z).get_data("dense")[:, *pairs, 0] for z in by_band], axis=1)
-        analytic = mne.time_frequency.EpochsTFRArray(info, np.stack(by_band, axis=2), times_s, centres_hz)
-        result = spectral_connectivity_time(analytic, method=MNE_METHODS[name], indices=pairs, verbose="error")
+        epochs = mne.time_frequency.EpochsTFRArray(info, np.stack(by_band, axis=2), times_s, centres_hz)
+        result = spectral_connectivity_time(epochs, method=MNE_METHODS[name], indices=pairs, verbose="error")
         return np.abs(result.get_data()).swapaxes(1, 2)
 
-    assert np.abs(ours() - peer()).mean() < 1e-5
-    work = f"`{name}` from the signal, filtering included"
-    return Row(work, "mne-connectivity, same estimator", *best_times(ours, peer, repeats=3), target=10)
+    assert np.abs(feature.compute(split(), windows) - peer(plain)).mean() < 1e-5
+    # A copy has the transforms, but not the running sums that PLI keeps for other window lengths.
+    alone = best_times(lambda: feature.compute(_copy(transformed), windows), lambda: peer(plain))
+    whole = best_times(lambda: feature.compute(split(), windows), lambda: peer(_plain_analytic(signal)))
+    return [
+        Row(f"`{name}` {work}", "mne-connectivity, same estimator", *seconds, target=10)
+        for work, seconds in (("from analytic signals", alone), ("from the signal, filtering included", whole))
+    ]
+
+
+def _copy(signals):
+    copied = copy.copy(signals)
+    copied._shared = dict(signals._shared)
+    return copied
 
 
 def _entropy(signal):

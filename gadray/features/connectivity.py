@@ -4,7 +4,7 @@ from abc import abstractmethod
 from collections.abc import Mapping
 from importlib import import_module
 from math import comb
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,8 +13,32 @@ from gadray.features.bands import BandSignals
 from gadray.features.protocol import Feature, check_flag
 from gadray.preprocess.signal import WindowSet
 
-_Epochs = NDArray[np.float32]
 _TINY = np.float32(1e-30)
+
+
+class _Analytic(NamedTuple):
+    """One band's analytic signal, in two parts of the shape (channel, sample), and some windows of it."""
+
+    real: NDArray[np.float32]
+    imaginary: NDArray[np.float32]
+    firsts: NDArray[np.int64]
+    samples: int
+
+    def by_pair(self, *shape: int) -> NDArray[np.float32]:
+        """Return an empty array of (window, pair, *shape)."""
+        return np.empty((len(self.firsts), comb(len(self.real), 2), *shape), dtype=np.float32)
+
+
+def _analytic(signal: BandSignals, windows: WindowSet, band: str) -> _Analytic:
+    if signal.filter_each:
+        real, imaginary = (np.hstack(list(part)) for part in signal.analytic(windows, band))
+        firsts = windows.samples * np.arange(len(windows.first))
+    else:
+        real, imaginary, firsts = signal.continuous(band), signal.quadrature(band), windows.first
+    if firsts.min() < 0 or firsts.max() + windows.samples > real.shape[1]:
+        raise IndexError("a window lies outside the signal")
+    real, imaginary = np.ascontiguousarray(real, np.float32), np.ascontiguousarray(imaginary, np.float32)
+    return _Analytic(real, imaginary, firsts.astype(np.int64), windows.samples)
 
 
 class _Connectivity(Feature):
@@ -27,19 +51,19 @@ class _Connectivity(Feature):
         values = np.empty((len(windows.first), len(signal.bands), comb(len(signal.channels), 2)), dtype=np.float32)
         for index, band in enumerate(signal.bands):
             for rows, batch in signal.batches(windows):
-                values[rows, index] = self.from_analytic(*signal.analytic(batch, band))
+                values[rows, index] = self.from_analytic(_analytic(signal, batch, band))
         return values
 
     @abstractmethod
-    def from_analytic(self, real: _Epochs, imaginary: _Epochs) -> NDArray[np.floating]:
-        """Return (window, pair) from the two parts of the analytic signal, each (window, channel, sample)."""
+    def from_analytic(self, z: _Analytic) -> NDArray[np.floating]:
+        """Return the values as (window, pair)."""
 
 
 class Coherence(_Connectivity):
     """The magnitude of coherency, not squared."""
 
-    def from_analytic(self, real: _Epochs, imaginary: _Epochs) -> NDArray[np.floating]:
-        return np.minimum(np.abs(_coherency(real, imaginary)), 1)
+    def from_analytic(self, z: _Analytic) -> NDArray[np.floating]:
+        return np.minimum(np.abs(_coherency(z)), 1)
 
     def describe(self) -> str:
         return "coherence (the magnitude of the analytic signals' coherency within each window)"
@@ -55,8 +79,8 @@ class ImaginaryCoherence(_Connectivity):
         check_flag(self.options, "signed")
         self.ratio_scale = not self.options["signed"]
 
-    def from_analytic(self, real: _Epochs, imaginary: _Epochs) -> NDArray[np.floating]:
-        values = _coherency(real, imaginary).imag
+    def from_analytic(self, z: _Analytic) -> NDArray[np.floating]:
+        values = _coherency(z).imag
         return values if self.options["signed"] else np.abs(values)
 
     def describe(self) -> str:
@@ -69,8 +93,8 @@ class ImaginaryCoherence(_Connectivity):
 class PhaseLockingValue(_Connectivity):
     """|mean of exp(i (phase_i - phase_j))| over a window's samples."""
 
-    def from_analytic(self, real: _Epochs, imaginary: _Epochs) -> NDArray[np.floating]:
-        return np.minimum(np.abs(_coherency(real, imaginary, phase_only=True)), 1)
+    def from_analytic(self, z: _Analytic) -> NDArray[np.floating]:
+        return np.minimum(np.abs(_coherency(z, phase_only=True)), 1)
 
     def describe(self) -> str:
         return "the phase-locking value within each window (Lachaux et al. 1999)"
@@ -79,12 +103,12 @@ class PhaseLockingValue(_Connectivity):
 class WeightedPLI(_Connectivity):
     """|mean of Im(z_i conj(z_j))| divided by the mean of |Im(z_i conj(z_j))|."""
 
-    def from_analytic(self, real: _Epochs, imaginary: _Epochs) -> NDArray[np.floating]:
+    def from_analytic(self, z: _Analytic) -> NDArray[np.floating]:
         # Imported here, since planning a run and naming columns need no Numba.
         from gadray.features.kernels.connectivity import weighted_pli
 
-        values = np.empty((len(real), comb(real.shape[1], 2)), dtype=np.float32)
-        weighted_pli(real, imaginary, values)
+        values = z.by_pair()
+        weighted_pli(*z, values)
         return values
 
     def describe(self) -> str:
@@ -107,17 +131,18 @@ class EnvelopeCorrelation(_Connectivity):
         check_flag(self.options, "orthogonalize")
         self.ratio_scale = self.options["orthogonalize"]
 
-    def from_analytic(self, real: _Epochs, imaginary: _Epochs) -> NDArray[np.floating]:
+    def from_analytic(self, z: _Analytic) -> NDArray[np.floating]:
         from gadray.features.kernels.connectivity import orthogonal_envelope_correlation
 
         if self.options["orthogonalize"]:
-            values = np.empty((len(real), comb(real.shape[1], 2)), dtype=np.float32)
-            orthogonal_envelope_correlation(real, imaginary, values)
+            values = z.by_pair()
+            orthogonal_envelope_correlation(*z, values)
             return values
-        envelope = np.hypot(real, imaginary)
+        within = z.firsts[:, None] + np.arange(z.samples)
+        envelope = np.ascontiguousarray(np.hypot(z.real[:, within], z.imaginary[:, within]).swapaxes(0, 1))
         envelope -= envelope.mean(axis=-1, keepdims=True)
         envelope /= np.maximum(np.linalg.norm(envelope, axis=-1, keepdims=True), _TINY)
-        return np.clip((envelope @ envelope.mT)[:, *np.triu_indices(real.shape[1], 1)], -1, 1)
+        return np.clip((envelope @ envelope.mT)[:, *np.triu_indices(len(z.real), 1)], -1, 1)
 
     def describe(self) -> str:
         if self.options["orthogonalize"]:
@@ -128,9 +153,9 @@ class EnvelopeCorrelation(_Connectivity):
         return "amplitude envelope correlation within each window, without leakage correction"
 
 
-def _coherency(real: _Epochs, imaginary: _Epochs, phase_only: bool = False) -> NDArray[np.complex64]:
+def _coherency(z: _Analytic, phase_only: bool = False) -> NDArray[np.complex64]:
     from gadray.features.kernels.connectivity import coherency
 
-    parts = np.empty((len(real), comb(real.shape[1], 2), 2), dtype=np.float32)
-    coherency(real, imaginary, phase_only, parts)
+    parts = z.by_pair(2)
+    coherency(*z, phase_only, parts)
     return parts.view(np.complex64)[..., 0]

@@ -13,7 +13,6 @@ from numpy.typing import NDArray
 from gadray.numba_kernels import array, kernel
 
 _LANES = 16
-_PIECE = 128
 _OUTPUTS = 512
 _PADDING = 27  # What sosfiltfilt mirrors at each end for four sections.
 
@@ -52,10 +51,14 @@ def _filter(sections: _Floats, steady: _Floats, x: _Floats) -> None:
 
 @numba.njit
 def _copy(source: NDArray[Any], target: NDArray[Any]) -> None:
-    """Copy (sample, lane) from one memory order to the other, in pieces that stay in the cache."""
-    for first in range(0, len(source), _PIECE):
-        for lane in range(source.shape[1]):
-            for t in range(np.uint64(first), np.uint64(min(first + _PIECE, len(source)))):
+    """Copy (sample, lane) from one memory order to the other."""
+    if source.shape[1] == _LANES:  # A fixed count is unrolled, which is twice as fast.
+        for t in range(len(source)):
+            for lane in range(_LANES):
+                target[t, lane] = source[t, lane]
+    else:
+        for t in range(len(source)):
+            for lane in range(source.shape[1]):
                 target[t, lane] = source[t, lane]
 
 
@@ -67,12 +70,19 @@ def _reverse(x: _Floats) -> None:
             x[t, lane], x[opposite, lane] = x[opposite, lane], x[t, lane]
 
 
-def _filter_rows(sections: _Floats, steady: _Floats, rows: NDArray[Any], filtered: NDArray[Any]) -> None:
+def scratch_for(rows: NDArray[Any]) -> _Floats:
+    """Return the memory in which these rows are filtered. NumPy asks for huge pages, and Numba does not."""
+    return np.empty((rows.shape[1] + 2 * _PADDING) * min(len(rows), _LANES))
+
+
+def _filter_rows(
+    sections: _Floats, steady: _Floats, rows: NDArray[Any], filtered: NDArray[Any], scratch: _Floats
+) -> None:
     samples = rows.shape[1]
     padding = min(_PADDING, samples - 1)
     for first in range(0, len(rows), _LANES):
         some, out = rows[first : first + _LANES], filtered[first : first + _LANES]
-        padded = np.empty((samples + 2 * padding, len(some)))
+        padded = scratch[: (samples + 2 * padding) * len(some)].reshape(-1, len(some))
         middle = padded[padding:]
         _copy(some.T, middle[:samples])
         for t in range(1, padding + 1):
@@ -87,7 +97,7 @@ def _filter_rows(sections: _Floats, steady: _Floats, rows: NDArray[Any], filtere
 
 _DESIGN = array(numba.float64, 2), array(numba.float64, 1)
 filter_singles, filter_doubles = (
-    kernel(*_DESIGN, array(kind, 2), array(kind, 2, written=True))(_filter_rows)
+    kernel(*_DESIGN, array(kind, 2), array(kind, 2, written=True), array(numba.float64, 1, written=True))(_filter_rows)
     for kind in (numba.float32, numba.float64)
 )
 

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from scipy.interpolate import CubicSpline
 from scipy.signal import butter, firwin, resample_poly, sosfilt_zi
 
-from gadray.preprocess.filter_kernel import filter_doubles, filter_singles, resample_row
+from gadray.preprocess.filter_kernel import filter_doubles, filter_singles, resample_row, scratch_for
 
 _LARGEST_DENOMINATOR = 4096
 
@@ -31,7 +31,7 @@ def band_pass(x: NDArray[Any], edges: tuple[float, float], rate_hz: float) -> ND
     filtered = np.empty(x.shape, kind)
     if x.size:
         rows = np.ascontiguousarray(x, kind).reshape(-1, x.shape[-1])
-        filter_rows(*_design(*edges, rate_hz), rows, filtered.reshape(rows.shape))
+        filter_rows(*_design(*edges, rate_hz), rows, filtered.reshape(rows.shape), scratch_for(rows))
     return filtered
 
 

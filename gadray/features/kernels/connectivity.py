@@ -1,6 +1,7 @@
 """The Numba kernels of connectivity.
 
-Each takes the analytic signal's parts as (window, channel, sample), and fills its last argument by window and pair.
+Each takes the analytic signal's parts as (channel, sample), the windows' first samples and their length, and fills its
+last argument by window and pair. None checks that the windows lie within the signal.
 """
 
 import numba
@@ -10,24 +11,45 @@ from numpy.typing import NDArray
 from gadray.numba_kernels import array, kernel
 
 _Floats = NDArray[np.float32]
-_ARGUMENTS = array(numba.float32, 3), array(numba.float32, 3), array(numba.float32, 2, written=True)
+_Firsts = NDArray[np.int64]
+_WINDOWS = array(numba.float32, 2), array(numba.float32, 2), array(numba.int64, 1), numba.int64
+_VALUES = array(numba.float32, 2, written=True)
 _FAST = {"reassoc", "contract", "nnan", "nsz"}
+_PER_CACHE_LINE = 16
 _TINY = np.float32(1e-15)
 _ROUNDING = 1e-5
 """A lagged part under this share of the amplitude is rounding error, as between copies of one signal."""
 
 
-@kernel(*_ARGUMENTS[:2], numba.boolean, array(numba.float32, 3, written=True), fastmath=_FAST)
-def coherency(real: _Floats, imaginary: _Floats, phase_only: bool, parts: _Floats) -> None:
+@numba.njit
+def _rows(channels: int, samples: int) -> _Floats:
+    """Return memory for one window, in which each channel starts a cache line, so that no load straddles two."""
+    length = samples + -samples % _PER_CACHE_LINE
+    memory = np.empty(channels * length + _PER_CACHE_LINE, np.float32)
+    skipped = -(np.int64(memory.ctypes.data) // memory.itemsize) % _PER_CACHE_LINE
+    return memory[skipped : skipped + channels * length].reshape(channels, length)
+
+
+@numba.njit
+def _cut(signal: _Floats, first: int, samples: int, window: _Floats) -> None:
+    for i in range(len(signal)):
+        for t in range(samples):
+            window[i, t] = signal[i, np.uint64(first + t)]
+
+
+@kernel(*_WINDOWS, numba.boolean, array(numba.float32, 3, written=True), fastmath=_FAST)
+def coherency(
+    real: _Floats, imaginary: _Floats, firsts: _Firsts, samples: int, phase_only: bool, parts: _Floats
+) -> None:
     """Fill in coherency's real and imaginary parts. With `phase_only`, every sample has an amplitude of 1 first."""
-    windows, channels, samples = real.shape
-    x, y = np.empty((channels, samples), np.float32), np.empty((channels, samples), np.float32)
+    channels = len(real)
+    x, y = _rows(channels, samples), _rows(channels, samples)
     norms = np.empty(channels, np.float32)
-    for window in range(windows):
+    for window, first in enumerate(firsts):
         for i in range(channels):
             power = np.float32(0)
             for t in range(samples):
-                a, b = real[window, i, t], imaginary[window, i, t]
+                a, b = real[i, np.uint64(first + t)], imaginary[i, np.uint64(first + t)]
                 scale = np.float32(1) / (np.sqrt(a * a + b * b) + _TINY) if phase_only else np.float32(1)
                 x[i, t], y[i, t] = a * scale, b * scale
                 power += x[i, t] * x[i, t] + y[i, t] * y[i, t]
@@ -44,12 +66,14 @@ def coherency(real: _Floats, imaginary: _Floats, phase_only: bool, parts: _Float
                 pair += 1
 
 
-@kernel(*_ARGUMENTS, fastmath=_FAST)
-def weighted_pli(real: _Floats, imaginary: _Floats, values: _Floats) -> None:
-    windows, channels, samples = real.shape
+@kernel(*_WINDOWS, _VALUES, fastmath=_FAST)
+def weighted_pli(real: _Floats, imaginary: _Floats, firsts: _Firsts, samples: int, values: _Floats) -> None:
+    channels = len(real)
+    x, y = _rows(channels, samples), _rows(channels, samples)
     norms = np.empty(channels, np.float32)
-    for window in range(windows):
-        x, y = real[window], imaginary[window]
+    for window, first in enumerate(firsts):
+        _cut(real, first, samples, x)
+        _cut(imaginary, first, samples, y)
         for i in range(channels):
             power = np.float32(0)
             for t in range(samples):
@@ -79,13 +103,17 @@ def _correlation(
     return min(abs(product) / np.sqrt(spread * other_spread), 1.0)
 
 
-@kernel(*_ARGUMENTS, fastmath=_FAST)
-def orthogonal_envelope_correlation(real: _Floats, imaginary: _Floats, values: _Floats) -> None:
-    windows, channels, samples = real.shape
-    centred, inverse = np.empty((channels, samples), np.float32), np.empty((channels, samples), np.float32)
+@kernel(*_WINDOWS, _VALUES, fastmath=_FAST)
+def orthogonal_envelope_correlation(
+    real: _Floats, imaginary: _Floats, firsts: _Firsts, samples: int, values: _Floats
+) -> None:
+    channels = len(real)
+    x, y = _rows(channels, samples), _rows(channels, samples)
+    centred, inverse = _rows(channels, samples), _rows(channels, samples)
     spreads, floors = np.empty(channels), np.empty(channels)
-    for window in range(windows):
-        x, y = real[window], imaginary[window]
+    for window, first in enumerate(firsts):
+        _cut(real, first, samples, x)
+        _cut(imaginary, first, samples, y)
         for i in range(channels):
             total = spread = np.float32(0)
             for t in range(samples):

@@ -21,9 +21,8 @@ def hilbert_transform(x: NDArray[np.float32]) -> NDArray[np.float32]:
     step = _LANES * max(2**16 // length, 1)
     for first in range(0, len(rows), step):
         count = min(step, len(rows) - first)
-        padded = np.zeros((count + -count % _LANES, length), dtype=np.float32)
-        padded[:count, :samples] = rows[first : first + count]
-        spectrum = fft.rfft(padded, overwrite_x=True)
+        some = rows[first : first + count].astype(np.float32, copy=False)
+        spectrum = fft.rfft(np.pad(some, ((0, -count % _LANES), (0, 0))) if count % _LANES else some, length)
         spectrum *= response
         result[first : first + count] = fft.irfft(spectrum, length, overwrite_x=True)[:count, :samples]
     return result.reshape(x.shape)
