@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gadray.errors import InputError
-from gadray.io.electrodes import electrode, is_off_scalp, region, split_label, standard_montage, standard_name
+from gadray.io.electrodes import TEN_FIVE, electrode, is_off_scalp, region, split_label, standard_montage, standard_name
 
 _MAX_DEGREES = 15  # About 2.5 cm on an adult's head, or two thirds of a step in the 10-10 system.
 _TEN_TWENTY = "Fp1 Fp2 F7 F3 Fz F4 F8 T7 C3 C4 T8 P7 P3 Pz P4 P8 O1 O2 Oz".split()  # noqa: SIM905
@@ -151,7 +151,7 @@ def _nearest_sensors(cap: str) -> dict[str, str]:
         sockets = (f"{'AB'[index // _BANK]}{index % _BANK + 1}" for index in range(len(positions)))
         return dict(zip(positions, sockets, strict=True)) if cap.startswith("biosemi") else {}
     sensors = _directions(cap)
-    targets = _directions("colin27_1005")
+    targets = _directions(TEN_FIVE)
     if cap.startswith(("biosemi", "easycap")):
         targets = targets | _directions("easycap-M1")  # Laid out on a sphere, as these caps are.
     names, directions = list(sensors), np.array(list(sensors.values()))

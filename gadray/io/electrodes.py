@@ -10,6 +10,9 @@ if TYPE_CHECKING:
     from mne.channels import DigMontage
     from numpy.typing import NDArray
 
+TEN_FIVE = "colin27_1005"
+"""MNE's montage of the 10-5 system."""
+
 # The rows of the 10-5 system. A row between two regions goes with the letter that it starts with, except
 # that every row through the temporal line is temporal, and PO is occipital.
 _ROWS = {
@@ -82,10 +85,12 @@ def positions(names: Iterable[str]) -> "dict[str, NDArray[np.float64]]":
     return {name: known[standard_name(name)].copy() for name in names if standard_name(name) in known}
 
 
-def standard_montage(name: str = "colin27_1005") -> "DigMontage":
+def standard_montage(name: str = TEN_FIVE) -> "DigMontage":
     """Return one of MNE's montages in head coordinates. The default is the one that `positions` uses."""
     import mne
 
+    if name == TEN_FIVE and name not in mne.channels.get_builtin_montages():
+        name = "standard_1005"  # The same positions, in older releases of MNE.
     montage = mne.channels.make_standard_montage(name)
     montage.apply_trans(mne.channels.compute_native_head_t(montage, verbose="error"), verbose="error")
     return montage

@@ -201,7 +201,7 @@ def _adjusted_table(x: _Floats, design: _Floats, site: NDArray[np.intp], fit: Ma
 
 def _fit_recentring(matrices: _Floats, site: NDArray[np.intp], sites: int) -> dict[str, _Floats]:
     """Return the inverse square root of each site's Riemannian mean and, last, of the whole training set's."""
-    from pyriemann.geometry.mean import mean_riemann
+    from gadray.models.riemann import mean_riemann
 
     subsets = [*(matrices[site == number] for number in range(sites)), matrices]
     centres = np.array([[mean_riemann(band, tol=1e-5) for band in subset.swapaxes(0, 1)] for subset in subsets])

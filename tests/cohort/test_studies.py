@@ -22,6 +22,7 @@ from gadray.preprocess.clean import clean
 from gadray.preprocess.filters import band_pass
 from gadray.preprocess.windows import cut
 from tests.cohort.folders import SCORE, noted, reasons, targets
+from tests.io.recording_files import reads_neuroscan
 from tests.jobs import gadray_command
 
 RATE = 250
@@ -247,6 +248,7 @@ def test_the_reference_electrode_is_restored_under_an_average_reference(tmp_path
         np.testing.assert_allclose(cleaned.signal_uv, study.signal("S03").signal_uv, atol=0.5)
 
 
+@reads_neuroscan
 def test_neuroscan_files_of_either_sample_width_are_read(tmp_path):
     for seed, (subject, dtype, counted) in enumerate([("S01", "<i2", 0), ("S02", "<i4", 50 * RATE)]):
         samples = (eeg(seed=seed).T * 10).round().astype(dtype).tobytes()

@@ -8,6 +8,7 @@ import eeglabio.raw
 import mne
 import numpy as np
 import pybv
+import pytest
 import scipy.io
 
 from gadray.io.formats import companions
@@ -168,6 +169,10 @@ def persyst(path, patient="Sex=m\nHand=r\nBirthDate=01/01/80"):
     return path
 
 
+OLD_MNE = not mne.utils.check_version("mne", "1.12")
+reads_neuroscan = pytest.mark.skipif(OLD_MNE, reason="Neuroscan files need MNE 1.12")
+
+
 def neuroscan(path, dtype="<i2", counted=1000, events=(), signal=SIGNAL):
     """Events are (sample, stimulus code, accept byte)."""
     samples = (signal.T * 10).round().astype(dtype)
@@ -240,7 +245,7 @@ WRITERS = {
     "nicolet.DATA": nicolet,
     "nihon.EEG": nihon_kohden,
     "persyst.lay": persyst,
-    "neuroscan.cnt": neuroscan,
+    **({} if OLD_MNE else {"neuroscan.cnt": neuroscan}),
     "streams.xdf": xdf,
     "streams.xdf.gz": xdf,
     "matrix.csv.gz": _saved(lambda path: np.savetxt(path, SIGNAL.T, "%.1f", delimiter=",")),

@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 from gadray.io.electrodes import positions, region, standard_name
 from gadray.job.schema import DEFAULT_CHANNELS
 
-MONTAGE = mne.channels.make_standard_montage("colin27_1005").ch_names
+TEN_FIVE = min({"colin27_1005", "standard_1005"} & set(mne.channels.get_builtin_montages()))  # MNE renamed it.
+MONTAGE = mne.channels.make_standard_montage(TEN_FIVE).ch_names
 OLD = {"T3": "T7", "T4": "T8", "T5": "P7", "T6": "P8"}
 
 
@@ -60,7 +61,7 @@ def test_regions_are_those_of_the_papers():
 
 
 def test_positions_are_where_mne_puts_them_on_the_head():
-    info = mne.create_info(["P7", "Cz"], 100, "eeg").set_montage("colin27_1005")
+    info = mne.create_info(["P7", "Cz"], 100, "eeg").set_montage(TEN_FIVE)
     found = positions(["T5", "Cz", "E17"])
     assert list(found) == ["T5", "Cz"]
     np.testing.assert_allclose(list(found.values()), [channel["loc"][:3] for channel in info["chs"]])

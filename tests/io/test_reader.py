@@ -127,6 +127,8 @@ def test_a_library_error_that_quotes_the_patient_is_not_passed_on(tmp_path):
 @pytest.mark.parametrize("name", ["plus.EDF", "float.vhdr", "nicolet.DATA", "two files.set"])
 def test_only_what_is_used_of_a_huge_recording_is_held_in_memory(written, tmp_path, name):
     """The file is sparse: its header promises 20 days, of which 10 s are there and the rest is zeros."""
+    if files.OLD_MNE and name != "plus.EDF":
+        pytest.skip("MNE 1.11 holds the time of every sample while it opens a file")
     days = 20 * 86_400
     path = shutil.copytree(written[name].parent, tmp_path / "huge") / name
     if name == "plus.EDF":
@@ -168,7 +170,8 @@ DAMAGE = st.binary(min_size=1, max_size=4) | st.sampled_from(
     "name",
     [
         "plus.EDF", "wide.bdf", "integer.vhdr", "two files.set", "記録.FIF", "nicolet.DATA", "nihon.EEG",
-        "matrix.csv", "matrix.npy", "matrix.mat", "matrix.csv.gz", "neuroscan.cnt",
+        "matrix.csv", "matrix.npy", "matrix.mat", "matrix.csv.gz",
+        pytest.param("neuroscan.cnt", marks=files.reads_neuroscan),
     ],
 )  # fmt: skip
 @settings(max_examples=20)

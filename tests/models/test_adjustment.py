@@ -3,13 +3,13 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from pyriemann.geometry.mean import mean_riemann
 from scipy.linalg import expm
 from sklearn.linear_model import LinearRegression
 
 from gadray.errors import InputError
 from gadray.models.adjustment import Adjustment, fit_adjustment
 from gadray.models.protocol import Context, Samples
+from gadray.models.riemann import mean_riemann
 
 SUBJECTS = 60
 RNG = np.random.default_rng(0)

@@ -2,7 +2,6 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from pyriemann.geometry.tangentspace import tangent_space
 from scipy.special import logit
 from sklearn.linear_model import Ridge
 from sklearn.metrics import roc_auc_score
@@ -13,6 +12,7 @@ from gadray.models.multiview.kernels import ViewKernel
 from gadray.models.multiview.model import Multiview
 from gadray.models.multiview.ridge import KernelRidge
 from gadray.models.protocol import Context, Samples
+from gadray.models.riemann import tangent_space
 from tests.simulated import simulated
 
 BALANCED = Context(classes=2, balanced=True)

@@ -161,6 +161,8 @@ def _apply_reference(recording: Any) -> str:
 
 def _open_neuroscan(path: Path) -> OpenFile:
     layout = neuroscan_layout(path)
+    if not mne.utils.check_version("mne", "1.12"):  # Earlier ones trust the header's sample count, which may be wrong.
+        raise RecordingError("reading Neuroscan files needs MNE 1.12 or later. Run: pip install --upgrade mne")
     data_format = "int16" if layout.sample_bytes == 2 else "int32"
     raw = mne.io.read_raw_cnt(path, data_format=data_format, recompute_n_samples=True)
     opened = _from_raw(raw)
@@ -269,19 +271,31 @@ def read_headerless(
 ) -> NDArray[np.float64]:
     """Return the first `samples` stored values of some channels of a file that holds only samples, unscaled.
 
-    MNE's BrainVision reader is given an empty header and the whole layout as `overrides`. It never sees the
-    real header, whose links may lead to another subject's samples, and whose comments can make it fail.
+    MNE's BrainVision reader is given a header that states only the layout. It never sees the real header, whose
+    links may lead to another subject's samples, and whose comments can make it fail.
     """
-    overrides = {
-        "data_fname": Path(path).absolute(),
-        "marker_fname": False,
-        "n_channels": channels,
-        "sfreq": 1,
-        "units_fallback": "V",  # MNE returns volts, so it leaves these values as they are.
-        "data_format": "BINARY",
-        "binary_format": binary_format,
-        "data_orientation": orientation,
-    }
-    with _silenced(), tempfile.NamedTemporaryFile(suffix=".vhdr", prefix="gadray-", buffering=0) as header:
-        header.write(b"BrainVision Data Exchange Header File Version 1.0\n[Common Infos]\n[Channel Infos]\n")
-        return _read_blocks(mne.io.read_raw_brainvision(header.name, overrides=overrides), (), indices, samples)
+    with _silenced(), tempfile.TemporaryDirectory(prefix="gadray-") as folder:
+        header, markers, data_file = (Path(folder, f"samples.{suffix}") for suffix in ("vhdr", "vmrk", "eeg"))
+        try:
+            data_file.symlink_to(Path(path).absolute())  # A header cannot hold every file name.
+        except OSError:
+            data_file = Path(path).absolute()
+        lines = [
+            "BrainVision Data Exchange Header File Version 1.0",
+            "[Common Infos]",
+            "Codepage=UTF-8",
+            f"DataFile={data_file}",
+            f"MarkerFile={markers.name}",
+            "DataFormat=BINARY",
+            f"DataOrientation={orientation}",
+            f"NumberOfChannels={channels}",
+            "SamplingInterval=1000000",
+            "[Binary Infos]",
+            f"BinaryFormat={binary_format}",
+            "[Channel Infos]",
+            # MNE returns volts, so it leaves these values as they are.
+            *(f"Ch{number}={number},,1,V" for number in range(1, channels + 1)),
+        ]
+        header.write_text("\n".join(lines) + "\n", encoding="utf-8")
+        markers.write_text("BrainVision Data Exchange Marker File, Version 1.0\n[Marker Infos]\n")
+        return _read_blocks(mne.io.read_raw_brainvision(header), (), indices, samples)

@@ -26,6 +26,7 @@ _INTERNAL_FOLDS = 5
 _TRUSTED_TYPES = (
     "sklearn._loss.",
     "sklearn.calibration._",
+    "sklearn.ensemble._hist_gradient_boosting.binning._BinMapper",
     "sklearn.ensemble._hist_gradient_boosting.predictor.TreePredictor",
     "sklearn.gaussian_process._gpc._",
     "sklearn.gaussian_process.kernels.",

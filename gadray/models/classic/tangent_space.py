@@ -6,14 +6,13 @@ from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
-from pyriemann.geometry.mean import mean_riemann
-from pyriemann.geometry.tangentspace import tangent_space
 from sklearn.covariance import shrunk_covariance
 
 from gadray.job.space import Dimension
 from gadray.models.classic.linear import Linear, LinearFit
 from gadray.models.parameters import number, one_of
 from gadray.models.protocol import Rows, Samples
+from gadray.models.riemann import mean_riemann, tangent_space
 from gadray.models.tabular import ThreadLimited, arrays_from_bytes, arrays_to_bytes
 from gadray.models.weights import subject_weights
 

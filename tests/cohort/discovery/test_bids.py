@@ -62,6 +62,7 @@ def test_misplaced_files_are_given_to_no_one(tmp_path):
     assert "outside the BIDS layout" in reasons(cohort)["spare/sub-02.edf"]
 
 
+@pytest.mark.skipif(not mne.utils.check_version("mne_bids", "0.20"), reason="the peer misses a table at the root")
 def test_each_recording_has_the_channel_table_that_mne_bids_finds(tmp_path):
     tables = [
         file("A1", suffix="channels.tsv"),

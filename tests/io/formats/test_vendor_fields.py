@@ -1,15 +1,29 @@
 """Neuroscan's sample width, and pauses as each maker records them."""
 
 import edfio
+import mne
 import numpy as np
 import pytest
 
 from gadray.errors import RecordingError
-from tests.io.recording_files import NAMES, RATE, SIGNAL, cut_short, edf, neuroscan, persyst, read, replace_in, spans
+from tests.io.recording_files import (
+    NAMES,
+    RATE,
+    SIGNAL,
+    cut_short,
+    edf,
+    neuroscan,
+    persyst,
+    read,
+    reads_neuroscan,
+    replace_in,
+    spans,
+)
 
 
 @pytest.mark.parametrize("dtype", ["<i2", "<i4"])
 @pytest.mark.parametrize("counted", [0, 500, 830, 1000, 2000])
+@reads_neuroscan
 def test_neuroscan_of_either_width_whatever_its_header_counts(tmp_path, dtype, counted):
     recording = read(neuroscan(tmp_path / "a.cnt", dtype, counted))
     np.testing.assert_allclose(recording.signal_uv, SIGNAL, atol=1e-4)
@@ -17,6 +31,7 @@ def test_neuroscan_of_either_width_whatever_its_header_counts(tmp_path, dtype, c
 
 
 @pytest.mark.parametrize("dtype", ["<i2", "<i4"])
+@reads_neuroscan
 def test_neuroscan_with_a_slow_signal_and_an_offset(tmp_path, dtype):
     signal = (np.cumsum(SIGNAL, axis=1) / 30 + [[-900], [0], [40], [2000]]).round(1)
     np.testing.assert_allclose(
@@ -24,6 +39,13 @@ def test_neuroscan_with_a_slow_signal_and_an_offset(tmp_path, dtype):
     )
 
 
+def test_neuroscan_is_refused_with_an_mne_that_could_misread_its_length(tmp_path, monkeypatch):
+    monkeypatch.setattr(mne, "__version__", "1.11.0")
+    with pytest.raises(RecordingError, match="pip install --upgrade mne"):
+        read(neuroscan(tmp_path / "a.cnt"))
+
+
+@reads_neuroscan
 def test_neuroscan_pauses_and_truncation(tmp_path):
     path = neuroscan(tmp_path / "a.cnt", "<i4", events=[(100, 5, 0), (300, 0, 0xE0), (700, 0, 0xB0)])
     assert spans(read(path)) == [(0, 300, 0), (300, 700, 3), (700, 1000, 7)]

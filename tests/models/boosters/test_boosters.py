@@ -1,3 +1,4 @@
+import inspect
 import subprocess
 import sys
 from dataclasses import replace
@@ -27,6 +28,8 @@ def plain_estimator(family):
             n_estimators=60, learning_rate=0.3, colsample_bytree=0.9, max_bin=63, random_state=3, n_jobs=1,
             verbosity=-1, early_stopping_round=5,
         )  # fmt: skip
+        if "eval_X" not in inspect.signature(estimator.fit).parameters:  # Before LightGBM 4.7.
+            return estimator, lambda held: {"eval_set": [(held.x, held.y)]}
         return estimator, lambda held: {"eval_X": held.x, "eval_y": held.y}
     if family is XGBoost:
         estimator = xgboost.XGBClassifier(
