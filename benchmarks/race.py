@@ -92,7 +92,7 @@ def _pli(cohort, folder):
 
 
 def _train_and_test(case, folder):
-    seed = derive_seed(0, case.task, case.window, case.repeat)
+    seed = derive_seed(1, case.task, case.window, case.repeat)
     if case.task == SIMULATED:
         # An interaction without noise, in few windows: the default leaves are too large to find it.
         x = np.random.default_rng(seed).normal(size=(2160, 4)).astype(np.float32)

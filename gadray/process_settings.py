@@ -1,10 +1,13 @@
-"""Settings of the whole process: its environment variables and its garbage collector."""
+"""Settings of the whole process: its environment variables, its thread pools and its garbage collector."""
 
 import atexit
 import gc
 import os
+import sys
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
+from functools import lru_cache
+from typing import Any
 
 
 def assign(variables: Mapping[str, str | None]) -> None:
@@ -24,6 +27,19 @@ def changed(variables: Mapping[str, str | None]) -> Iterator[None]:
         yield
     finally:
         assign(before)
+
+
+def limited_threads(threads: int, user_api: str | None = None) -> AbstractContextManager[Any]:
+    """Return `threadpoolctl.threadpool_limits`, without its search for the pools, which outlasts a small fit."""
+    return _thread_pools(len(sys.modules)).limit(limits=threads, user_api=user_api)
+
+
+@lru_cache(maxsize=1)
+def _thread_pools(modules_imported: int) -> Any:
+    """Search again after every import, since that may have loaded another pool."""
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
 
 
 def tune_garbage_collector() -> None:

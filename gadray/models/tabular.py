@@ -3,20 +3,18 @@
 import json
 from abc import abstractmethod
 from collections.abc import Mapping
-from contextlib import AbstractContextManager
 from dataclasses import replace
-from functools import cache
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import safetensors.numpy
 from numpy.typing import NDArray
-from threadpoolctl import ThreadpoolController
 
 from gadray.models.baseline import Baseline
 from gadray.models.parameters import Rule, check_parameters
 from gadray.models.protocol import Context, Model, Samples
 from gadray.models.weights import balances_classes, training_weights, weighted_mean_and_deviation
+from gadray.process_settings import limited_threads
 
 
 class Tabular(Model):
@@ -120,21 +118,12 @@ class ThreadLimited(Tabular):
     """Limits BLAS and OpenMP to the context's threads. By default they would take every core of the node."""
 
     def fit(self, samples: Samples) -> None:
-        with self._limit():
+        with limited_threads(self.context.threads):
             super().fit(samples)
 
     def predict(self, samples: Samples) -> NDArray[np.float64]:
-        with self._limit():
+        with limited_threads(self.context.threads):
             return super().predict(samples)
-
-    def _limit(self) -> AbstractContextManager[Any]:
-        return _thread_pools().limit(limits=self.context.threads)
-
-
-@cache
-def _thread_pools() -> ThreadpoolController:
-    """Cached, because finding the thread pools takes longer than a small fit."""
-    return ThreadpoolController()
 
 
 def is_learnable(samples: Samples) -> bool:

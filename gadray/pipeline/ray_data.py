@@ -1,9 +1,9 @@
-"""Runs independent tasks on Ray Data, one row each, with bounded retries."""
+"""Runs independent tasks on Ray Data, with bounded retries."""
 
 import logging
 import pickle
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from importlib import import_module
 from typing import Any, TypeVar
@@ -17,6 +17,7 @@ from gadray.process_settings import changed
 
 Task = TypeVar("Task")
 ATTEMPTS = 3
+_BATCHES_PER_WORKER = 4
 
 
 def run_tasks(
@@ -25,27 +26,36 @@ def run_tasks(
     on_done: Callable[[], None],
     cpu: int = 1,
     warm_up: Callable[[], None] | None = None,
+    most_per_batch: int = 1,
 ) -> dict[int, str]:
     """Call `function` on each task, and return its status texts by the task's position.
 
     A task that killed its worker in every attempt is left out. Tasks write their results to the store themselves.
-    An exception in one ends the stage. `warm_up` runs once, on a worker, before the first task.
+    An exception in one ends the stage. `warm_up` runs once, on a worker, before the first task. Short tasks
+    should go in batches, since each trip through Ray costs about 50 ms of CPU time.
     """
     statuses: dict[int, str] = {}
-    limits = _limits(capacity.find_cluster(), cpu)
+    cluster = capacity.find_cluster()
+    limits, workers = _limits(cluster, cpu), cluster.slots(capacity.Placement(cpu, 0.0))
     warming = ray.remote(max_retries=0)(lambda: warm_up()).remote() if warm_up and tasks else None
     import_module("ray.data")  # It takes a moment, in which the worker warms up.
     if warming:
         ray.wait([warming])  # If it failed, the tasks fail in the same way and say why.
-    for _ in range(ATTEMPTS):
-        rows = [{"index": i, "task": pickle.dumps(task)} for i, task in enumerate(tasks) if i not in statuses]
+    for attempt in range(ATTEMPTS):
+        left = [(index, task) for index, task in enumerate(tasks) if index not in statuses]
+        # A crash loses a whole batch, so what is tried again goes singly.
+        rows = [{"tasks": pickle.dumps(batch)} for batch in _batches(left, workers, 1 if attempt else most_per_batch)]
         if not rows:
             break
         _configure(limits)
         dataset: Any = ray.data.from_items(rows, override_num_blocks=len(rows))
+        if not limits:
+            # Ray Data looks for a free core ten times a second, which idles workers for a quarter of short tasks.
+            # Rows are tiny, so they can all wait in Ray's own queue, unless that would make an autoscaler add nodes.
+            dataset.context.set_config("backpressure_policies.enabled", [])
         # The retries are ours: Ray's own never end for a task that always crashes or runs out of memory.
         with warnings.catch_warnings(action="ignore"):  # Ray deprecates the argument, and offers no other.
-            dataset = dataset.map(partial(_run, function), num_cpus=cpu, max_retries=0)
+            dataset = dataset.flat_map(partial(_run, function), num_cpus=cpu, max_retries=0)
         try:
             # Ray Data's newer autoscaler asks for one task more than its limits allow.
             with changed({"RAY_DATA_CLUSTER_AUTOSCALER": "V2"} if limits else {}):
@@ -60,15 +70,29 @@ def run_tasks(
     return statuses
 
 
-def _run(function: Callable[[Any], str], row: dict[str, Any]) -> dict[str, Any]:
-    status, error = "", b""
-    try:
-        status = function(pickle.loads(row["task"]))
-    except GadrayError as failure:
-        error = pickle.dumps(failure)
-    except Exception as failure:
-        error = pickle.dumps(RunError(f"A worker failed with {type(failure).__name__}: {failure}"))
-    return {"index": row["index"], "status": status, "error": error}
+def _batches(tasks: Sequence[Task], workers: int, most: int) -> Iterator[Sequence[Task]]:
+    """Yield batches that shrink to single tasks towards the end, so that the workers finish together."""
+    first = 0
+    while first < len(tasks):
+        size = min(max((len(tasks) - first) // (_BATCHES_PER_WORKER * max(workers, 1)), 1), most)
+        yield tasks[first : first + size]
+        first += size
+
+
+def _run(function: Callable[[Any], str], row: dict[str, Any]) -> list[dict[str, Any]]:
+    results = []
+    for index, task in pickle.loads(row["tasks"]):
+        status, error = "", b""
+        try:
+            status = function(task)
+        except GadrayError as failure:
+            error = pickle.dumps(failure)
+        except Exception as failure:
+            error = pickle.dumps(RunError(f"A worker failed with {type(failure).__name__}: {failure}"))
+        results.append({"index": index, "status": status, "error": error})
+        if error:
+            break
+    return results
 
 
 def _limits(cluster: capacity.Cluster, cpu: int) -> dict[str, Any]:

@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
-from threadpoolctl import threadpool_limits
 
 from gadray.errors import RecordingError
 from gadray.io.recording import Recording, Stretch
@@ -19,6 +18,7 @@ from gadray.preprocess.mains import fade_mains
 from gadray.preprocess.quality import assess
 from gadray.preprocess.repair import describe_channels, repair_matrix
 from gadray.preprocess.signal import CleanSignal
+from gadray.process_settings import limited_threads
 
 
 def clean(recording: Recording, settings: Preprocess, seed: int) -> CleanSignal:
@@ -34,7 +34,7 @@ def clean(recording: Recording, settings: Preprocess, seed: int) -> CleanSignal:
         flags.append(f"{recording.reference_electrode} is the reference: preprocess.reference: average restores it")
     recording = _without(_usable_part(recording), restored)
     # FastICA magnifies rounding, which depends on how a product is split over threads.
-    with threadpool_limits(1, user_api="blas"):
+    with limited_threads(1, user_api="blas"):
         quality = assess(recording)
         repair = np.eye(len(channels))
         if quality.bad:

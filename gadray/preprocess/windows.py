@@ -1,5 +1,6 @@
 """Cut a clean signal into windows, and drop those that cannot be used."""
 
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Literal
 
@@ -69,6 +70,26 @@ def cut(signal: CleanSignal, seconds: float, overlap: float, reject_uv: RejectUv
 
 def screen(signal: CleanSignal, seconds: float, overlap: float, reject_uv: RejectUv) -> Screening:
     """Measure every window. They run from the start of each stretch, and what is left at its end is not one."""
+    return screen_lengths(signal, [seconds], overlap, reject_uv)[seconds]
+
+
+def screen_lengths(
+    signal: CleanSignal, lengths_s: Iterable[float], overlap: float, reject_uv: RejectUv
+) -> dict[float, Screening]:
+    """Apply `screen` for several window lengths, in one pass over the signal."""
+    placed = {seconds: _every_window(signal, seconds, overlap) for seconds in lengths_s}
+    screened = {}
+    for (seconds, windows), amplitude_uv in zip(placed.items(), _peak_to_peak(signal, placed.values()), strict=True):
+        damaged = _touch_unusable(signal, windows.first, windows.samples)
+        if reject_uv == "auto":
+            limit_uv = None if damaged.all() else AUTO_FACTOR * float(np.median(amplitude_uv[~damaged]))
+        else:
+            limit_uv = reject_uv
+        screened[seconds] = Screening(windows.first, windows.samples, windows.start_s, damaged, amplitude_uv, limit_uv)
+    return screened
+
+
+def _every_window(signal: CleanSignal, seconds: float, overlap: float) -> WindowSet:
     samples = window_samples(seconds, signal.rate_hz)
     step = max(1, round(samples * (1 - overlap)))
     firsts, starts_s = [np.empty(0, np.int64)], [np.empty(0)]
@@ -76,12 +97,7 @@ def screen(signal: CleanSignal, seconds: float, overlap: float, reject_uv: Rejec
         offsets = np.arange(0, stretch.stop - stretch.first - samples + 1, step, dtype=np.int64)
         firsts.append(stretch.first + offsets)
         starts_s.append(stretch.onset_s + offsets / signal.rate_hz)
-    first, start_s = np.concatenate(firsts), np.concatenate(starts_s)
-
-    damaged, amplitude_uv = _touch_unusable(signal, first, samples), _peak_to_peak(signal, first, samples)
-    if reject_uv == "auto":
-        reject_uv = None if damaged.all() else AUTO_FACTOR * float(np.median(amplitude_uv[~damaged]))
-    return Screening(first, samples, start_s, damaged, amplitude_uv, reject_uv)
+    return WindowSet(np.concatenate(firsts), samples, np.concatenate(starts_s), dropped=0)
 
 
 def _touch_unusable(signal: CleanSignal, first: NDArray[np.int64], samples: int) -> NDArray[np.bool_]:
@@ -89,16 +105,19 @@ def _touch_unusable(signal: CleanSignal, first: NDArray[np.int64], samples: int)
     return np.searchsorted(begins, first + samples) > np.searchsorted(ends, first, side="right")
 
 
-def _peak_to_peak(signal: CleanSignal, first: NDArray[np.int64], samples: int) -> NDArray[np.float32]:
-    """Return each window's largest peak-to-peak amplitude over the channels."""
-    if not len(first):
-        return np.empty(0, np.float32)
-    # reduceat works between neighbouring bounds, so every second result is a window. A bound cannot be
-    # the signal's end, so each window's last sample is compared separately.
-    last = first + samples - 1
-    bounds = np.column_stack([first, last]).ravel()
-    highest, lowest = (
-        extreme(extreme.reduceat(signal.signal_uv, bounds, axis=1)[:, ::2], signal.signal_uv[:, last])
-        for extreme in (np.maximum, np.minimum)
-    )
-    return (highest - lowest).max(axis=0)
+def _peak_to_peak(signal: CleanSignal, lengths: Collection[WindowSet]) -> Iterator[NDArray[np.float32]]:
+    """Yield for each length its windows' largest peak-to-peak amplitudes over the channels."""
+    # The signal is cut at both ends of every window, so that each window is a run of whole pieces.
+    ends = [np.column_stack([windows.first, windows.first + windows.samples]).ravel() for windows in lengths]
+    cuts = np.unique(np.concatenate([np.empty(0, np.int64), *ends]))
+    extremes = (np.maximum, np.minimum)
+    # reduceat takes no bound at the very end, so an unused piece is added to end at.
+    bounds = cuts[cuts < signal.signal_uv.shape[1]]
+    pieces = [np.pad(extreme.reduceat(signal.signal_uv, bounds, axis=1), ((0, 0), (0, 1))) for extreme in extremes]
+    for own in ends:
+        # It works between neighbouring bounds, so every second result is a window.
+        highest, lowest = (
+            extreme.reduceat(values, np.searchsorted(cuts, own), axis=1)[:, ::2]
+            for extreme, values in zip(extremes, pieces, strict=True)
+        )
+        yield (highest - lowest).max(axis=0)

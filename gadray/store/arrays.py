@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -13,7 +13,7 @@ import zarr
 from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
 from numpy.typing import NDArray
 from zarr.codecs import Crc32cCodec, ZstdCodec
-from zarr.storage import FsspecStore, LocalStore, WrapperStore
+from zarr.storage import FsspecStore, LocalStore, MemoryStore, WrapperStore
 
 from gadray.job.locations import is_url, remote_file_system
 from gadray.store.atomic import damaged
@@ -36,7 +36,8 @@ def create_array(
 ) -> Any:
     """Create an array that is chunked along its first axis, in shards (files) of up to 64 MB.
 
-    With `split_second_axis` a chunk holds one index of that axis, so that one band can be read by itself.
+    With `split_second_axis` a chunk holds one index of that axis, so that one band can be read by itself. An
+    uncompressed array of numbers is to be filled with `write_file`, and any other by assigning to it.
     """
     item_bytes = 32 if dtype is str else np.dtype(dtype).itemsize
     rest = tuple(max(1, size) for size in shape[1:])
@@ -46,8 +47,10 @@ def create_array(
     chunk_rows = math.ceil(rows / chunks)
     per_shard = min(chunks, max(1, _SHARD_BYTES // (item_bytes * chunk_rows * math.prod(rest))))
     sharded = per_shard > 1 or chunk_rest != rest
-    return zarr.create_array(
-        _zarr_store(files, path, read_only=False),
+    # In memory, Zarr does not first look for an array to refuse, at the cost of a thread or a request for each name.
+    documents: dict[str, Any] = {}
+    array = zarr.create_array(
+        MemoryStore(documents) if _is_plain(dtype, compress) else _zarr_store(files, path, read_only=False),
         shape=shape,
         dtype=dtype,
         chunks=(chunk_rows, *chunk_rest),
@@ -59,6 +62,13 @@ def create_array(
         attributes=attributes,
         config={"write_empty_chunks": True},  # So that a missing chunk always means damage.
     )
+    for name, content in documents.items():
+        _write_pieces(files, f"{path}/{name}", [content.to_bytes()])
+    return array
+
+
+def _is_plain(dtype: Any, compress: bool) -> bool:
+    return not compress and np.dtype(dtype).kind in "fiu"
 
 
 def write_array(files: Files, path: str, values: NDArray[Any], dimensions: Sequence[str], **options: Any) -> None:
@@ -66,7 +76,7 @@ def write_array(files: Files, path: str, values: NDArray[Any], dimensions: Seque
     array = create_array(files, path, values.shape, dtype, dimensions, **options)
     if not values.size:
         return
-    if options.get("compress") or values.dtype.kind not in "fiu":
+    if not _is_plain(dtype, options.get("compress", False)):
         array[...] = values
         return
     for first in range(0, len(values), rows_per_file(array)):
@@ -84,12 +94,17 @@ def write_file(files: Files, path: str, array: Any, first: int, values: NDArray[
     times, which took a quarter of the prepare stage.
     """
     name = f"{path}/c.{first // rows_per_file(array)}" + ".0" * (values.ndim - 1)
-    pieces = _encoded(array, values)
+    _write_pieces(files, name, _encoded(array, values))
+
+
+def _write_pieces(files: Files, name: str, pieces: Iterable[bytes]) -> None:
     if is_url(files.url):
         files.write(name, b"".join(pieces))
-    else:
-        with Path(files.locate(name)).open("wb") as handle:  # Its unit is not published yet, and is synced before.
-            handle.writelines(pieces)
+        return
+    file = Path(files.locate(name))
+    file.parent.mkdir(parents=True, exist_ok=True)
+    with file.open("wb") as handle:  # Its unit is not published yet, and is synced before.
+        handle.writelines(pieces)
 
 
 def _encoded(array: Any, values: NDArray[Any]) -> Iterator[bytes]:

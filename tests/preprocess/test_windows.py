@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from gadray.io.recording import Stretch
 from gadray.preprocess.signal import CleanSignal
-from gadray.preprocess.windows import cut, screen, window_samples
+from gadray.preprocess.windows import cut, screen, screen_lengths, window_samples
 
 
 def signal_of(samples, stretches, unusable=()):
@@ -74,3 +74,15 @@ def test_a_recording_without_windows_is_told_the_cause_and_its_amplitude(unusabl
     values = np.outer([1, 0], np.kron([400, 500, 900], np.arange(10) == 5))
     found = screen(signal_of(values, (Stretch(0, 30, 0),), unusable), seconds, 0, reject_uv)
     assert not len(found.kept.first) and re.search(why, found.why_none_is_kept())
+
+
+@given(lengths=st.sets(st.integers(1, 70), max_size=4), overlap=st.floats(0, 0.95))
+def test_lengths_screened_together_have_each_windows_own_amplitude(lengths, overlap):
+    values = np.random.default_rng(0).normal(size=(2, 120)).astype(np.float32)
+    signal = signal_of(values, (Stretch(3, 53, 0), Stretch(60, 120, 9)))
+    found = screen_lengths(signal, [samples / 10 for samples in lengths], overlap, "auto")
+    assert {each.samples for each in found.values()} == lengths
+    for each in found.values():
+        expected = [np.ptp(values[:, first : first + each.samples], axis=1).max() for first in each.first]
+        assert each.peak_to_peak_uv.tolist() == expected
+        assert each.limit_uv == (2 * float(np.median(expected)) if expected else None)

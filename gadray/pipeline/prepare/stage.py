@@ -1,4 +1,4 @@
-"""The prepare stage: one Ray Data task per recording reads it, cleans it and stores its feature arrays."""
+"""The prepare stage: Ray Data has each recording read and cleaned, and its feature arrays stored."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -47,7 +47,8 @@ def prepare(plan: Plan, required: RequiredArrays, progress: Progress) -> dict[st
     from gadray.pipeline.ray_data import ATTEMPTS, run_tasks  # Loads Ray Data, which takes a second.
 
     compile_kernels = partial(warm_up, [spec.feature for spec in required if spec.name != EPOCHS])
-    statuses = run_tasks(partial(_prepare_one, plan.job, required), todo, stage.advance, warm_up=compile_kernels)
+    work = partial(_prepare_one, plan.job, required)
+    statuses = run_tasks(work, todo, stage.advance, warm_up=compile_kernels, most_per_batch=8)
     failures = {}
     for index, task in enumerate(todo):
         status = statuses.get(index, f"{_TRANSIENT}crashed its worker {ATTEMPTS} times; it may need more memory")

@@ -6,7 +6,6 @@ from functools import cache, partial
 
 import numpy as np
 from numpy.typing import NDArray
-from threadpoolctl import threadpool_limits
 
 from gadray.cohort.loading import load_recording
 from gadray.errors import RecordingError, RunError
@@ -20,7 +19,8 @@ from gadray.preprocess.clean import clean
 from gadray.preprocess.fingerprint import fingerprint, signal_hash
 from gadray.preprocess.signal import CleanSignal, WindowSet
 from gadray.preprocess.summary import summarize
-from gadray.preprocess.windows import screen
+from gadray.preprocess.windows import screen_lengths
+from gadray.process_settings import limited_threads
 from gadray.store.files import Files
 from gadray.store.recordings import EPOCHS, StoredRecording
 
@@ -28,7 +28,7 @@ from gadray.store.recordings import EPOCHS, StoredRecording
 def prepare_recording(job: Job, required: RequiredArrays, source: Source, input_hash: str, key: str) -> None:
     _reuse_freed_memory()
     stored = StoredRecording(Files(job.store), key)
-    with threadpool_limits(1):  # Sums depend on the thread count, and every node must give the same signal.
+    with limited_threads(1):  # Sums depend on the thread count, and every node must give the same signal.
         _write_arrays(job, stored, _signal(job, stored, source, input_hash), missing_arrays(stored, required))
 
 
@@ -57,7 +57,7 @@ def _signal(job: Job, stored: StoredRecording, source: Source, input_hash: str) 
 
 def _write_arrays(job: Job, stored: StoredRecording, signal: CleanSignal, missing: RequiredArrays) -> None:
     lengths = {seconds for wanted in missing.values() for seconds in wanted}
-    screened = {s: screen(signal, s, job.windows.overlap, job.preprocess.reject_uv) for s in sorted(lengths)}
+    screened = screen_lengths(signal, sorted(lengths), job.windows.overlap, job.preprocess.reject_uv)
     windows = {s: found.kept for s, found in screened.items()}
     why_empty = {
         s: f"{found.why_none_is_kept()}. {found.remedy()}" for s, found in screened.items() if not len(windows[s].first)
