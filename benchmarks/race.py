@@ -2,7 +2,8 @@
 
 Both strategies search the same training data, and are tested on the same third of a real cohort. Each pair of
 searches has a split of its own. The input is small, since one tpe search at full size takes ten minutes: PLI of 8
-channels in 2 bands, from the first 60 s, at five window lengths. The models take the window lengths in turn.
+channels in 2 bands, from the first 60 s, at five window lengths. The models take the window lengths in turn, and
+LightGBM, which is the fastest, then repeats them all with other splits.
 
 `python -m benchmarks.race --keep FOLDER` keeps each search's result, so that the work can be done in parts.
 """
@@ -11,6 +12,7 @@ import argparse
 import itertools
 import json
 import os
+import sys
 import tempfile
 import time
 from dataclasses import dataclass
@@ -18,6 +20,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from joblib import Parallel, delayed
 from threadpoolctl import threadpool_limits
 
 from benchmarks.timing import Row
@@ -41,7 +44,10 @@ CHANNELS, BANDS = ["F3", "F4", "C3", "C4", "P3", "P4", "O1", "O2"], {"theta": (4
 WINDOWS = (4, 6, 8, 10, 12)
 TASKS = {"mumtaz-mdd group": 2, "miltiadous-dementia group": 3, "miltiadous-dementia mmse": 0}
 BOOSTERS = ("lightgbm", "xgboost", "catboost")
+NETS = ("mlp", "cnn1d")
 SIMULATED = "simulated"
+SIMULATED_SEEDS, LIGHTGBM_REPEATS, WORKERS = 40, 3, 2
+TARGETS = {"boosters by subject": 10, "boosters by segment": 4, "small nets": 4}
 
 
 @dataclass(frozen=True)
@@ -56,19 +62,18 @@ class Case:
     def group(self):
         if self.task == SIMULATED:
             return "lightgbm on a simulated task where tuning matters"
-        return f"boosters by {self.split}" if self.model in BOOSTERS else "mlp"
+        return f"boosters by {self.split}" if self.model in BOOSTERS else "small nets"
 
 
-def cases(repeats):
-    for repeat in range(repeats):
-        yield from (Case(SIMULATED, "lightgbm", "segment", 0, 5 * repeat + number) for number in range(5))
-        # Every five steps meet each window length once, so that a part of the work is a fair sample of it.
-        for step in range(len(WINDOWS) * len(TASKS)):
-            position, offset = step % len(WINDOWS), step % len(TASKS)
-            window, task, turn = WINDOWS[position], list(TASKS)[offset], repeat + position + offset
-            yield from (Case(task, BOOSTERS[turn % 3], split, window, repeat) for split in ("subject", "segment"))
-            if turn % 3 == 0:
-                yield Case(task, "mlp", ("subject", "segment")[position % 2], window, repeat)
+def cases():
+    yield from (Case(SIMULATED, "lightgbm", "segment", 0, seed) for seed in range(SIMULATED_SEEDS))
+    for repeat, (position, window), (offset, task) in itertools.product(
+        range(1 + LIGHTGBM_REPEATS), enumerate(WINDOWS), enumerate(TASKS)
+    ):
+        turn, splits = (position + offset) % len(BOOSTERS), ("subject", "segment")
+        yield from (Case(task, "lightgbm" if repeat else BOOSTERS[turn], split, window, repeat) for split in splits)
+        if not repeat and turn < len(NETS):
+            yield Case(task, NETS[turn], splits[position % 2], window, repeat)
 
 
 def _pli(cohort, folder):
@@ -123,18 +128,22 @@ def _search(case, strategy, folder):
     return {"seconds": seconds, "metric": metric, "score": score, "trials": len(search.trials)}
 
 
-def results(folder, repeats=1, cpu_seconds=np.inf):
-    """Return a row for each case, with a column for each quantity and strategy. It starts no search after the limit."""
-    rows, deadline = [], time.process_time() + cpu_seconds
-    for case, strategy in itertools.product(cases(repeats), ("defaults", "race", "tpe")):
-        path = folder / f"{' '.join(map(str, vars(case).values()))} {strategy}.json"
-        if not path.exists() and time.process_time() < deadline:
-            with threadpool_limits(1):
-                path.write_text(json.dumps(_search(case, strategy, folder)))
-        if path.exists():
-            rows.append({"group": case.group, "case": str(case), "strategy": strategy, **json.loads(path.read_text())})
-    table = pd.DataFrame(rows).pivot(index=["group", "metric", "case"], columns="strategy")
-    return table.dropna()
+def _kept_search(case, strategy, folder):
+    path = folder / f"{' '.join(map(str, vars(case).values()))} {strategy}.json"
+    if not path.exists():
+        with threadpool_limits(1):
+            path.write_text(json.dumps(_search(case, strategy, folder)))
+    names = {"group": case.group, "model": case.model, "case": str(case), "strategy": strategy}
+    return names | json.loads(path.read_text())
+
+
+def results(folder, workers=WORKERS):
+    """Return a row for each case, with a column for each quantity and strategy."""
+    for task in TASKS:
+        _pli(task.split()[0], folder)
+    searches = itertools.product(cases(), ("defaults", "race", "tpe"))
+    rows = Parallel(workers, batch_size=1)(delayed(_kept_search)(*search, folder) for search in searches)
+    return pd.DataFrame(rows).pivot(index=["group", "model", "metric", "case"], columns="strategy")
 
 
 def _accuracy(scores):
@@ -153,17 +162,24 @@ def _accuracy(scores):
 def summary(table):
     rows = []
     for group, part in table.groupby("group"):
-        seconds, target = (
-            part["seconds"].sum(),
-            {"boosters by subject": 10, "boosters by segment": 4, "mlp": 4}.get(group, 1),
-        )
-        rows.append(
-            Row(f"race, {group} (CPU time)", "tpe", seconds["race"], seconds["tpe"], target, _accuracy(part["score"]))
-        )
-    return rows
+        seconds, by_model = part["seconds"].sum(), part["seconds"].groupby("model").sum()
+        ratios = ", ".join(f"{model} {ratio:.1f}x" for model, ratio in (by_model["tpe"] / by_model["race"]).items())
+        details = f"{ratios}; {_accuracy(part['score'])}"
+        if group not in TARGETS:
+            means = part["score"].mean()
+            kept = (means["defaults"] - means["race"]) / (means["defaults"] - means["tpe"])
+            details += f"; race keeps {kept:.0%} of the gain (target 90%)"
+        work = f"`race`, {group} (CPU time)"
+        rows.append(Row(work, "`tpe`", seconds["race"], seconds["tpe"], TARGETS.get(group, 1), details))
+    real = table[table.index.isin(TARGETS, "group")]
+    seconds, details = real["seconds"].sum(), f"{_accuracy(real['score'])} (targets -0.01 and +2%)"
+    return [*rows, Row("`race`, all real tasks (CPU time)", "`tpe`", seconds["race"], seconds["tpe"], 4, details)]
 
 
 def measure():
+    if not DATA.is_dir():
+        print(f"Skipped race: it needs the real cohorts in {DATA}, or in GADRAY_TEST_DATA.", file=sys.stderr)
+        return []
     with tempfile.TemporaryDirectory() as folder:
         return summary(results(Path(folder)))
 
@@ -171,11 +187,8 @@ def measure():
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--keep", type=Path, required=True, help="a folder for the results; empty it after a change")
-    parser.add_argument("--repeats", type=int, default=1, help="with 3, every booster meets every window length")
-    parser.add_argument("--cpu-seconds", type=float, default=np.inf, help="start no search after this much work")
+    parser.add_argument("--workers", type=int, default=WORKERS)
     options = parser.parse_args()
     options.keep.mkdir(parents=True, exist_ok=True)
-    table = results(options.keep, options.repeats, options.cpu_seconds)
-    for row in summary(table):
+    for row in summary(results(options.keep, options.workers)):
         print(f"{row.work}: {row.ours_s:.0f} s against {row.peer_s:.0f} s, {row.ratio:.1f}x. {row.profile}")
-    print("All real tasks:", _accuracy(table["score"][[SIMULATED not in case for *_, case in table.index]]))
