@@ -40,7 +40,7 @@ test-slow: install
 test-oldest:
 	tests/tools/try-oldest
 
-# Needs root and iproute2.
+# Needs what test-cluster does.
 test-ray: install
 	tests/tools/try-ray-releases 2.60 2.59
 

@@ -14,6 +14,8 @@ settings.load_profile("seeded")
 pytest_plugins = ["tests.s3"]
 
 ROOT = Path(__file__).parent.parent
+MODULE_PATH = os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), str(ROOT)]))
+"""For new processes. It keeps any other release of Ray that tests/tools/try-ray-releases has put first."""
 FULL_PRIORITY = {"RAY_worker_niceness": "0"}
 """Ray lowers its workers' priority, and the other test process would starve them."""
 

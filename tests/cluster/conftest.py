@@ -9,7 +9,7 @@ import pytest
 
 from tests.cluster.sandbox import finish, kill, open_sandbox, wait_until
 from tests.cluster.study import Study
-from tests.conftest import FULL_PRIORITY, ROOT
+from tests.conftest import FULL_PRIORITY, MODULE_PATH
 
 ENTRY_POINTS = """
 [gadray.features]
@@ -34,7 +34,7 @@ def sandbox(tmp_path_factory):
     (record := plug_ins / "gated-1.dist-info").mkdir()
     (record / "METADATA").write_text("Name: gated\nVersion: 1\n")
     (record / "entry_points.txt").write_text(ENTRY_POINTS)
-    with open_sandbox({"PYTHONPATH": f"{plug_ins}:{ROOT}", **FULL_PRIORITY}) as opened:
+    with open_sandbox({"PYTHONPATH": f"{plug_ins}:{MODULE_PATH}", **FULL_PRIORITY}) as opened:
         yield opened
 
 

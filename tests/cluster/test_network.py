@@ -8,7 +8,7 @@ import sys
 
 import pytest
 
-from tests.conftest import ROOT
+from tests.conftest import MODULE_PATH
 
 pytestmark = pytest.mark.cluster
 
@@ -18,8 +18,6 @@ ip link set lo up && ip link add lan type bridge && ip addr add {LAN}/24 dev lan
 exec "$@"
 """
 DNS_PORT = 53
-MODULE_PATH = os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), str(ROOT)]))
-"""With any other release of Ray that tests/tools/try-ray-releases has put first."""
 
 DATA_AND_TUNE = """
 import sys

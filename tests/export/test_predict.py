@@ -141,3 +141,36 @@ def test_a_released_model_file_says_that_it_cannot_check(tmp_path):
     assert row["out_of_distribution"] is pd.NA and "cannot check" in row["cautions"]
     printed = gadray_command("predict", model, recording, "--format", "json").stdout
     assert json.loads(printed)[0]["out_of_distribution"] is None
+
+
+@pytest.mark.usefixtures("ray_cluster")
+def test_each_visit_is_scored_alone_and_harmonised_as_its_own_site(tmp_path):
+    cohort, planted = tmp_path / "cohort", ("--visits", 2, "--site-effect", 3, "--effect", 3)
+    gadray_command("simulate", cohort, "--groups", "HC=6,GAD=12", "--seconds", 20, *planted)
+    job = write_job(
+        tmp_path,
+        data={"simulate": None, "path": "cohort"},
+        preprocess={"reject_uv": "auto"},
+        features=["relative_power"],
+        target={"column": "hama", "task": "regression", "per": "recording"},
+        search={"trials": 0},
+        evaluation={"harmonize": "site"},
+    )
+    store = run_job(job)
+    gadray.export_model(store, "linear", tmp_path / "model")
+    table = gadray.predict(tmp_path / "model", cohort)
+
+    study, ((fitted,), manifest) = open_study(store, None), fit_on_everyone(store, "linear", None, None)
+    samples = study.samples(model_input(study.job, study.job.models[0], type(fitted.model)), manifest.members[0].window)
+    expected = pd.Series(fitted.predict(samples)).groupby(samples.recording).mean()
+    assert len(table) == 36
+    np.testing.assert_allclose(table["predicted"], expected, atol=1e-4)
+
+    first = study.recordings.iloc[0]
+    as_site = {
+        site: gadray.predict(tmp_path / "model", cohort / first["file"], covariates={"site": site}).iloc[0]
+        for site in ("A", "B", "C", "new")
+    }
+    same = [site for site, row in as_site.items() if row["predicted"] == pytest.approx(expected[0], abs=1e-4)]
+    assert same == [pd.read_csv(cohort / "participants.tsv", sep="\t")["site"][0]]
+    assert [site for site, row in as_site.items() if "site" in row["flags"]] == ["new"]

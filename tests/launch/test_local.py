@@ -9,7 +9,7 @@ import pytest
 from gadray.errors import InputError, RunError
 from gadray.launch import ray_internals
 from gadray.launch.local import asked_gpus, local_ray, usable_cpus
-from tests.conftest import FULL_PRIORITY, ROOT
+from tests.conftest import FULL_PRIORITY, MODULE_PATH
 
 SCRIPT = """
 import contextlib, json, os, resource, signal, socket, stat, subprocess, sys
@@ -70,7 +70,7 @@ def seen(tmp_path_factory):
     (home / "secrets.py").write_text("raise SystemExit('the working directory shadowed a module')")
     variables = {
         "PATH": os.environ["PATH"],
-        "PYTHONPATH": os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), str(ROOT)])),
+        "PYTHONPATH": MODULE_PATH,
         "HOME": str(home),
         "TMPDIR": str(home),
         **FULL_PRIORITY,
