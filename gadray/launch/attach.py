@@ -37,9 +37,9 @@ def attached(address: str) -> Iterator[None]:
             undo.enter_context(
                 connected(address, {"RAY_AUTH_MODE": mode}, runtime_env={"env_vars": environment.WORKER})
             )
-        except AuthenticationError as error:
-            raise InputError(f"{address}: the cluster refused this client. {TOKEN_FIX}") from error
-        except ConnectionError as error:
+        except (AuthenticationError, ConnectionError) as error:
+            if any(isinstance(each, AuthenticationError) for each in (error, error.__cause__)):  # Older Rays wrap it.
+                raise InputError(f"{address}: the cluster refused this client. {TOKEN_FIX}") from error
             raise InputError(f"{address}: cannot be joined ({error}). Check the address, {use_jobs_api}") from error
         except RuntimeError as error:  # Another version of Ray or Python, which the message names.
             raise InputError(f"{address}: {str(error).strip()}\n{_VERSION_FIX}") from error

@@ -68,8 +68,8 @@ def test_the_time_limit_signal_requeues_a_bounded_number_of_times_and_the_run_co
     def requeue():
         warn_and_wait_for("PENDING")
         assert study.status()["state"] == "queued"
-        # SLURM would hold a requeued job back for two minutes.
-        sandbox.run("scontrol", "update", f"JobId={job}", "StartTime=now")
+        # SLURM would hold a requeued job back for two minutes. Within the same second, it fails as revoked.
+        sandbox.run("scontrol", "update", f"JobId={job}", "StartTime=now+2")
 
     requeue()
     wait_until(lambda: study.status()["state"] == "running", "the job to start again")
