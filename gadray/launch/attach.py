@@ -38,7 +38,8 @@ def attached(address: str) -> Iterator[None]:
                 connected(address, {"RAY_AUTH_MODE": mode}, runtime_env={"env_vars": environment.WORKER})
             )
         except (AuthenticationError, ConnectionError) as error:
-            if any(isinstance(each, AuthenticationError) for each in (error, error.__cause__)):  # Older Rays wrap it.
+            # Older releases keep only the text of that error.
+            if isinstance(error, AuthenticationError) or "InvalidAuthToken" in str(error.__cause__):
                 raise InputError(f"{address}: the cluster refused this client. {TOKEN_FIX}") from error
             raise InputError(f"{address}: cannot be joined ({error}). Check the address, {use_jobs_api}") from error
         except RuntimeError as error:  # Another version of Ray or Python, which the message names.
