@@ -32,7 +32,7 @@ def run_tasks(
 
     A task that killed its worker in every attempt is left out. Tasks write their results to the store themselves.
     An exception in one ends the stage. `warm_up` runs once, on a worker, before the first task. Short tasks
-    should go in batches, since each trip through Ray costs about 50 ms of CPU time.
+    should go in batches, since each trip through Ray costs the driver and the node some time.
     """
     statuses: dict[int, str] = {}
     cluster = capacity.find_cluster()
