@@ -1,7 +1,7 @@
 """Compiled `scipy.signal.sosfiltfilt` and `resample_poly`, with the same arithmetic but vectorised.
 
 A recursive filter cannot be vectorised along time, so SciPy's takes one row and one sample at a time. Here each row
-has one SIMD lane.
+has one lane of a vector. Numba's cache does not notice a change to `simd.py`: touch this file after one.
 """
 
 from typing import Any
@@ -11,88 +11,79 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gadray.numba_kernels import array, kernel
+from gadray.preprocess.simd import LANES, Vector, load, load_column, spread, store, store_column
 
-_LANES = 16
-_OUTPUTS = 512
+_OUTPUTS = 4 * LANES  # Four sums at once, since each addition must wait for the one before.
+_SPLIT_AT_ONCE = 128
 _PADDING = 27  # What sosfiltfilt mirrors at each end for four sections.
 
 _Floats = NDArray[np.float64]
+_Section = tuple[Vector, Vector, Vector, Vector, Vector]
+_Delays = tuple[Vector, Vector]
+_State = tuple[_Delays, _Delays, _Delays, _Delays]
 
 
-@numba.njit(inline="always")
-def _section(c: tuple[float, ...], x: float, state: _Floats, place: int) -> float:
-    y = c[0] * x + state[place]
-    state[place] = c[1] * x - c[3] * y + state[place + _LANES]
-    state[place + _LANES] = c[2] * x - c[4] * y
-    return y
+@numba.njit(forceinline=True)
+def _coefficients(section: _Floats) -> _Section:
+    return spread(section[0]), spread(section[1]), spread(section[2]), spread(section[4]), spread(section[5])
 
 
-@numba.njit(inline="always")
-def _coefficients(sections: _Floats, row: int) -> tuple[float, ...]:
-    return sections[row, 0], sections[row, 1], sections[row, 2], sections[row, 4], sections[row, 5]
+@numba.njit(forceinline=True)
+def _section(coefficients: _Section, delays: _Delays, x: Vector) -> tuple[_Delays, Vector]:
+    b0, b1, b2, a1, a2 = coefficients
+    y = b0 * x + delays[0]
+    return (b1 * x - a1 * y + delays[1], b2 * x - a2 * y), y
 
 
-@numba.njit
-def _filter(sections: _Floats, steady: _Floats, x: _Floats) -> None:
-    """Apply the four second-order sections forward, in place, to (sample, lane)."""
-    a, b = _coefficients(sections, 0), _coefficients(sections, 1)
-    c, d = _coefficients(sections, 2), _coefficients(sections, 3)
-    lanes, state = x.shape[1], np.empty(len(steady) * _LANES)
-    for delay in range(len(steady)):
-        for lane in range(lanes):
-            state[delay * _LANES + lane] = steady[delay] * x[0, lane]
-    for t in range(len(x)):
-        for lane in range(lanes):
-            y = _section(a, x[t, lane], state, lane)
-            y = _section(b, y, state, lane + 2 * _LANES)
-            y = _section(c, y, state, lane + 4 * _LANES)
-            x[t, lane] = _section(d, y, state, lane + 6 * _LANES)
+@numba.njit(forceinline=True)
+def _step(sections: tuple[_Section, ...], state: _State, x: Vector) -> tuple[_State, Vector]:
+    """Pass one sample through the four second-order sections."""
+    a, x = _section(sections[0], state[0], x)
+    b, x = _section(sections[1], state[1], x)
+    c, x = _section(sections[2], state[2], x)
+    d, x = _section(sections[3], state[3], x)
+    return (a, b, c, d), x
 
 
-@numba.njit
-def _copy(source: NDArray[Any], target: NDArray[Any]) -> None:
-    """Copy (sample, lane) from one memory order to the other."""
-    if source.shape[1] == _LANES:  # A fixed count is unrolled, which is twice as fast.
-        for t in range(len(source)):
-            for lane in range(_LANES):
-                target[t, lane] = source[t, lane]
-    else:
-        for t in range(len(source)):
-            for lane in range(source.shape[1]):
-                target[t, lane] = source[t, lane]
+@numba.njit(forceinline=True)
+def _settled(steady: _Floats, x: Vector) -> _State:
+    """Return the state that a constant signal `x` leaves."""
+    return (
+        (spread(steady[0]) * x, spread(steady[1]) * x),
+        (spread(steady[2]) * x, spread(steady[3]) * x),
+        (spread(steady[4]) * x, spread(steady[5]) * x),
+        (spread(steady[6]) * x, spread(steady[7]) * x),
+    )
 
 
-@numba.njit
-def _reverse(x: _Floats) -> None:
-    for t in range(len(x) // 2):
-        opposite = np.uint64(len(x) - 1 - t)
-        for lane in range(x.shape[1]):
-            x[t, lane], x[opposite, lane] = x[opposite, lane], x[t, lane]
+@numba.njit(forceinline=True)
+def _extended(rows: NDArray[Any], t: int) -> Vector:
+    """Return the rows' sample `t`. Beyond either end, the signal is mirrored through its last point."""
+    inside = min(max(t, 0), rows.shape[1] - 1)
+    x = load_column(rows, inside)
+    return x if t == inside else spread(2.0) * x - load_column(rows, 2 * inside - t)
 
 
 def scratch_for(rows: NDArray[Any]) -> _Floats:
     """Return the memory in which these rows are filtered. NumPy asks for huge pages, and Numba does not."""
-    return np.empty((rows.shape[1] + 2 * _PADDING) * min(len(rows), _LANES))
+    return np.empty((rows.shape[1] + 2 * _PADDING) * LANES)
 
 
-def _filter_rows(
-    sections: _Floats, steady: _Floats, rows: NDArray[Any], filtered: NDArray[Any], scratch: _Floats
-) -> None:
+def _filter_rows(sos: _Floats, steady: _Floats, rows: NDArray[Any], filtered: NDArray[Any], scratch: _Floats) -> None:
+    sections = _coefficients(sos[0]), _coefficients(sos[1]), _coefficients(sos[2]), _coefficients(sos[3])
     samples = rows.shape[1]
     padding = min(_PADDING, samples - 1)
-    for first in range(0, len(rows), _LANES):
-        some, out = rows[first : first + _LANES], filtered[first : first + _LANES]
-        padded = scratch[: (samples + 2 * padding) * len(some)].reshape(-1, len(some))
-        middle = padded[padding:]
-        _copy(some.T, middle[:samples])
-        for t in range(1, padding + 1):
-            for lane in range(len(some)):
-                padded[padding - t, lane] = 2 * middle[0, lane] - middle[t, lane]
-                middle[samples - 1 + t, lane] = 2 * middle[samples - 1, lane] - middle[samples - 1 - t, lane]
-        _filter(sections, steady, padded)
-        _reverse(padded)  # A loop that ran backward would not be vectorised.
-        _filter(sections, steady, padded)
-        _copy(middle[:samples][::-1], out.T)
+    for first in range(0, len(rows), LANES):
+        some, out = rows[first:], filtered[first:]
+        state = _settled(steady, _extended(some, -padding))
+        for t in range(-padding, samples + padding):
+            state, y = _step(sections, state, _extended(some, t))
+            store(scratch, (t + padding) * LANES, y)
+        state = _settled(steady, y)
+        for t in range(samples + padding - 1, -1, -1):
+            state, y = _step(sections, state, load(scratch, (t + padding) * LANES))
+            if t < samples:
+                store_column(out, t, y)
 
 
 _DESIGN = array(numba.float64, 2), array(numba.float64, 1)
@@ -100,6 +91,18 @@ filter_singles, filter_doubles = (
     kernel(*_DESIGN, array(kind, 2), array(kind, 2, written=True), array(numba.float64, 1, written=True))(_filter_rows)
     for kind in (numba.float32, numba.float64)
 )
+
+
+@numba.njit
+def _split(row: _Floats, mean: float, before: int, down: int, length: int) -> _Floats:
+    """Return `down` streams end to end, each of every `down`th sample of the centred row with its ends held."""
+    streams = np.empty(down * length)
+    for first in range(0, length, _SPLIT_AT_ONCE):
+        for stream in range(down):
+            for position in range(first, min(first + _SPLIT_AT_ONCE, length)):
+                sample = min(max(position * down + stream - before, 0), len(row) - 1)
+                streams[np.uint64(stream * length + position)] = row[np.uint64(sample)] - mean
+    return streams
 
 
 @kernel(
@@ -118,23 +121,21 @@ def resample_row(row: _Floats, mean: float, taps: _Floats, up: int, down: int, o
     """
     half = len(taps) // 2
     before = half // up + 1
-    length = (len(out) + up - 1) // up + 2 * before // down + 3
-    streams = np.empty((down, length))
-    for position in range(length):
-        for stream in range(down):
-            streams[stream, position] = row[min(max(position * down + stream - before, 0), len(row) - 1)] - mean
+    length = (len(out) + up - 1) // up + 2 * before // down + 3 + _OUTPUTS
+    streams = _split(row, mean, before, down, length)
     sums = np.empty(_OUTPUTS)
     for phase in range(min(up, len(out))):
         centre, outputs = phase * down + half, (len(out) - phase + up - 1) // up
+        samples = np.arange(-((len(taps) - 1 - centre) // up), centre // up + 1)
+        weights = taps[centre - samples * up]
+        places = (samples + before) % down * length + (samples + before) // down
         for first in range(0, outputs, _OUTPUTS):
-            count = min(_OUTPUTS, outputs - first)
-            sums[:count] = 0.0
-            for sample in range(-((len(taps) - 1 - centre) // up), centre // up + 1):
-                tap, inputs = (
-                    taps[centre - sample * up],
-                    streams[(sample + before) % down, first + (sample + before) // down :],
-                )
-                for k in range(count):
-                    sums[k] += inputs[k] * tap
-            for k in range(count):
-                out[phase + (first + k) * up] = sums[k]
+            a = b = c = d = spread(0.0)
+            for k in range(len(weights)):
+                weight, place = spread(weights[k]), places[k] + first
+                a, b = a + load(streams, place) * weight, b + load(streams, place + LANES) * weight
+                c, d = c + load(streams, place + 2 * LANES) * weight, d + load(streams, place + 3 * LANES) * weight
+            for k, vector in enumerate((a, b, c, d)):
+                store(sums, k * LANES, vector)
+            for k in range(min(_OUTPUTS, outputs - first)):
+                out[np.uint64(phase + (first + k) * up)] = sums[k]
