@@ -6,8 +6,10 @@ last and succeeds for one writer only.
 
 import json
 import uuid
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import Any, Self
 
 from gadray.errors import StoreError
 from gadray.store.files import Files
@@ -36,26 +38,80 @@ def overwrite(files: Files, path: str, record: Record) -> None:
     files.write(_document(path), _group(record))
 
 
+def add_group(files: Files, path: str, record: Record) -> None:
+    """Create a group in a unit that is still being written."""
+    files.write_unpublished(_document(path), [_group(record)])
+
+
 def write_unit(files: Files, path: str, write: Callable[[str], Record]) -> Record:
     """Call `write` with a fresh folder, and publish the record that it returns.
 
     Return the published record, which is another writer's if that one came first.
     """
+    return _publish_attempt(files, path, _write_attempt(files, path, write))
+
+
+class BackgroundUnits:
+    """Writes units that a thread flushes and publishes, so that computing the next one need not wait for the disk.
+
+    A unit may be computed from those before it. So once one fails, or another writer's comes first, the later ones
+    are dropped. Leaving the block waits for them all.
+    """
+
+    def __init__(self) -> None:
+        self._thread = ThreadPoolExecutor(1)
+        self._published: list[Future[bool]] = []
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._thread.shutdown()
+
+    def write_unit(self, files: Files, path: str, write: Callable[[str], Record]) -> Record:
+        """Like the function of this name, but return the unit's own record, before it is published."""
+        record = _write_attempt(files, path, write)
+        self._published.append(self._thread.submit(self._publish, files, path, record, self._published[-1:]))
+        return record
+
+    def all_published(self) -> bool:
+        """Wait, and return False if another writer came first. Raise the error of a unit that failed."""
+        return all(outcome.result() for outcome in self._published)
+
+    @staticmethod
+    def _publish(files: Files, path: str, record: Record, before: list[Future[bool]]) -> bool:
+        if any(outcome.exception() or not outcome.result() for outcome in before):
+            files.remove(f"{path}/{record['data']}")
+            return False
+        return _publish_attempt(files, path, record)["data"] == record["data"]
+
+
+def _write_attempt(files: Files, path: str, write: Callable[[str], Record]) -> Record:
     attempt = uuid.uuid4().hex[:12]
-    folder = f"{path}/{attempt}"
-    try:
-        with files.writing():
-            record = {**write(folder), "data": attempt}
-            files.sync(folder)
-    except BaseException:
-        files.remove(folder)
-        raise
+    with _removed_on_error(files, f"{path}/{attempt}"):
+        return {**write(f"{path}/{attempt}"), "data": attempt}
+
+
+def _publish_attempt(files: Files, path: str, record: Record) -> Record:
+    folder = f"{path}/{record['data']}"
+    with _removed_on_error(files, folder):
+        files.sync(folder)
     if publish(files, path, record):
         return record
     standing = read_record(files, path) or record
-    if standing["data"] != attempt:  # An object store may refuse the retry of a request that had succeeded.
+    if standing["data"] != record["data"]:  # An object store may refuse the retry of a request that had succeeded.
         files.remove(folder)
     return standing
+
+
+@contextmanager
+def _removed_on_error(files: Files, folder: str) -> Iterator[None]:
+    try:
+        with files.writing():
+            yield
+    except BaseException:
+        files.remove(folder)
+        raise
 
 
 def damaged(files: Files, path: str, cause: str) -> StoreError:

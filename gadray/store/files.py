@@ -84,6 +84,15 @@ class Files:
             with self._staged(path, content) as staged:
                 staged.replace(self._local(path))
 
+    def write_unpublished(self, path: str, pieces: Iterable[bytes]) -> None:
+        """Write a file in a folder that no reader knows of yet, and that `sync` will flush before one does."""
+        if self._remote:
+            self.write(path, b"".join(pieces))
+            return
+        self._local(path).parent.mkdir(parents=True, exist_ok=True)
+        with self._local(path).open("wb") as handle:
+            handle.writelines(pieces)
+
     def create(self, path: str, content: bytes) -> bool:
         """Create a file atomically, if it is absent. Of several writers, exactly one gets True."""
         with self.writing():

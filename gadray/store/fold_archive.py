@@ -5,14 +5,14 @@ from collections.abc import Collection, Mapping
 import numpy as np
 
 from gadray.store.arrays import StoredArray, write_array
-from gadray.store.atomic import overwrite
+from gadray.store.atomic import add_group
 from gadray.store.files import Files
 
 ARCHIVE = "archive"
 
 
 def write_archive(files: Files, path: str, folds: Mapping[str, bytes]) -> None:
-    overwrite(files, path, {})
+    add_group(files, path, {})
     write_array(files, f"{path}/key", np.array(list(folds), dtype=np.dtypes.StringDType()), ["fold"])
     write_array(files, f"{path}/stop", np.cumsum([len(content) for content in folds.values()]), ["fold"])
     write_array(files, f"{path}/bytes", np.frombuffer(b"".join(folds.values()), np.uint8), ["byte"], compress=True)

@@ -6,7 +6,6 @@ axis `epoch`. An array per length would cost ten times the files.
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,9 +14,10 @@ from gadray.io.recording import Acquisition, Stretch
 from gadray.keys import digest
 from gadray.preprocess.signal import CleanSignal, WindowSet
 from gadray.preprocess.summary import Summary, summarize
-from gadray.store.arrays import StoredArray, create_array, rows_per_file, write_array, write_file
-from gadray.store.atomic import Record, damaged, overwrite, read_record, write_unit
+from gadray.store.arrays import StoredArray, create_array, read_array, write_array
+from gadray.store.atomic import BackgroundUnits, Record, add_group, damaged, read_record, write_unit
 from gadray.store.files import Files
+from gadray.store.plain_arrays import PlainArray
 
 EPOCHS = "epochs"
 
@@ -53,10 +53,14 @@ class StoredWindows:
 
 
 class StoredRecording:
-    """One recording's folder in the store, named by the cache key of its clean signal."""
+    """One recording's folder in the store, named by the cache key of its clean signal.
 
-    def __init__(self, files: Files, key: str) -> None:
+    With `background`, only that can tell whether what was written has been published.
+    """
+
+    def __init__(self, files: Files, key: str, background: BackgroundUnits | None = None) -> None:
         self._files, self.path = files, f"recordings/{key}"
+        self._write_unit = background.write_unit if background else write_unit
 
     def record(self) -> Record | None:
         """Return the clean signal's metadata, or None if it has not been written yet."""
@@ -82,7 +86,7 @@ class StoredRecording:
 
         def write(folder: str) -> Record:
             folders.append(folder)
-            overwrite(self._files, folder, {})
+            add_group(self._files, folder, {})
             write_array(self._files, f"{folder}/signal", signal.signal_uv, ["channel", "sample"])
             write_array(self._files, f"{folder}/fingerprint", fingerprint, ["landmark", "part"])
             write_array(
@@ -98,7 +102,7 @@ class StoredRecording:
             facts["unusable"] = [[int(first), int(stop)] for first, stop in signal.unusable]
             return {**facts, "acquisition": asdict(acquisition), "signal_hash": signal_hash, "has_summary": True}
 
-        standing = write_unit(self._files, self.path, write)
+        standing = self._write_unit(self._files, self.path, write)
         return folders == [f"{self.path}/{standing['data']}"]
 
     def read_signal(self) -> CleanSignal:
@@ -120,13 +124,13 @@ class StoredRecording:
         record = self.facts()
         if not record.get("has_summary"):
             return summarize(self.read_signal(), band)
-        array = StoredArray(self._files, f"{self.path}/{record['data']}/summary")
-        frequencies = np.array(array.attributes["frequencies"])
-        spectrum, covariance = np.hsplit(array[:], [len(frequencies)])
+        values, attributes = read_array(self._files, f"{self.path}/{record['data']}/summary")
+        frequencies = np.array(attributes["frequencies"])
+        spectrum, covariance = np.hsplit(values, [len(frequencies)])
         return Summary(frequencies, spectrum, covariance)
 
     def read_fingerprint(self) -> NDArray[np.int64]:
-        return StoredArray(self._files, f"{self.path}/{self.facts()['data']}/fingerprint")[:]
+        return read_array(self._files, f"{self.path}/{self.facts()['data']}/fingerprint")[0]
 
     def spans(self, kinds: Sequence[str]) -> dict[tuple[str, float], StoredWindows]:
         """Return the finished windows of the feature arrays with these keys, by key and window length."""
@@ -162,7 +166,7 @@ class StoredRecording:
             axes["sample"] = next(iter(windows.values())).samples
 
         def write(folder: str) -> Record:
-            overwrite(self._files, folder, {"name": name, "labels": {axis: list(v) for axis, v in labels.items()}})
+            add_group(self._files, folder, {"name": name, "labels": {axis: list(v) for axis, v in labels.items()}})
             start_s = np.concatenate([cut.start_s for cut in windows.values()])
             write_array(self._files, f"{folder}/start", start_s, ["epoch"])
             path, row_shape = f"{folder}/values", tuple(axes.values())
@@ -180,14 +184,18 @@ class StoredRecording:
                 "why_empty": [[length, why] for length, why in (why_empty or {}).items() if length in windows],
             }
 
-        write_unit(self._files, f"{self.path}/{kind}-{digest(sorted(windows))[:8]}", write)
+        self._write_unit(self._files, f"{self.path}/{kind}-{digest(sorted(windows))[:8]}", write)
 
 
 def _fill(
-    files: Files, path: str, array: Any, cuts: list[WindowSet], compute: Callable[[WindowSet], NDArray[np.float32]]
+    files: Files,
+    path: str,
+    array: PlainArray,
+    cuts: list[WindowSet],
+    compute: Callable[[WindowSet], NDArray[np.float32]],
 ) -> None:
     """Compute and write one shard at a time, so that memory does not grow with the recording's length."""
-    step = rows_per_file(array)
+    step = array.rows_per_file
     for first in range(0, array.shape[0], step):
         parts, offset = [], 0
         for cut in cuts:
@@ -195,5 +203,5 @@ def _fill(
             if len(cut.first[rows]):
                 parts.append(compute(replace(cut, first=cut.first[rows], start_s=cut.start_s[rows])))
             offset += len(cut.first)
-        if array.size:
-            write_file(files, path, array, first, parts[0] if len(parts) == 1 else np.concatenate(parts))
+        if all(array.shape):
+            array.write_rows(files, path, first, parts[0] if len(parts) == 1 else np.concatenate(parts))

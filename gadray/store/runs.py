@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from gadray.errors import InputError, StoreError, suggest
 from gadray.job.schema import Job
-from gadray.store.atomic import Record, overwrite, publish, read_record, write_unit
+from gadray.store.atomic import Record, add_group, overwrite, publish, read_record, write_unit
 from gadray.store.files import Files
 from gadray.store.root import create_root
 
@@ -197,7 +197,7 @@ def publish_snapshot(
     paths, packages = dict(inherited or {}), package_versions()
 
     def write(folder: str) -> Record:
-        overwrite(files, folder, {})
+        add_group(files, folder, {})
         for name, table in tables.items():
             paths[name] = f"{folder}/{name}"
             write_table(files, paths[name], table)

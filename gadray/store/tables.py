@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from gadray.store.arrays import StoredArray, write_array
-from gadray.store.atomic import damaged, overwrite, read_record
+from gadray.store.atomic import add_group, damaged, read_record
 from gadray.store.files import Files
 
 
@@ -24,7 +24,7 @@ def write_table(files: Files, path: str, table: pd.DataFrame) -> None:
         else:
             values = column.fillna("").astype(str).to_numpy(dtype=np.dtypes.StringDType())
         write_array(files, f"{path}/{arrays[name]}", values, ["row"], compress=True, attributes=attributes)
-    overwrite(files, path, {"columns": list(arrays), "arrays": list(arrays.values())})
+    add_group(files, path, {"columns": list(arrays), "arrays": list(arrays.values())})
 
 
 def read_table(files: Files, path: str) -> pd.DataFrame:

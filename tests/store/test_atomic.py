@@ -6,8 +6,8 @@ import pytest
 
 import gadray
 from gadray.errors import InputError, StoreError
-from gadray.store.arrays import StoredArray, write_array
-from gadray.store.atomic import overwrite, read_record, write_unit
+from gadray.store.arrays import StoredArray, read_array, write_array
+from gadray.store.atomic import BackgroundUnits, overwrite, read_record, write_unit
 from gadray.store.epochs import BandEpochs
 from gadray.store.files import Files
 from gadray.store.recordings import StoredWindows
@@ -35,6 +35,37 @@ def test_the_first_writer_of_a_unit_stands_and_the_other_leaves_nothing(anywhere
     assert first == second == read_record(anywhere, "recordings/k")
     assert anywhere.names("recordings/k") == sorted([first["data"], "zarr.json"])
     assert StoredArray(anywhere, f"recordings/k/{first['data']}/values")[:].tolist() == [1, 1, 1]
+
+
+def writer_of(files, value):
+    def write(folder):
+        write_array(files, f"{folder}/values", np.full(3, value), ["row"])
+        return {"value": value}
+
+    return write
+
+
+@pytest.mark.parametrize(("taken", "expected"), [("none", [1, 1, 1]), ("a", [2, None, None]), ("b", [1, 2, None])])
+def test_units_in_the_background_are_published_until_another_writer_comes_first(anywhere, taken, expected):
+    write_unit(anywhere, f"recordings/{taken}", writer_of(anywhere, 2))
+    with BackgroundUnits() as background:
+        for name in "abc":
+            background.write_unit(anywhere, f"recordings/{name}", writer_of(anywhere, 1))
+    for name, value in zip("abc", expected, strict=True):
+        record = read_record(anywhere, f"recordings/{name}")
+        assert (record and record["value"]) == value
+        assert anywhere.names(f"recordings/{name}") == (sorted([record["data"], "zarr.json"]) if record else [])
+    assert background.all_published() == (taken == "none")
+
+
+def test_an_error_in_the_background_is_raised_and_no_later_unit_is_published(tmp_path):
+    files = Files(str(tmp_path))
+    with BackgroundUnits() as background:
+        background.write_unit(files, "recordings/a", lambda folder: {"not JSON": np.nan})
+        background.write_unit(files, "recordings/b", writer_of(files, 1))
+    with pytest.raises(ValueError, match="JSON"):
+        background.all_published()
+    assert files.names("recordings/b") == []
 
 
 def test_of_many_creators_exactly_one_succeeds(tmp_path):
@@ -100,6 +131,19 @@ def test_a_damaged_chunk_is_an_error_never_a_fill_value(tmp_path, damage, rows, 
     DAMAGE[damage](chunk)
     with pytest.raises(StoreError, match=r"damaged.*delete .*recordings/k and submit"):
         StoredArray(files, "recordings/k/values")[rows]
+    with pytest.raises(StoreError, match=r"damaged.*delete .*recordings/k and submit"):
+        read_array(files, "recordings/k/values")
+
+
+@pytest.mark.parametrize("content", [None, b"", b"[]", b"{}", b"\xff"])
+def test_an_array_without_its_metadata_is_an_error(tmp_path, content):
+    files = Files(str(tmp_path))
+    write_array(files, "recordings/k/values", np.arange(5), ["a"])
+    files.remove("recordings/k/values/zarr.json")
+    if content is not None:
+        files.write("recordings/k/values/zarr.json", content)
+    with pytest.raises(StoreError, match="no valid zarr"):
+        read_array(files, "recordings/k/values")
 
 
 @pytest.mark.parametrize("memory_bytes", [0, 500, 10**6])

@@ -21,15 +21,23 @@ from gadray.preprocess.signal import CleanSignal, WindowSet
 from gadray.preprocess.summary import summarize
 from gadray.preprocess.windows import screen_lengths
 from gadray.process_settings import limited_threads
+from gadray.store.atomic import BackgroundUnits
 from gadray.store.files import Files
 from gadray.store.recordings import EPOCHS, StoredRecording
 
 
 def prepare_recording(job: Job, required: RequiredArrays, source: Source, input_hash: str, key: str) -> None:
     _reuse_freed_memory()
-    stored = StoredRecording(Files(job.store), key)
-    with limited_threads(1):  # Sums depend on the thread count, and every node must give the same signal.
-        _write_arrays(job, stored, _signal(job, stored, source, input_hash), missing_arrays(stored, required))
+
+    def write_missing(background: BackgroundUnits | None) -> None:
+        stored = StoredRecording(Files(job.store), key, background)
+        with limited_threads(1):  # Sums depend on the thread count, and every node must give the same signal.
+            _write_arrays(job, stored, _signal(job, stored, source, input_hash), missing_arrays(stored, required))
+
+    with BackgroundUnits() as background:
+        write_missing(background)
+    if not background.all_published():  # Another worker came first, and all arrays must be from one signal.
+        write_missing(None)
 
 
 @cache
@@ -64,7 +72,8 @@ def _write_arrays(job: Job, stored: StoredRecording, signal: CleanSignal, missin
     }
     write = partial(stored.write_feature_array, why_empty=why_empty)
     filtered: dict[tuple[str, ...], BandSignals] = {}
-    for spec, wanted in missing.items():
+    # Epochs go first: they are the most for the disk, which then works while the features are computed.
+    for spec, wanted in sorted(missing.items(), key=lambda item: item[0].name != EPOCHS):
         # Epochs take their bands one by one, so they share the filtering of the features.
         bands = tuple(job.bands) if spec.name == EPOCHS else spec.bands
         if bands not in filtered:
