@@ -189,6 +189,11 @@ def parse_worker_command(arguments: list[str]) -> WorkerCommand:
     return WorkerCommand(rest, context.env_vars, only_variables and new <= {*DEFAULT_ENV_VARS, *ENV_VARS_TO_PROPAGATE})
 
 
+def submit_all_at_once(dataset: Any) -> None:
+    """Make Ray Data hand all of a dataset's tasks to Ray without waiting for free cores."""
+    dataset.context.set_config("backpressure_policies.enabled", [])
+
+
 @contextmanager
 def credentials_kept_from_tune() -> Iterator[None]:
     """Stop Tune from copying AWS credentials into its actors' runtime environment.

@@ -12,6 +12,7 @@ import ray
 from ray.exceptions import RayError
 
 from gadray.errors import GadrayError, RunError
+from gadray.launch import ray_internals
 from gadray.pipeline import capacity
 from gadray.process_settings import changed
 
@@ -27,20 +28,21 @@ def run_tasks(
     cpu: int = 1,
     warm_up: Callable[[], None] | None = None,
     most_per_batch: int = 1,
+    needed_later: Sequence[str] = (),
 ) -> dict[int, str]:
     """Call `function` on each task, and return its status texts by the task's position.
 
     A task that killed its worker in every attempt is left out. Tasks write their results to the store themselves.
     An exception in one ends the stage. `warm_up` runs once, on a worker, before the first task. Short tasks
-    should go in batches, since each trip through Ray costs the driver and the node some time.
+    should go in batches, since each trip through Ray costs the driver and the node some time. The modules that
+    are `needed_later` are imported here while the first worker starts.
     """
     statuses: dict[int, str] = {}
     cluster = capacity.find_cluster()
     limits, workers = _limits(cluster, cpu), cluster.slots(capacity.Placement(cpu, 0.0))
     warming = ray.remote(max_retries=0)(lambda: warm_up()).remote() if warm_up and tasks else None
-    import_module("ray.data")  # It takes a moment, in which the worker warms up.
-    if warming:
-        ray.wait([warming])  # If it failed, the tasks fail in the same way and say why.
+    for module in ("ray.data", *needed_later):
+        import_module(module)
     for attempt in range(ATTEMPTS):
         left = [(index, task) for index, task in enumerate(tasks) if index not in statuses]
         # A crash loses a whole batch, so what is tried again goes singly.
@@ -52,10 +54,12 @@ def run_tasks(
         if not limits:
             # Ray Data looks for a free core ten times a second, which idles workers for a quarter of short tasks.
             # Rows are tiny, so they can all wait in Ray's own queue, unless that would make an autoscaler add nodes.
-            dataset.context.set_config("backpressure_policies.enabled", [])
+            ray_internals.submit_all_at_once(dataset)
         # The retries are ours: Ray's own never end for a task that always crashes or runs out of memory.
         with warnings.catch_warnings(action="ignore"):  # Ray deprecates the argument, and offers no other.
             dataset = dataset.flat_map(partial(_run, function), num_cpus=cpu, max_retries=0)
+        if warming:
+            ray.wait([warming])  # If it failed, the tasks fail in the same way and say why.
         try:
             # Ray Data's newer autoscaler asks for one task more than its limits allow.
             with changed({"RAY_DATA_CLUSTER_AUTOSCALER": "V2"} if limits else {}):

@@ -15,6 +15,7 @@ from gadray.store.files import Files
 from gadray.store.recordings import EPOCHS, StoredRecording
 
 _UNUSABLE, _TRANSIENT = "unusable:", "transient:"
+_REPORT = ("gadray.report.sections",)
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,7 @@ def prepare(plan: Plan, required: RequiredArrays, progress: Progress) -> dict[st
 
     compile_kernels = partial(warm_up, [spec.feature for spec in required if spec.name != EPOCHS])
     work = partial(_prepare_one, plan.job, required)
-    statuses = run_tasks(work, todo, stage.advance, warm_up=compile_kernels, most_per_batch=8)
+    statuses = run_tasks(work, todo, stage.advance, warm_up=compile_kernels, most_per_batch=8, needed_later=_REPORT)
     failures = {}
     for index, task in enumerate(todo):
         status = statuses.get(index, f"{_TRANSIENT}crashed its worker {ATTEMPTS} times; it may need more memory")
