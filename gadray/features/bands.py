@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import replace
-from typing import Any, TypeVar
+from math import comb
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -133,6 +134,32 @@ class BandSignals:
     def _by_stretch(self, x: _Signal, transform: Callable[[_Signal], _Signal]) -> _Signal:
         parts = [transform(x[:, s.first : s.stop]) for s in self.clean.stretches if s.stop > s.first]
         return parts[0] if len(parts) == 1 else np.hstack(parts)
+
+
+class AnalyticWindows(NamedTuple):
+    """One band's analytic signal, in two parts of the shape (channel, sample), and some windows of it."""
+
+    real: _Signal
+    imaginary: _Signal
+    firsts: NDArray[np.int64]
+    samples: int
+
+    def by_pair(self, *shape: int) -> NDArray[np.float32]:
+        """Return an empty array of (window, pair, *shape)."""
+        return np.empty((len(self.firsts), comb(len(self.real), 2), *shape), dtype=np.float32)
+
+
+def analytic_windows(signal: BandSignals, windows: WindowSet, band: str) -> AnalyticWindows:
+    """Return the windows as the kernels take them. Those that are filtered one by one are laid end to end."""
+    if signal.filter_each:
+        real, imaginary = (np.hstack(list(part)) for part in signal.analytic(windows, band))
+        firsts = windows.samples * np.arange(len(windows.first))
+    else:
+        real, imaginary, firsts = signal.continuous(band), signal.quadrature(band), windows.first
+    if firsts.min() < 0 or firsts.max() + windows.samples > real.shape[1]:  # The kernels check no bounds.
+        raise IndexError("a window lies outside the signal")
+    real, imaginary = np.ascontiguousarray(real, np.float32), np.ascontiguousarray(imaginary, np.float32)
+    return AnalyticWindows(real, imaginary, firsts.astype(np.int64), windows.samples)
 
 
 def _cut(x: _Signal, windows: WindowSet) -> _Signal:

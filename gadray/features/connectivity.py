@@ -4,41 +4,16 @@ from abc import abstractmethod
 from collections.abc import Mapping
 from importlib import import_module
 from math import comb
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from gadray.features.bands import BandSignals
+from gadray.features.bands import AnalyticWindows, BandSignals, analytic_windows
 from gadray.features.protocol import Feature, check_flag
 from gadray.preprocess.signal import WindowSet
 
 _TINY = np.float32(1e-30)
-
-
-class _Analytic(NamedTuple):
-    """One band's analytic signal, in two parts of the shape (channel, sample), and some windows of it."""
-
-    real: NDArray[np.float32]
-    imaginary: NDArray[np.float32]
-    firsts: NDArray[np.int64]
-    samples: int
-
-    def by_pair(self, *shape: int) -> NDArray[np.float32]:
-        """Return an empty array of (window, pair, *shape)."""
-        return np.empty((len(self.firsts), comb(len(self.real), 2), *shape), dtype=np.float32)
-
-
-def _analytic(signal: BandSignals, windows: WindowSet, band: str) -> _Analytic:
-    if signal.filter_each:
-        real, imaginary = (np.hstack(list(part)) for part in signal.analytic(windows, band))
-        firsts = windows.samples * np.arange(len(windows.first))
-    else:
-        real, imaginary, firsts = signal.continuous(band), signal.quadrature(band), windows.first
-    if firsts.min() < 0 or firsts.max() + windows.samples > real.shape[1]:
-        raise IndexError("a window lies outside the signal")
-    real, imaginary = np.ascontiguousarray(real, np.float32), np.ascontiguousarray(imaginary, np.float32)
-    return _Analytic(real, imaginary, firsts.astype(np.int64), windows.samples)
 
 
 class _Connectivity(Feature):
@@ -51,18 +26,18 @@ class _Connectivity(Feature):
         values = np.empty((len(windows.first), len(signal.bands), comb(len(signal.channels), 2)), dtype=np.float32)
         for index, band in enumerate(signal.bands):
             for rows, batch in signal.batches(windows):
-                values[rows, index] = self.from_analytic(_analytic(signal, batch, band))
+                values[rows, index] = self.from_analytic(analytic_windows(signal, batch, band))
         return values
 
     @abstractmethod
-    def from_analytic(self, z: _Analytic) -> NDArray[np.floating]:
+    def from_analytic(self, z: AnalyticWindows) -> NDArray[np.floating]:
         """Return the values as (window, pair)."""
 
 
 class Coherence(_Connectivity):
     """The magnitude of coherency, not squared."""
 
-    def from_analytic(self, z: _Analytic) -> NDArray[np.floating]:
+    def from_analytic(self, z: AnalyticWindows) -> NDArray[np.floating]:
         return np.minimum(np.abs(_coherency(z)), 1)
 
     def describe(self) -> str:
@@ -79,7 +54,7 @@ class ImaginaryCoherence(_Connectivity):
         check_flag(self.options, "signed")
         self.ratio_scale = not self.options["signed"]
 
-    def from_analytic(self, z: _Analytic) -> NDArray[np.floating]:
+    def from_analytic(self, z: AnalyticWindows) -> NDArray[np.floating]:
         values = _coherency(z).imag
         return values if self.options["signed"] else np.abs(values)
 
@@ -93,7 +68,7 @@ class ImaginaryCoherence(_Connectivity):
 class PhaseLockingValue(_Connectivity):
     """|mean of exp(i (phase_i - phase_j))| over a window's samples."""
 
-    def from_analytic(self, z: _Analytic) -> NDArray[np.floating]:
+    def from_analytic(self, z: AnalyticWindows) -> NDArray[np.floating]:
         return np.minimum(np.abs(_coherency(z, phase_only=True)), 1)
 
     def describe(self) -> str:
@@ -103,7 +78,7 @@ class PhaseLockingValue(_Connectivity):
 class WeightedPLI(_Connectivity):
     """|mean of Im(z_i conj(z_j))| divided by the mean of |Im(z_i conj(z_j))|."""
 
-    def from_analytic(self, z: _Analytic) -> NDArray[np.floating]:
+    def from_analytic(self, z: AnalyticWindows) -> NDArray[np.floating]:
         # Imported here, since planning a run and naming columns need no Numba.
         from gadray.features.kernels.connectivity import weighted_pli
 
@@ -131,7 +106,7 @@ class EnvelopeCorrelation(_Connectivity):
         check_flag(self.options, "orthogonalize")
         self.ratio_scale = self.options["orthogonalize"]
 
-    def from_analytic(self, z: _Analytic) -> NDArray[np.floating]:
+    def from_analytic(self, z: AnalyticWindows) -> NDArray[np.floating]:
         from gadray.features.kernels.connectivity import orthogonal_envelope_correlation
 
         if self.options["orthogonalize"]:
@@ -153,7 +128,7 @@ class EnvelopeCorrelation(_Connectivity):
         return "amplitude envelope correlation within each window, without leakage correction"
 
 
-def _coherency(z: _Analytic, phase_only: bool = False) -> NDArray[np.complex64]:
+def _coherency(z: AnalyticWindows, phase_only: bool = False) -> NDArray[np.complex64]:
     from gadray.features.kernels.connectivity import coherency
 
     parts = z.by_pair(2)

@@ -8,7 +8,7 @@ from math import comb
 import numpy as np
 from numpy.typing import NDArray
 
-from gadray.features.bands import BandSignals
+from gadray.features.bands import AnalyticWindows, BandSignals, analytic_windows
 from gadray.features.protocol import Feature
 from gadray.io.recording import Stretch
 from gadray.preprocess.signal import WindowSet
@@ -27,11 +27,13 @@ class PLI(Feature):
 
     def compute(self, signal: BandSignals, windows: WindowSet) -> NDArray[np.float32]:
         pairs = comb(len(signal.channels), 2)
-        if signal.filter_each:
-            return signal.map_bands(windows, (pairs,), _pli_of_epochs)
         values = np.empty((len(windows.first), len(signal.bands), pairs), dtype=np.float32)
         for index, band in enumerate(signal.bands):
-            values[:, index] = signal.shared(("pli", band), partial(_running_signs, signal, band)).pli(windows)
+            if signal.filter_each:
+                for rows, batch in signal.batches(windows):
+                    values[rows, index] = _pli_window_by_window(analytic_windows(signal, batch, band))
+            else:
+                values[:, index] = signal.shared(("pli", band), partial(_running_signs, signal, band)).pli(windows)
         return values
 
 
@@ -76,15 +78,10 @@ def _running_signs(signal: BandSignals, band: str) -> RunningSigns:
     return RunningSigns(signal.continuous(band), signal.quadrature(band), signal.clean.stretches, signal.rate_hz)
 
 
-def _pli_of_epochs(epochs: NDArray[np.float32]) -> NDArray[np.float32]:
-    from gadray.features.kernels.hilbert import hilbert_transform
-
-    count, channels, samples = epochs.shape
-    real, imaginary = (np.hstack(list(part)) for part in (epochs, hilbert_transform(epochs)))
-    firsts = samples * np.arange(count, dtype=np.int64)
-    sums = np.zeros((count, comb(channels, 2)), dtype=np.int32)
-    _add_signs(real, imaginary, firsts, firsts + samples, sums)
-    return np.divide(np.abs(sums), samples, dtype=np.float32)
+def _pli_window_by_window(z: AnalyticWindows) -> NDArray[np.float32]:
+    sums = np.zeros((len(z.firsts), comb(len(z.real), 2)), dtype=np.int32)
+    _add_signs(z.real, z.imaginary, z.firsts, z.firsts + z.samples, sums)
+    return np.divide(np.abs(sums), z.samples, dtype=np.float32)
 
 
 def _add_signs(*arrays: NDArray[np.generic]) -> None:
