@@ -64,6 +64,7 @@ _POSITIVE = click.FloatRange(0, min_open=True)
 @click.option("--seconds", type=_POSITIVE, default=10, show_default=True, metavar="S", help="The length of the traces.")
 @click.option("--window", type=_POSITIVE, metavar="S", help="Which of the job's window lengths to show.")
 @click.option("--data", type=click.Path(), metavar="DIR", help="The cohort's folder, if it has moved since the run.")
+@click.option("--cohort", metavar="NAME", help="The external cohort to look in. Default: the main cohort first.")
 @run_option
 def inspect(
     store: str,
@@ -73,6 +74,7 @@ def inspect(
     seconds: float,
     window: float | None,
     data: str | None,
+    cohort: str | None,
     run: str | None,
 ) -> None:
     """Draw one recording before and after cleaning: traces, spectra, dropped windows and removed components.
@@ -90,7 +92,7 @@ def inspect(
 
     output = output or re.sub(r"[^\w.-]+", "_", recording).lstrip(".-") + ".png"
     kind, opened = figure_format(output), open_store(store)
-    cleaning = inspect_cleaning(opened, recording, run=run, window=window, data=data)
+    cleaning = inspect_cleaning(opened, recording, run=run, window=window, data=data, cohort=cohort)
     figure = cleaning_figure(cleaning, start, seconds, "simulated data" * opened.info(run).simulated)
     write_file(output, render(figure, kind, dpi=130))
     for note in cleaning.notes:

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import gadray
+from gadray.pipeline.prepare.inspection import inspect_cleaning
 from tests.jobs import gadray_command, run_job, write_job
 
 EVALUATION = {
@@ -62,6 +63,29 @@ def test_an_external_cohort_is_scored_once_and_its_labels_change_no_prediction(t
     after = run_job(job_with(tmp_path), data=cohort).predictions().query("split == 'external'")
     pd.testing.assert_frame_equal(before.drop(columns="true"), after.drop(columns="true"), check_exact=True)
     assert (before["true"] != after["true"]).any()
+
+
+@pytest.mark.usefixtures("ray_cluster")
+def test_an_external_recording_can_be_inspected_though_its_id_is_in_the_main_cohort_too(tmp_path, cohort, other):
+    (other / "sub-008.edf").rename(other / "guest.edf")
+    change_table(other, lambda table: table.replace("sub-008", "guest"))
+    clinic = {"path": "other", "other_people": True, "target_column": "diagnosis"}
+    store = run_job(write_job(tmp_path, models=["linear"], evaluation={"external": {"clinic": clinic}}), data=cohort)
+
+    main, external = (inspect_cleaning(store, "sub-001", cohort=name) for name in (None, "clinic"))
+    assert (main.recording, external.recording) == ("sub-001.edf", "sub-001.edf of clinic")
+    for found, folder in ((main, cohort), (external, other)):
+        samples = round(125 * edfio.read_edf(folder / "sub-001.edf").duration)
+        assert found.before.signal_uv.shape == found.after.signal_uv.shape == (16, samples)
+    assert main.after.signal_uv.shape != external.after.signal_uv.shape
+
+    moved = other.rename(tmp_path / "moved")
+    assert inspect_cleaning(store, "guest").before is None
+    assert inspect_cleaning(store, "guest", data=moved).before is not None
+    with pytest.raises(gadray.InputError, match=r"no external cohort 'clinik'.*clinic"):
+        inspect_cleaning(store, "guest", cohort="clinik")
+    with pytest.raises(gadray.InputError, match="no recording 'sub-012'"):
+        inspect_cleaning(store, "sub-012", cohort="clinic")
 
 
 @pytest.mark.usefixtures("ray_cluster")

@@ -23,6 +23,16 @@ def in_external(name: str) -> Iterator[None]:
 
 def find_external_cohort(job: Job, name: str, main: Cohort) -> tuple[Job, Cohort]:
     """Return the job that prepares this cohort as the main one is prepared, and the cohort."""
+    with in_external(name):
+        own, cohort = find_external_entries(job, name)
+        keys = job.evaluation.external[name]
+        if not keys.other_people and not (keys.simulate and job.data.simulate):
+            _refuse_shared_ids(main, cohort)
+        return own, _with_classes(cohort, main.classes)
+
+
+def find_external_entries(job: Job, name: str) -> tuple[Job, Cohort]:
+    """Return the cohort's job and the cohort as its own table has it, which needs nothing of the main cohort."""
     assert job.target is not None
     keys, settings = job.evaluation.external[name], job.evaluation
     data = Data(**keys.model_dump(include=set(Data.model_fields)) | {"channels": job.data.channels})
@@ -46,14 +56,10 @@ def find_external_cohort(job: Job, name: str, main: Cohort) -> tuple[Job, Cohort
 
     # Another clinic's table need not have the covariates, nor name its site, which is new in any case.
     optional = [*settings.covariates, *filter(None, [settings.harmonize])]
-    with in_external(name):
-        try:
-            own, cohort = find(optional)
-        except InputError:
-            own, cohort = find(list(filter(is_in_table, optional)))
-        if not keys.other_people and not (keys.simulate and job.data.simulate):
-            _refuse_shared_ids(main, cohort)
-        return own, _with_classes(cohort, main.classes)
+    try:
+        return find(optional)
+    except InputError:
+        return find(list(filter(is_in_table, optional)))
 
 
 def check_testable(job: Job, entries: Sequence[Entry]) -> None:

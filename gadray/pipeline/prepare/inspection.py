@@ -13,6 +13,7 @@ from gadray.errors import InputError, suggest
 from gadray.io.sources import content_hash
 from gadray.job.locations import absolute
 from gadray.job.schema import Job
+from gadray.pipeline.plan.external import find_external_entries
 from gadray.preprocess.clean import resample_only
 from gadray.preprocess.signal import Cleaning, CleanSignal
 from gadray.preprocess.windows import screen
@@ -29,21 +30,29 @@ def inspect_cleaning(
     run: str | None = None,
     window: float | None = None,
     data: str | os.PathLike[str] | None = None,
+    cohort: str | None = None,
 ) -> Cleaning:
     """Return a recording before and after cleaning. It may be one that the run skipped.
 
     `recording` is its name, or its subject's if that has only one. `window` defaults to the shortest length. The
-    signal before cleaning is read from the cohort again, at `data` if the folder has moved.
+    signal before cleaning is read from the cohort again, at `data` if the folder has moved. `cohort` names an
+    external cohort to look in. Without it the main cohort comes first.
     """
     store = store if isinstance(store, Store) else Store(store)
     info = store.info(run)
-    job, row = info.job, _find_row(store.recordings(info.id), recording, f"{store.path}: the run {info.id}")
+    job, where = info.job, f"{store.path}: the run {info.id}"
+    if cohort is not None and cohort not in job.evaluation.external:
+        fix = suggest(cohort, job.evaluation.external) if job.evaluation.external else "Leave --cohort out."
+        raise InputError(f"{where} has no external cohort '{cohort}'. {fix}")
+    tables = [store.recordings(info.id).assign(cohort=""), store.external_recordings(info.id)]
+    recordings = pd.concat([table for table in tables if len(table.columns)], ignore_index=True)
+    row = _find_row(recordings if cohort is None else recordings[recordings["cohort"] == cohort], recording, where)
     seconds = min(job.windows.seconds) if window is None else window
     if seconds not in job.windows.seconds:
         lengths = ", ".join(f"{length:g}" for length in job.windows.seconds)
         raise InputError(f"{store.path}: the run {info.id} has windows of {lengths} s, not {seconds:g} s. Choose one.")
-    if data is not None and job.data.path is not None:
-        job = job.model_copy(update={"data": job.data.model_copy(update={"path": absolute(data, Path.cwd())})})
+    if data is not None:
+        job = _moved(job, row["cohort"], absolute(data, Path.cwd()))
 
     before, notes = None, []
     try:
@@ -52,12 +61,11 @@ def inspect_cleaning(
         notes.append(f"The signal before cleaning cannot be shown: {error}")
     stored = StoredRecording(Files(store.path), row["key"])
     after = stored.read_signal() if row["key"] and stored.record() is not None else None
-    result = Cleaning(
-        row["recording"], row["status"], row["reason"], before, after, seconds, pd.DataFrame(columns=_WINDOW_COLUMNS)
-    )
+    name = f"{row['recording']} of {row['cohort']}" if row["cohort"] else row["recording"]
+    result = Cleaning(name, row["status"], row["reason"], before, after, seconds, pd.DataFrame(columns=_WINDOW_COLUMNS))
     if after is None:
         if before is None:
-            raise InputError(f"{store.path}: {row['recording']} has no signal to show, since: {row['reason']}")
+            raise InputError(f"{store.path}: {name} has no signal to show, since: {row['reason']}")
         return replace(result, notes=notes)
 
     if before is not None and before.stretches != after.stretches:
@@ -78,21 +86,36 @@ def inspect_cleaning(
 
 
 def _find_row(recordings: pd.DataFrame, name: str, where: str) -> pd.Series:
-    for names in (recordings["recording"], recordings["subject"], recordings["file"].map(os.path.basename)):
-        rows = recordings[names == name]
-        if len(rows) == 1:
-            return rows.iloc[0]
-        if len(rows):
-            raise InputError(f"{where} has several recordings of {name}. Choose one: {', '.join(rows['recording'])}.")
+    for _, part in recordings.groupby(recordings["cohort"] != ""):  # The main cohort, then the others.
+        for names in (part["recording"], part["subject"], part["file"].map(os.path.basename)):
+            rows = part[names == name]
+            if len(rows) == 1:
+                return rows.iloc[0]
+            if len(cohorts := rows["cohort"].unique()) > 1:
+                raise InputError(f"{where} has {name} in the cohorts {', '.join(cohorts)}. Choose one with --cohort.")
+            if len(rows):
+                choices = ", ".join(rows["recording"])
+                raise InputError(f"{where} has several recordings of {name}. Choose one: {choices}.")
     raise InputError(f"{where} has no recording '{name}'. {suggest(name, recordings['recording'])}")
+
+
+def _moved(job: Job, cohort: str, path: str) -> Job:
+    """Return the job with one cohort at another path. The main cohort's name is empty."""
+    keys = job.evaluation.external[cohort] if cohort else job.data
+    if keys.path is None:
+        return job
+    keys = keys.model_copy(update={"path": path})
+    if not cohort:
+        return job.model_copy(update={"data": keys})
+    return job.model_copy(update={"evaluation": job.evaluation.model_copy(update={"external": {cohort: keys}})})
 
 
 def _before_cleaning(job: Job, row: pd.Series) -> CleanSignal:
     try:
-        entries = find_cohort(job).entries
+        job, cohort = find_external_entries(job, row["cohort"]) if row["cohort"] else (job, find_cohort(job))
     except InputError as error:
         raise InputError(f"{error} If the cohort has moved, give its folder with --data.") from error
-    source = next((entry.source for entry in entries if entry.recording == row["recording"]), None)
+    source = next((entry.source for entry in cohort.entries if entry.recording == row["recording"]), None)
     if source is None:
         raise InputError("its file is not in the cohort.")
     if row["input_hash"] and content_hash(source) != row["input_hash"]:
