@@ -84,7 +84,7 @@ def test_an_external_recording_can_be_inspected_though_its_id_is_in_the_main_coh
     assert inspect_cleaning(store, "guest", data=moved).before is not None
     with pytest.raises(gadray.InputError, match=r"no external cohort 'clinik'.*clinic"):
         inspect_cleaning(store, "guest", cohort="clinik")
-    with pytest.raises(gadray.InputError, match="no recording 'sub-012'"):
+    with pytest.raises(gadray.InputError, match="cohort clinic, has no recording 'sub-012'"):
         inspect_cleaning(store, "sub-012", cohort="clinic")
 
 

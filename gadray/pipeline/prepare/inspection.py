@@ -46,7 +46,9 @@ def inspect_cleaning(
         raise InputError(f"{where} has no external cohort '{cohort}'. {fix}")
     tables = [store.recordings(info.id).assign(cohort=""), store.external_recordings(info.id)]
     recordings = pd.concat([table for table in tables if len(table.columns)], ignore_index=True)
-    row = _find_row(recordings if cohort is None else recordings[recordings["cohort"] == cohort], recording, where)
+    if cohort is not None:
+        recordings, where = recordings[recordings["cohort"] == cohort], f"{where}, in its cohort {cohort},"
+    row = _find_row(recordings, recording, where)
     seconds = min(job.windows.seconds) if window is None else window
     if seconds not in job.windows.seconds:
         lengths = ", ".join(f"{length:g}" for length in job.windows.seconds)
