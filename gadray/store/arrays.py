@@ -78,7 +78,7 @@ def write_array(files: Files, path: str, values: NDArray[Any], dimensions: Seque
 
 
 def read_array(files: Files, path: str) -> tuple[NDArray[Any], dict[str, Any]]:
-    """Return a whole array and its attributes. For a small one this is ten times as fast as StoredArray."""
+    """Return a whole array and its attributes. A small one is read without the cost of opening it in Zarr."""
     array = StoredArray(files, path)
     return read_single_chunk(files, path) or (array[:], array.attributes)
 
