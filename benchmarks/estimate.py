@@ -1,6 +1,7 @@
-"""`gadray estimate` against real runs of three unlike jobs: `python -m benchmarks.estimate [JOB...]`.
+"""`gadray estimate` against real runs of unlike jobs: `python -m benchmarks.estimate [JOB...]`.
 
-The estimate gets a quarter of its usual time, so that it must extrapolate as it does for a large job.
+For the small jobs the estimate gets a quarter of its usual time, so that it must extrapolate as it does for a large
+one. The wide job, with PLI of all 19 channels, is too costly to time at full size even in the usual time.
 """
 
 import sys
@@ -11,10 +12,10 @@ from benchmarks.race import DATA
 from benchmarks.watching import submit, write_job
 from gadray import api
 from gadray.pipeline.capacity import Cluster, NodeType
-from gadray.pipeline.estimate.costs import measure_job
+from gadray.pipeline.estimate.costs import BUDGET_S, measure_job
 from gadray.pipeline.estimate.forecast import Forecast, Venue
 
-BUDGET_S = 3
+SMALL_BUDGET_S = BUDGET_S / 4
 CHANNELS = ["F3", "F4", "C3", "C4", "P3", "P4", "O1", "O2"]
 COMMON = {"preprocess": {"artifacts": "none"}, "evaluation": {"folds": 3, "repeats": 1}}
 JOBS = {
@@ -43,6 +44,14 @@ JOBS = {
         "models": ["mlp", {"model": "eegnet", "params": {"filters": 2}}],
         "search": {"trials": 0, "inner_folds": 1},
     },
+    "wide": {
+        "data": {"path": str(DATA / "miltiadous-dementia")},
+        "windows": {"seconds": [3], "store_epochs": False},
+        "features": ["pli"],
+        "target": {"column": "group", "task": "classification"},
+        "models": ["lightgbm", "catboost"],
+        "search": {"trials": 30, "strategy": "race"},
+    },
 }
 
 
@@ -50,7 +59,7 @@ def compare(name):
     with tempfile.TemporaryDirectory() as folder:
         job = write_job(folder, **COMMON | JOBS[name])
         plan = api.plan_job(job, data=None, store=None, overrides=(), quick=False)
-        cost = measure_job(plan, lambda _: None, BUDGET_S)
+        cost = measure_job(plan, lambda _: None, BUDGET_S if name == "wide" else SMALL_BUDGET_S)
         rows = {model.entry.label: model.seconds for model in cost.models[:-1]}
         true = {"wall time": submit(job).seconds}
         true |= gadray.open_store(plan.job.store).fits().groupby("model")["seconds"].sum().to_dict()

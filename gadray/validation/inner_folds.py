@@ -232,7 +232,7 @@ class InnerFolds:
             return self._data[part, screening]
         if screening:
             whole = self._fold_data(part, False)
-            rows = _spaced_windows(whole.train.recording, self.spec.estimator_class.screening_share)
+            rows = spaced_windows(whole.train.recording, self.spec.estimator_class.screening_share)
             data = whole if len(rows) == len(whole.train) else _FoldData(whole.train.take(rows), whole.held_out, {})
         else:
             train, held_out = map(self._train.take, self._splits[part])
@@ -275,7 +275,7 @@ def _within_band(spec: ModelSpec, columns: Rows) -> Rows:
     return kept if len(kept) else np.array(spec.kept_columns[:1], dtype=np.intp)
 
 
-def _spaced_windows(recording: NDArray[np.int64], share: float) -> Rows:
+def spaced_windows(recording: NDArray[np.int64], share: float) -> Rows:
     """Return the rows of an evenly spaced share of each recording's windows."""
     order, share = np.argsort(recording, kind="stable"), max(share, _FEWEST_IN_ALL / len(recording))
     kept = []

@@ -28,6 +28,10 @@ class ModelSpec:
     """With select.band, the columns of that band: of the selected columns, only these are kept."""
 
     @property
+    def races(self) -> bool:
+        return self.strategy == "race" and self.trials > 1
+
+    @property
     def fits(self) -> int:
         """The number of fits in one search: every trial in every inner fold, and the refit."""
         if self.estimator_class.validates_itself and self.select is None:

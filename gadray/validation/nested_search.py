@@ -63,7 +63,7 @@ class NestedSearch:
             yield self.folds.cross_validate(dict(spec.fixed))
             return
         tpe = TPE(spec.space, spec.trials, self._seed)
-        if spec.strategy == "race" and spec.trials > 1:
+        if spec.races:
             yield from Race(self.folds, tpe).run()
             return
         self.folds.offer([spec.fixed | params for params in tpe.random_suggestions()])

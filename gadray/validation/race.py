@@ -14,9 +14,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gadray.keys import digest
+from gadray.models.protocol import Model, Samples
 from gadray.models.weights import balance_classes, scored_unit, unit_index
 from gadray.stats import metrics
-from gadray.validation.inner_folds import InnerFit, InnerFolds, InnerResult
+from gadray.validation.inner_folds import InnerFit, InnerFolds, InnerResult, spaced_windows
+from gadray.validation.model_spec import ModelSpec
 from gadray.validation.tpe import TPE
 from gadray.validation.trials import Trial
 
@@ -26,7 +28,7 @@ _DROP_ERRORS = 1.0
 """A trial is dropped once it trails the leader by this many standard errors of their paired difference."""
 _STOP_ERRORS = 0.5
 """The search stops once the gain left is under this many standard errors of the leader's loss."""
-_RUNNER_UP = 4
+RUNNER_UP = 4
 """The gain left is estimated as the gap between the best trial and the one in this place. Near a smooth optimum in
 four dimensions, the best of some random trials is about that far from the optimum itself."""
 _TRIALS_PER_FINALIST = 10
@@ -41,12 +43,16 @@ class Race:
 
     def run(self) -> Iterator[Trial]:
         """Yield the screened and dropped trials, then the finalists. Together they are at most `spec.trials`."""
+        yield from self.screen()
+        yield from self._final()
+
+    def screen(self) -> Iterator[Trial]:
+        """Yield each trial on cheap fits, until more cannot help."""
         spec, journal = self._spec, self._folds.journal
-        most_finalists = max(1, spec.trials // _TRIALS_PER_FINALIST)
         suggestions = [spec.fixed | params for params in self._tpe.random_suggestions()]
         if not journal.knows(self._name(suggestions[0])):
             self._folds.pool.offer([self._fit(params, 0) for params in suggestions])
-        for number in range(1, spec.trials - most_finalists + 1):
+        for number in range(1, spec.trials - most_finalists(spec.trials) + 1):
             loss, trial = self._race(spec.fixed | self._tpe.ask())
             self._tpe.tell(loss)
             # Where tuning matters, TPE gets at least as many trials as were random.
@@ -55,14 +61,22 @@ class Race:
                 yield replace(trial, note=f"{trial.note} {reason}".strip())
                 break
             yield trial
-        yield from self._final(most_finalists)
+
+    def finalists(self) -> tuple[list[Trial], int]:
+        """Return the screened trials in the order in which they would run in full, and how many of them are needed."""
+        ranked = [trial for _, trial in self._ranked()]
+        if self._tuning_matters():
+            return ranked, most_finalists(self._spec.trials)
+        if self._reason_to_stop():  # The best few differ by less than the noise, so the cheapest will do.
+            ranked[:RUNNER_UP] = sorted(ranked[:RUNNER_UP], key=self._cost)
+        return ranked, 1
 
     def _race(self, params: dict[str, Any]) -> tuple[float, Trial]:
         """Return a trial's estimated loss and its result, and make it the leader if it is the best so far."""
         if digest(params) in self._raced:
             loss, trial = self._raced[digest(params)]
             return loss, replace(trial, seconds=0.0)
-        trial = self._folds.recorded(self._name(params), params, lambda: self._screen(params))
+        trial = self._folds.recorded(self._name(params), params, lambda: self._run_folds(params))
         if trial.error:
             loss = math.inf
         elif self._leader is None:
@@ -81,12 +95,9 @@ class Race:
 
     def _fit(self, params: dict[str, Any], part: int) -> InnerFit:
         """Return the cheap version of a fit, or the full fit for a model that has none."""
-        estimator_class = self._spec.estimator_class
-        whole = {**estimator_class.defaults, **params}
-        cheaper = estimator_class.screening_share < 1 or estimator_class.screening_params(whole, 1.0) != whole
-        return InnerFit(params, part, screening=cheaper)
+        return InnerFit(params, part, screening=has_cheaper_form(self._spec.estimator_class, params))
 
-    def _screen(self, params: dict[str, Any]) -> Trial:
+    def _run_folds(self, params: dict[str, Any]) -> Trial:
         """Run a trial's inner folds in turn, until it falls behind the leader."""
         folds, results, losses = self._folds, [], np.empty(0)
         for part in range(len(folds)):
@@ -125,9 +136,9 @@ class Race:
     def _reason_to_stop(self) -> str:
         """Return why the search should end, or "". The criterion follows Makarova et al. 2022."""
         ranked = self._ranked()
-        if self._leader is None or len(ranked) < _RUNNER_UP:
+        if self._leader is None or len(ranked) < RUNNER_UP:
             return ""
-        gain, noise = ranked[_RUNNER_UP - 1][0] - ranked[0][0], _standard_error(self._leader.losses)
+        gain, noise = ranked[RUNNER_UP - 1][0] - ranked[0][0], _standard_error(self._leader.losses)
         if gain > _STOP_ERRORS * noise:
             return ""
         return (
@@ -148,13 +159,9 @@ class Race:
         estimator_class = self._spec.estimator_class
         return estimator_class.relative_cost({**estimator_class.defaults, **trial.params})
 
-    def _final(self, finalists: int) -> Iterator[Trial]:
+    def _final(self) -> Iterator[Trial]:
         """Run the best trials in full. If one fails, as for lack of memory, the next takes its place."""
-        ranked = [trial for _, trial in self._ranked()]
-        if not self._tuning_matters():
-            finalists = 1
-            if self._reason_to_stop():  # The best few differ by less than the noise, so the cheapest will do.
-                ranked[:_RUNNER_UP] = sorted(ranked[:_RUNNER_UP], key=self._cost)
+        ranked, finalists = self.finalists()
         self._folds.offer([trial.params for trial in ranked[:finalists] if trial.status != "ok"])
         for trial in ranked:
             if trial.status != "ok":
@@ -163,6 +170,29 @@ class Race:
             finalists -= not trial.error
             if not finalists:
                 return
+
+
+def explained_share(spec: ModelSpec, classifies: bool) -> float:
+    """Return the share of the test windows on which feature importance is measured.
+
+    The SHAP values of every window can take longer than a whole race, and the mean of a share of them is much the same.
+    """
+    thins = spec.races and spec.estimator_class.explanation(classifies) == "shap"
+    return spec.estimator_class.screening_share if thins else 1.0
+
+
+def explained_windows(spec: ModelSpec, test: Samples, classifies: bool) -> Samples:
+    share = explained_share(spec, classifies)
+    return test if share == 1 else test.take(spaced_windows(test.recording, share))
+
+
+def has_cheaper_form(estimator_class: type[Model], params: dict[str, Any]) -> bool:
+    whole = {**estimator_class.defaults, **params}
+    return estimator_class.screening_share < 1 or estimator_class.screening_params(whole, 1.0) != whole
+
+
+def most_finalists(trials: int) -> int:
+    return max(1, trials // _TRIALS_PER_FINALIST)
 
 
 def _standard_error(values: Floats) -> float:

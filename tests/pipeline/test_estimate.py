@@ -15,6 +15,7 @@ from gadray.pipeline.capacity import Cluster, NodeType, Placement
 from gadray.pipeline.estimate import timing
 from gadray.pipeline.estimate.costs import JobCost, ModelCost, measure_job
 from gadray.pipeline.estimate.forecast import Forecast, Venue, slurm_time
+from gadray.pipeline.estimate.model_timer import ModelTimer
 from gadray.pipeline.estimate.replay import HELPER_START_S, TimedSearch, replay
 from tests.conftest import ROOT
 from tests.jobs import gadray_command, write_job
@@ -60,7 +61,7 @@ def test_a_known_law_is_extrapolated_within_the_budget_and_failing_settings_are_
 
 def test_a_jobs_cost_follows_from_its_folds_windows_and_trials(tmp_path, monkeypatch):
     """Each fit is made to take 1 s for every 100 rows of its outer fold."""
-    monkeypatch.setattr(timing.ModelTimer, "_inner_fit", lambda self, params, rows: rows / 100)
+    monkeypatch.setattr(ModelTimer, "_inner_fit", lambda self, params, length, rows: rows / 100)
     changes = {"windows": {"seconds": [1, 2], "overlap": 0}, "evaluation": {"folds": 3, "repeats": 2}}
     simulate = {"simulate": {"groups": {"HC": 9, "GAD": 9}, "seconds": 20}, "channels": ["F3", "F4"]}
     job = write_job(tmp_path, data=simulate, preprocess={"reject_uv": 10_000}, search={"trials": 5}, **changes)

@@ -6,7 +6,7 @@ from abc import abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -46,6 +46,16 @@ class EarlyStopping:
     max_rounds: int
     patience: int
 
+    @classmethod
+    def of(cls, params: Mapping[str, Any]) -> Self:
+        """Return a booster's stopping rule, with a minimum of 2 / learning_rate rounds by default.
+
+        One unusual validation subject among four can make the first round the best, where the model is still the
+        baseline. After 2 / learning_rate rounds, boosting has fitted 86% (1 - e^-2) of what it can.
+        """
+        least = params["min_rounds"] or math.ceil(2 / params["learning_rate"])
+        return cls(min(least, params["max_rounds"]), params["max_rounds"], params["patience"])
+
     def run(self, boost: Callable[[int], float]) -> int:
         """Return the number of rounds to keep. `boost(index)` trains that round and returns the validation loss."""
         best_loss, best = math.inf, 0
@@ -83,7 +93,7 @@ class Booster(Tabular):
         return "shap"
 
     def _fit(self, samples: Samples) -> None:
-        stopping = self._stopping()
+        stopping = EarlyStopping.of(self.params)
         # The binned data depends on these and on the training rows, to which the cache belongs.
         library, stops = type(self).__name__, self.context.rounds is None
         key = f"{library} {self.params['max_bin']} {self.params['class_weight']} {stops}"
@@ -96,16 +106,6 @@ class Booster(Tabular):
                 self._train(train, self.rounds)
             else:
                 self.rounds = self._train_and_stop(train, held, stopping)
-
-    def _stopping(self) -> EarlyStopping:
-        """Return the stopping rule, with a minimum of 2 / learning_rate rounds by default.
-
-        One unusual validation subject among four can make the first round the best, where the model is still the
-        baseline. After 2 / learning_rate rounds, boosting has fitted 86% (1 - e^-2) of what it can.
-        """
-        params = self.params
-        least = params["min_rounds"] or math.ceil(2 / params["learning_rate"])
-        return EarlyStopping(min(least, params["max_rounds"]), params["max_rounds"], params["patience"])
 
     def _bin_parts(self, samples: Samples) -> tuple[Any, Any]:
         """Return the binned training and validation data. The latter is None if there is no early stopping."""

@@ -8,8 +8,8 @@ from gadray.job.schema import BASELINE
 from gadray.pipeline import gpus
 from gadray.pipeline.capacity import Cluster, Placement
 from gadray.pipeline.estimate.costs import JobCost, ModelCost
+from gadray.pipeline.estimate.lengths import PATIENCES_TRAINED
 from gadray.pipeline.estimate.replay import TimedSearch, replay
-from gadray.pipeline.estimate.timing import PATIENCES_TRAINED
 
 NET_GPU_SPEED, BOOSTER_GPU_SPEED = 50, 5
 """How many times faster than one core a whole GPU is assumed to be. Neither was measured."""

@@ -1,28 +1,20 @@
-"""Timing small fits of one model, and extrapolating their time to more windows."""
+"""Timing tasks on a growing number of rows within a budget, and extrapolating their time to more rows."""
 
 import math
 from collections.abc import Callable, Sequence
-from contextlib import suppress
-from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
 from gadray.errors import GadrayError, RunError
-from gadray.models.protocol import Context, Samples
 from gadray.pipeline.estimate.sample import busy_clock
-from gadray.validation.inner_folds import InnerFit, InnerFolds
-from gadray.validation.joint_selection import JointSelection, subset_sizes
-from gadray.validation.model_spec import ModelSpec
-from gadray.validation.trials import Trial
 
-_FEWEST_ROWS = 96
-_GROWTH = 3
+FEWEST_ROWS = 96
+GROWTH = 3
 _LONGEST_LOADING_S = 60
-_TIMED_EPOCHS = 3
-PATIENCES_TRAINED = {True: 2, False: 5}
-"""A net is assumed to train for this many times its `patience`: under the subject split, and under the other."""
+_TASKS_PER_SIZE = 3
+
+Task = Callable[[int], float]
 
 
 @dataclass(frozen=True)
@@ -32,7 +24,7 @@ class Timing:
     rows: int
     seconds: tuple[float, ...]
     curve: dict[int, float]
-    """One typical task's seconds at several numbers of rows, `rows` among them."""
+    """The tasks' mean seconds at several numbers of rows, `rows` among them."""
 
     def at(self, rows: float) -> list[float]:
         """Return each task's seconds at this number of rows."""
@@ -58,14 +50,14 @@ def extrapolate(curve: dict[int, float], rows: float) -> float:
     return float(seconds[-1] + slope * (rows - sizes[-1]))
 
 
-def time_tasks(tasks: Sequence[Callable[[int], float]], most_rows: int, budget_s: float) -> Timing:
-    """Time tasks at the largest size that the budget allows, and a typical one at other sizes.
+def time_tasks(tasks: Sequence[Task], most_rows: int, budget_s: float) -> Timing:
+    """Time tasks at the largest size that the budget allows, and a few of them at other sizes.
 
     A task takes a number of rows and returns its estimated seconds. Those that fail, as trials may, are left out.
     """
     started, errors = busy_clock(), []
 
-    def attempt(task: Callable[[int], float], rows: int) -> tuple[float, float] | None:
+    def attempt(task: Task, rows: int) -> tuple[float, float] | None:
         """Return the task's estimate and the time that getting it took."""
         before = busy_clock()
         try:
@@ -77,15 +69,15 @@ def time_tasks(tasks: Sequence[Callable[[int], float]], most_rows: int, budget_s
     def spent() -> float:
         return (busy_clock() - started) / budget_s
 
-    rows = min(_FEWEST_ROWS, most_rows)
+    rows = min(FEWEST_ROWS, most_rows)
     first, found = next(((task, found) for task in tasks if (found := attempt(task, rows))), (None, None))
     if first is None or found is None:
         error = errors[-1]
         raise error if isinstance(error, GadrayError) else RunError(f"{type(error).__name__}: {error}")
     if found[1] < _LONGEST_LOADING_S:  # The first call also loads the library, which can take far longer than a fit.
         found = attempt(first, rows) or found
-    while rows < most_rows and found[1] * _GROWTH * max(len(tasks), 3) < 1.5 * budget_s * (1 - spent()):
-        larger = _larger(rows, most_rows)
+    while rows < most_rows and found[1] * GROWTH * max(len(tasks), 3) < 1.5 * budget_s * (1 - spent()):
+        larger = next_size(rows, most_rows)
         if (measured := attempt(first, larger)) is None:
             break
         rows, found = larger, measured
@@ -93,91 +85,31 @@ def time_tasks(tasks: Sequence[Callable[[int], float]], most_rows: int, budget_s
     for task in tasks:
         if task not in timed and (len(timed) < 3 or spent() < 0.7) and (measured := attempt(task, rows)):
             timed[task] = measured
-    mean = np.mean([estimate for estimate, _ in timed.values()])
-    typical = min(timed, key=lambda task: abs(timed[task][0] - mean))
-    curve, size, took = {rows: timed[typical][0]}, rows, timed[typical][1]
-    while size < most_rows and (size == _FEWEST_ROWS or took * _GROWTH < budget_s * (1 - spent())):
-        size = _larger(size, most_rows)
-        if (measured := attempt(typical, size)) is None:
-            break
-        curve[size], took = measured
-    if rows >= _FEWEST_ROWS and (measured := attempt(typical, rows // _GROWTH)):
-        curve[rows // _GROWTH] = measured[0]
-    return Timing(rows, tuple(estimate for estimate, _ in timed.values()), curve)
+    seconds = {task: estimate for task, (estimate, _) in timed.items()}
+    took = {task: took for task, (_, took) in timed.items()}
+    curve = {rows: float(np.mean(list(seconds.values())))}
+
+    def at_size(size: int, growth: float, at_least_one: bool) -> dict[Task, float]:
+        """Return every task's seconds at another size: a few measured, and the others by their median ratio."""
+        found: dict[Task, float] = {}
+        for task in list(seconds)[:_TASKS_PER_SIZE]:
+            affordable = took[task] * growth < budget_s * (1 - spent())
+            if (affordable or (at_least_one and not found)) and (measured := attempt(task, size)):
+                found[task], took[task] = measured[0], max(took[task], measured[1])
+        if not found:
+            return {}
+        ratio = float(np.median([found[task] / seconds[task] for task in found]))
+        found = {task: found.get(task, ratio * seconds[task]) for task in seconds}
+        curve[size] = float(np.mean(list(found.values())))
+        return found
+
+    if rows >= FEWEST_ROWS:
+        at_size(rows // GROWTH, 1 / GROWTH, at_least_one=True)
+    while rows < most_rows and (grown := at_size(next_size(rows, most_rows), GROWTH, rows == FEWEST_ROWS)):
+        rows, seconds = next_size(rows, most_rows), grown
+    return Timing(rows, tuple(seconds.values()), curve)
 
 
-def _larger(rows: int, most_rows: int) -> int:
+def next_size(rows: int, most_rows: int) -> int:
     """Return the next size. Two sizes close together would give no slope."""
-    return most_rows if rows * _GROWTH * 1.5 > most_rows else rows * _GROWTH
-
-
-class ModelTimer:
-    """Times one model's work on evenly spaced windows of a sample. Sizes are those of an outer fold's training set."""
-
-    def __init__(self, spec: ModelSpec, samples: Samples, context: Context) -> None:
-        self._spec, self._samples = spec, samples
-        self._context = replace(context, threads=1, adjust_for=(), harmonize=None)
-        self._selects_jointly = spec.select is not None and spec.select.method == "joint"
-        self._folds: tuple[int, InnerFolds] | None = None
-
-    def inner_fits(self, settings: Sequence[dict[str, Any]], most_rows: float, budget_s: float) -> Timing:
-        tasks = [partial(self._inner_fit, params) for params in settings]
-        return time_tasks(tasks, self._within_sample(most_rows), budget_s)
-
-    def testing(self, settings: Sequence[dict[str, Any]], rows: int) -> float:
-        """Return the seconds for each test row of predicting it and of measuring feature importance on it."""
-        test = self._thinned(min(rows, 2 * _FEWEST_ROWS))
-        for params in settings:
-            with suppress(Exception):  # Some settings may fail, as trials do.
-                fitted = self._inner_folds(rows).refit(Trial(self._shortened(params)[0]), None)
-                started = busy_clock()
-                fitted.predict(test)
-                fitted.explain(test)
-                return (busy_clock() - started) / len(test)
-        return 0.0
-
-    def joint_selection(self, most_rows: float, budget_s: float) -> Timing:
-        """Time the joint feature selection of one fold."""
-        return time_tasks([self._select], self._within_sample(most_rows), budget_s)
-
-    def _within_sample(self, rows: float) -> int:
-        return min(max(math.ceil(rows), _FEWEST_ROWS), len(self._samples))
-
-    def _thinned(self, rows: int) -> Samples:
-        return self._samples.take(np.linspace(0, len(self._samples) - 1, rows).round().astype(np.intp))
-
-    def _sizes(self) -> list[int]:
-        assert self._spec.select
-        return subset_sizes(self._spec.select, self._samples.x.shape[1])
-
-    def _inner_folds(self, rows: int) -> InnerFolds:
-        if self._folds is None or self._folds[0] != rows:
-            selected = None
-            if self._selects_jointly:  # Any columns take about as long as the selected ones.
-                selected = [np.arange(int(np.median(self._sizes())))] * (self._spec.inner_folds + 1)
-            self._folds = rows, InnerFolds(self._spec, self._thinned(rows), self._context, selected=selected)
-        return self._folds[1]
-
-    def _inner_fit(self, params: dict[str, Any], rows: int) -> float:
-        folds, (shortened, factor) = self._inner_folds(rows), self._shortened(params)
-        started = busy_clock()
-        folds.fit(InnerFit(shortened, 0))
-        return (busy_clock() - started) * factor
-
-    def _shortened(self, params: dict[str, Any]) -> tuple[dict[str, Any], float]:
-        """Return a net's settings for a few epochs, and how many times longer it is assumed to train."""
-        whole = {**self._spec.estimator_class.defaults, **params}
-        if not all(isinstance(whole.get(name), int) for name in ("max_epochs", "patience")):
-            return params, 1.0
-        expected = whole.get("warmup_epochs", 0) + PATIENCES_TRAINED[self._context.by_subject] * whole["patience"]
-        timed = min(_TIMED_EPOCHS, whole["max_epochs"])
-        return params | {"max_epochs": timed, "patience": timed}, min(expected, whole["max_epochs"]) / timed
-
-    def _select(self, rows: int) -> float:
-        assert self._spec.select
-        joint, sizes = JointSelection(self._spec, self._thinned(rows), self._context), self._sizes()
-        started = busy_clock()
-        ranking = joint.rank(0)
-        ranked = busy_clock()
-        joint.try_size([ranking], round(float(np.mean(sizes))))
-        return (ranked - started) * self._spec.select.repeats + (busy_clock() - ranked) * len(sizes)
+    return most_rows if rows * GROWTH * 1.5 > most_rows else rows * GROWTH

@@ -19,6 +19,7 @@ from gadray.store.study import Study
 from gadray.validation.fitted import Fitted
 from gadray.validation.inner_folds import FitPool
 from gadray.validation.nested_search import NestedSearch
+from gadray.validation.race import explained_windows
 from gadray.validation.trials import Trial
 
 
@@ -84,7 +85,8 @@ def run_fold(
         else:
             test = data.samples.take(data.test)
             result |= _window_predictions(study, search.window, fitted, test, data.test)
-            result |= {"n_test": _count(data, data.test), "importance": fitted.explain(test)}
+            importance = fitted.explain(explained_windows(resolved.spec, test, study.job.classifies))
+            result |= {"n_test": _count(data, data.test), "importance": importance}
     result["seconds"] = sum(trial.seconds for trial in nested.trials) + time.perf_counter() - started
     if any(trial.transient for trial in nested.trials):
         scratch.replace(f"provisional/{search.key}", result)

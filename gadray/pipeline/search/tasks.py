@@ -19,6 +19,7 @@ from gadray.store.runs import library_versions
 from gadray.store.study import Study
 from gadray.stratification import subject_strata
 from gadray.validation.model_spec import ModelSpec, make_context, make_model_spec, model_entries
+from gadray.validation.race import explained_share
 from gadray.validation.splits import fold_grid, held_out, permuted, training_share
 
 _ANY_MODELS_LIBRARIES = ("pyriemann", "lightgbm", "xgboost", "catboost", "torch")
@@ -170,4 +171,5 @@ def _cache_keys(job: Job, resolved: ResolvedEntry) -> tuple[str, str]:
         {name: dimension.model_dump() for name, dimension in spec.space.items()},
         [spec.trials, spec.trials > 0 and spec.strategy, spec.kept_columns],
         estimator_class.differs_on_gpu and bool(entry.resources.gpu),
+        *[explained_share(spec, job.classifies)] * spec.races,
     )

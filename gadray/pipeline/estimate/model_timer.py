@@ -1,0 +1,202 @@
+"""Timing one model's work on a sample of the cohort."""
+
+import math
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import cycle, islice
+
+import numpy as np
+
+from gadray.models.protocol import Context, Samples
+from gadray.pipeline.estimate.lengths import PILOT, ROUND_LIMITS, ExpectedLengths, Length, Params
+from gadray.pipeline.estimate.sample import busy_clock
+from gadray.pipeline.estimate.timing import FEWEST_ROWS, GROWTH, Timing, extrapolate, next_size, time_tasks
+from gadray.validation.inner_folds import FitPool, InnerFit, InnerFolds
+from gadray.validation.joint_selection import JointSelection, subset_sizes
+from gadray.validation.model_spec import ModelSpec
+from gadray.validation.race import Race
+from gadray.validation.tpe import TPE
+from gadray.validation.trials import Trial
+
+_PILOTS = 12
+_FEWEST_WHOLE_FITS, _WHOLE_FITS = 3, 8
+_FEWEST_RACES, _RACES = 2, 6
+_ONE_ROUND = dict.fromkeys(ROUND_LIMITS, 1)
+
+_Fit = tuple[Params, Length | None]
+
+
+@dataclass(frozen=True)
+class PilotRace:
+    """What the screening of one race ran, and the settings that it chose."""
+
+    trials: int
+    fits: int
+    finalists: list[Params]
+
+
+class _FitLog(FitPool):
+    """A search asks its pool for every fit before it runs it."""
+
+    def __init__(self) -> None:
+        self.parts: list[int] = []
+
+    def take(self, fit: InnerFit) -> None:
+        self.parts.append(fit.part)
+
+
+class ModelTimer:
+    """Times one model's work on evenly spaced windows of a sample. Sizes are those of an outer fold's training set."""
+
+    def __init__(self, spec: ModelSpec, samples: Samples, context: Context, most_rows: float) -> None:
+        """`most_rows` is the largest training set in the whole cohort."""
+        self._spec, self._samples, self._most_rows = spec, samples, most_rows
+        self._context = replace(context, threads=1, adjust_for=(), harmonize=None)
+        self._folds: tuple[int, InnerFolds] | None = None
+        self.lengths = ExpectedLengths(spec.estimator_class, context.by_subject)
+
+    def run_pilots(self, budget_s: float) -> None:
+        """Find how far a booster boosts on this cohort. That varies much with the split, so each pilot has its own."""
+        if not self.lengths.boosts:
+            return
+        params, largest = self._spec.fixed | PILOT, self._within_sample(self._most_rows)
+        rows = min(FEWEST_ROWS * GROWTH, largest)
+        with suppress(Exception):  # A model that cannot be fitted is reported when its fits are timed.
+            if self._new_folds(min(FEWEST_ROWS, rows)).fit(InnerFit(params | _ONE_ROUND, 0)).rounds is None:
+                return
+            ends = busy_clock() + budget_s  # That fit also loaded the library.
+            for seed in range(_PILOTS):
+                started = busy_clock()
+                rounds = self._new_folds(rows, seed).fit(InnerFit(params, 0)).rounds
+                self.lengths.add_pilot(rounds or 1, rows / self._most_rows)
+                took, left = busy_clock() - started, ends - busy_clock()
+                if took > left:
+                    return
+                if rows < largest and took * GROWTH * _PILOTS / 2 < left:
+                    rows = next_size(rows, largest)
+
+    def inner_fits(self, settings: Sequence[Params], budget_s: float) -> Timing:
+        fits = [(params, self.lengths.of(params)) for params in settings]
+        return self._fits(fits, self._most_rows, budget_s, try_whole=self.lengths.trains_in_epochs)
+
+    def screening_fits(self, settings: Sequence[Params], share: float, budget_s: float) -> Timing:
+        """Time a race's cheap fits, which train on `share` of the windows. Sizes are after that thinning."""
+        estimator_class, fits = self._spec.estimator_class, []
+        for params in settings:
+            cheaper = estimator_class.screening_params({**estimator_class.defaults, **params}, share)
+            fits.append((cheaper, self.lengths.of_screening(params, cheaper)))
+        return self._fits(fits, self._most_rows * share, budget_s, try_whole=True)
+
+    def pilot_races(self, race_s: float, budget_s: float) -> list[PilotRace]:
+        """Run the screening of a few races, or of none if at `race_s` each they would take too long.
+
+        On fewer windows a race would stop sooner and choose other settings, so they run only at about the full size.
+        """
+        if _FEWEST_RACES * race_s > budget_s or not self._holds(self._most_rows):
+            return []
+        ends, races = busy_clock() + budget_s, []
+        for seed in range(_RACES):
+            log = _FitLog()
+            folds = self._new_folds(self._within_sample(self._most_rows), seed, log)
+            race = Race(folds, TPE(self._spec.space, self._spec.trials, seed))
+            list(race.screen())
+            ranked, needed = race.finalists()
+            if ranked:
+                races.append(PilotRace(log.parts.count(0), len(log.parts), [trial.params for trial in ranked[:needed]]))
+            if seed + 1 >= _FEWEST_RACES and busy_clock() > ends:
+                break
+        return races
+
+    def testing(self, settings: Sequence[Params], test_share: float, budget_s: float) -> Timing:
+        """Time predicting and feature importance, on `test_share` test rows for each training row."""
+        tasks = [partial(self._test, params, test_share) for params in settings]
+        return time_tasks(tasks, self._within_sample(self._most_rows), budget_s)
+
+    def joint_selection(self, budget_s: float) -> Timing:
+        """Time the joint feature selection of one fold."""
+        return time_tasks([self._select], self._within_sample(self._most_rows), budget_s)
+
+    def _fits(self, fits: Sequence[_Fit], most_rows: float, budget_s: float, try_whole: bool) -> Timing:
+        """With `try_whole`, fits that prove quick at about the full size are also run whole, which assumes no length."""
+        rows = self._within_sample(most_rows)
+        timing = time_tasks([partial(self._inner_fit, *fit) for fit in fits], rows, budget_s)
+        is_quick = _FEWEST_WHOLE_FITS * np.mean(timing.at(rows)) < budget_s and self._holds(most_rows)
+        if try_whole and is_quick and (whole := self._whole_fits(fits, rows, budget_s)):
+            return Timing(rows, whole, timing.curve | {rows: extrapolate(timing.curve, rows)})
+        return timing
+
+    def _whole_fits(self, fits: Sequence[_Fit], rows: int, budget_s: float) -> tuple[float, ...]:
+        ends, seconds = busy_clock() + budget_s, []
+        for seed, (params, _) in enumerate(islice(cycle(fits), _WHOLE_FITS)):
+            with suppress(Exception):  # Some settings may fail, as trials do.
+                seconds.append(_fit_seconds(self._binned_folds(params, rows, seed), params))
+            if len(seconds) >= _FEWEST_WHOLE_FITS and busy_clock() > ends:
+                break
+        return tuple(seconds)
+
+    def _inner_fit(self, params: Params, length: Length | None, rows: int) -> float:
+        if self._folds is None or self._folds[0] != rows:
+            self._folds = rows, self._binned_folds(params, rows)
+        run = partial(_fit_seconds, self._folds[1])
+        return length.seconds(run, params, length.trained) if length else run(params)
+
+    def _binned_folds(self, params: Params, rows: int, seed: int = 0) -> InnerFolds:
+        """Return folds on which a booster has binned the data, which it does only once for all of a search's trials."""
+        folds = self._new_folds(rows, seed)
+        if self.lengths.boosts:
+            folds.fit(InnerFit(params | _ONE_ROUND, 0))
+        return folds
+
+    def _test(self, params: Params, test_share: float, rows: int) -> float:
+        test = self._thinned(min(rows, max(math.ceil(rows * test_share), FEWEST_ROWS // 8)))
+
+        def run(params: Params) -> float:
+            fitted = self._new_folds(rows).refit(Trial(params), None)
+            started = busy_clock()
+            fitted.predict(test)
+            fitted.explain(test)
+            return busy_clock() - started
+
+        if (length := self.lengths.of(params)) is None:
+            return run(params)
+        if self.lengths.trains_in_epochs:  # A net keeps its size, whereas each round or member adds to a model.
+            return run(length.cut(params, 1))
+        return length.seconds(run, params, length.kept)
+
+    def _select(self, rows: int) -> float:
+        assert self._spec.select
+        joint, sizes = JointSelection(self._spec, self._thinned(rows), self._context), self._sizes()
+        started = busy_clock()
+        ranking = joint.rank(0)
+        ranked = busy_clock()
+        joint.try_size([ranking], round(float(np.mean(sizes))))
+        return (ranked - started) * self._spec.select.repeats + (busy_clock() - ranked) * len(sizes)
+
+    def _holds(self, rows: float) -> bool:
+        """Return whether the sample is large enough to stand for a training set of this size."""
+        return 2 * len(self._samples) > rows
+
+    def _within_sample(self, rows: float) -> int:
+        return min(max(math.ceil(rows), FEWEST_ROWS), len(self._samples))
+
+    def _thinned(self, rows: int) -> Samples:
+        return self._samples.take(np.linspace(0, len(self._samples) - 1, rows).round().astype(np.intp))
+
+    def _sizes(self) -> list[int]:
+        assert self._spec.select
+        return subset_sizes(self._spec.select, self._samples.x.shape[1])
+
+    def _new_folds(self, rows: int, seed: int = 0, pool: FitPool | None = None) -> InnerFolds:
+        selected = None
+        if self._spec.select and self._spec.select.method == "joint":  # Any columns take as long as the selected ones.
+            selected = [np.arange(int(np.median(self._sizes())))] * (self._spec.inner_folds + 1)
+        context = replace(self._context, seed=seed)
+        return InnerFolds(self._spec, self._thinned(rows), context, selected=selected, pool=pool)
+
+
+def _fit_seconds(folds: InnerFolds, params: Params) -> float:
+    started = busy_clock()
+    folds.fit(InnerFit(params, 0))
+    return busy_clock() - started
