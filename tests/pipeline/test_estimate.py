@@ -3,22 +3,30 @@
 from dataclasses import replace
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 import yaml
 
 from gadray import api
 from gadray.errors import InputError
 from gadray.job.schema import ModelEntry
+from gadray.job.space import Dimension
 from gadray.launch.venues import find_venue
+from gadray.models.boosters.booster import EarlyStopping
+from gadray.models.protocol import Context, Samples
 from gadray.models.registry import MODELS
 from gadray.pipeline.capacity import Cluster, NodeType, Placement
 from gadray.pipeline.estimate import timing
 from gadray.pipeline.estimate.costs import JobCost, ModelCost, measure_job
+from gadray.pipeline.estimate.expected_search import observed_race, spread_settings, usual_race
 from gadray.pipeline.estimate.forecast import Forecast, Venue, slurm_time
+from gadray.pipeline.estimate.lengths import ExpectedLengths
 from gadray.pipeline.estimate.model_timer import ModelTimer
 from gadray.pipeline.estimate.replay import HELPER_START_S, TimedSearch, replay
+from gadray.validation.model_spec import ModelSpec
 from tests.conftest import ROOT
 from tests.jobs import gadray_command, write_job
+from tests.validation.test_race import cohort, searched, spy
 
 CORE, HOUR = Placement(1, 0.0), 3600
 TPE_SEARCH = ((100.0,) * 30, *((100.0,) * 3,) * 20, (100.0,))
@@ -57,6 +65,91 @@ def test_a_known_law_is_extrapolated_within_the_budget_and_failing_settings_are_
     measured = timing.time_tasks([task(factor) for factor in (0, 1, 2, 3)], 10**6, budget_s=20)
     assert measured.at(50_000) == pytest.approx([factor * law(50_000) for factor in (1, 2, 3)], rel=error)
     assert clock.now < 30
+
+
+def test_one_setting_that_grows_unlike_the_rest_does_not_bend_their_times(monkeypatch):
+    clock = SimpleNamespace(now=0.0)
+    monkeypatch.setattr(timing, "busy_clock", lambda: clock.now)
+
+    def task(power):
+        def run(rows):
+            clock.now += 0.3
+            return (rows / 96) ** power
+
+        return run
+
+    measured = timing.time_tasks([task(2), *(task(1) for _ in range(19))], 864, budget_s=12)
+    assert measured.at(864)[:2] == pytest.approx([81, 9])
+    assert measured.at(864)[-1] == pytest.approx(9)
+
+
+def booster_spec(model="lightgbm"):
+    estimator_class = MODELS.load(model)
+    return ModelSpec(estimator_class, {}, dict(estimator_class.space), 30, 3, "mae", strategy="race")
+
+
+@pytest.mark.parametrize(("rate", "pilot_rounds"), [(0.1, 1), (0.01, 1), (0.05, 16), (0.005, 32)])
+def test_a_boosters_expected_rounds_are_those_of_its_stopping_rule(rate, pilot_rounds):
+    estimator_class = MODELS.load("lightgbm")
+    lengths, params = ExpectedLengths(estimator_class, by_subject=True), {"learning_rate": rate}
+    for _ in range(300):
+        lengths.add_pilot(pilot_rounds, 1.0)
+    best, trained = pilot_rounds * 0.25 * 1.25 / rate, []
+    rule = EarlyStopping.of(estimator_class.defaults | params)
+    kept = rule.run(lambda index: trained.append(index) or abs(index + 1 - best))
+    length = lengths.of(params)
+    assert (length.trained, length.kept) == pytest.approx((len(trained), kept), rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("model", "name", "count"),
+    [("xgboost", "max_rounds", 130), ("mlp", "max_epochs", 20), ("random_forest", "n_estimators", 500)],
+)
+def test_a_few_rounds_give_the_time_of_a_whole_fit_with_its_fixed_part_counted_once(model, name, count):
+    length, asked = ExpectedLengths(MODELS.load(model), by_subject=True).of({}), []
+    seconds = length.seconds(lambda params: asked.append(params[name]) or 5 + 0.1 * params[name], {}, length.trained)
+    assert seconds == pytest.approx(5 + 0.1 * count)
+    assert sum(asked) <= count / 5
+
+
+def test_pilots_find_that_a_booster_trains_longer_on_a_planted_effect_than_on_noise():
+    rng, subject = np.random.default_rng(0), np.arange(900)
+    x, kept = rng.normal(size=(900, 3)).astype(np.float32), []
+    for target in (x[:, 0] * x[:, 1], rng.normal(size=900)):
+        timer = ModelTimer(booster_spec(), Samples(x, subject, subject, target), Context(), 900)
+        timer.run_pilots(budget_s=60)
+        kept.append(timer.lengths.of({"learning_rate": 0.05}).kept)
+    without_pilots = ExpectedLengths(MODELS.load("lightgbm"), by_subject=True).of({"learning_rate": 0.05}).kept
+    assert kept[0] > 1.5 * without_pilots > 2 * kept[1]
+
+
+@pytest.mark.parametrize(("effect", "finalists"), [(0.01, 1), (30, 3)])
+def test_pilot_races_do_the_work_of_real_ones(effect, finalists):
+    model, samples = spy(effect), cohort()
+    for seed in (0, 1):
+        search = searched(model, context=Context(seed=seed))
+    cheap_fits = model.fits.count(160)
+    spec = ModelSpec(model, {}, {"a": Dimension(uniform=(0, 1))}, 30, 3, "mae", strategy="race")
+    pilots = ModelTimer(spec, samples, Context(), len(samples)).pilot_races(race_s=0, budget_s=0)
+    work = observed_race(spec, pilots)
+    assert len(pilots) * work.trials * (1 + 2 * work.later_folds) == pytest.approx(cheap_fits)
+    assert work.finalists == finalists
+    assert search.winner.params in work.finalist_settings
+
+
+def test_no_pilot_race_runs_on_a_small_part_of_the_cohort_or_beyond_the_budget():
+    assert ModelTimer(booster_spec(), cohort(), Context(), 10**5).pilot_races(race_s=1, budget_s=60) == []
+    assert ModelTimer(booster_spec(), cohort(), Context(), 960).pilot_races(race_s=40, budget_s=60) == []
+
+
+def test_the_timed_settings_cover_the_space_and_a_races_finalists_are_cheaper():
+    spec = booster_spec("xgboost")
+    settings, finalists = spread_settings(spec), usual_race(spec, by_subject=True).finalist_settings
+    depths, rates = ([params[name] for params in settings] for name in ("max_depth", "learning_rate"))
+    assert sorted(depths) == list(range(3, 11))
+    assert np.histogram(rates, np.geomspace(0.005, 0.1, 9))[0].tolist() == [1] * 8
+    assert [params["max_depth"] for params in finalists] == depths
+    assert np.median([params["learning_rate"] for params in finalists]) > 1.5 * np.median(rates)
 
 
 def test_a_jobs_cost_follows_from_its_folds_windows_and_trials(tmp_path, monkeypatch):

@@ -6,12 +6,14 @@ import pytest
 
 from gadray.errors import RunError
 from gadray.job.space import Dimension
+from gadray.models.boosters.lightgbm import LightGBM
 from gadray.models.classic.svm import SVM
 from gadray.models.protocol import Context, DeviceError, Model, Samples
 from gadray.store.scratch import decode, encode
 from gadray.validation.inner_folds import FitPool
 from gadray.validation.model_spec import ModelSpec
 from gadray.validation.nested_search import NestedSearch
+from gadray.validation.race import explained_windows
 from gadray.validation.trials import Journal, Trial
 from tests.models.cohorts import two_groups
 
@@ -160,3 +162,17 @@ def test_gpu_failures_that_the_run_can_remedy_are_not_kept_as_failed_trials(erro
     model = spy(1, fails=lambda params, windows: error)
     with pytest.raises(raised):
         searched(model, trials=2, context=Context(device="cuda", gpu_share=share)).refit()
+
+
+def test_a_race_takes_shap_values_from_a_quarter_of_each_test_recording_and_they_agree_with_all():
+    rng, subject = np.random.default_rng(0), np.repeat(np.arange(30), np.tile([2, 40, 120], 10))
+    x = rng.normal(size=(len(subject), 6)).astype(np.float32)
+    samples = Samples(x, subject, subject, x @ np.array([3, 2, 1, 0, 0, 0.0]))
+    spec = ModelSpec(LightGBM, {}, dict(LightGBM.space), 30, 3, "mae", strategy="race")
+    thinned = explained_windows(spec, samples, classifies=False)
+    assert np.bincount(thinned.recording).tolist() == [2, 10, 30] * 10
+    model = LightGBM({"max_rounds": 40, "num_leaves": 8}, Context())
+    model.fit(samples)
+    np.testing.assert_allclose(model.explain(thinned), model.explain(samples), rtol=0.1, atol=0.01)
+    for whole in (replace(spec, strategy="tpe"), replace(spec, trials=0), replace(spec, estimator_class=spy(1))):
+        assert explained_windows(whole, samples, classifies=False) is samples

@@ -119,7 +119,7 @@ class ModelTimer:
         return time_tasks([self._select], self._within_sample(self._most_rows), budget_s)
 
     def _fits(self, fits: Sequence[_Fit], most_rows: float, budget_s: float, try_whole: bool) -> Timing:
-        """With `try_whole`, fits that prove quick at about the full size are also run whole, which assumes no length."""
+        """With `try_whole`, fits that prove quick at about the full size are run whole, which assumes no length."""
         rows = self._within_sample(most_rows)
         timing = time_tasks([partial(self._inner_fit, *fit) for fit in fits], rows, budget_s)
         is_quick = _FEWEST_WHOLE_FITS * np.mean(timing.at(rows)) < budget_s and self._holds(most_rows)
