@@ -201,7 +201,8 @@ class Model(ABC):
     gpu_share : float
         The fraction of a GPU that a fit reserves by default.
     cost : float
-        The rough time of a fit relative to LightGBM. The slowest searches are started first.
+        The rough time of a fit relative to LightGBM, on about 100 recordings. The slowest searches are started first,
+        and cheap ones share a worker.
     libraries : tuple of str or None
         The installed distributions whose version can change a fit, besides NumPy and SciPy. None stands for all
         that gadray uses.

@@ -423,7 +423,7 @@ class Store:
         Returns
         -------
         pandas.DataFrame
-            Columns: *fold*, trial, params (JSON), score, status, error, seconds, node.
+            Columns: *fold*, trial, params (JSON), score, status, note, error, seconds, node.
 
         Examples
         --------

@@ -28,6 +28,11 @@ class ModelSpec:
     """With select.band, the columns of that band: of the selected columns, only these are kept."""
 
     @property
+    def cost(self) -> float:
+        """The nominal work of one search, in LightGBM fits."""
+        return self.fits * self.estimator_class.cost
+
+    @property
     def races(self) -> bool:
         return self.strategy == "race" and self.trials > 1
 

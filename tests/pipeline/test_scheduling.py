@@ -5,12 +5,15 @@ from types import SimpleNamespace
 
 import pytest
 
+from gadray.job.loading import load_job
 from gadray.pipeline.capacity import Cluster, NodeType, Placement
 from gadray.pipeline.progress import Progress
 from gadray.pipeline.search import scheduling
-from gadray.pipeline.search.scheduling import Batch, BatchQueue
+from gadray.pipeline.search.scheduling import Batch, BatchQueue, make_batches
 from gadray.pipeline.search.side_by_side import share_idle_workers
+from gadray.pipeline.search.tasks import OuterFold, SearchTask, resolve_entry
 from gadray.pipeline.search.worker import MORE_MEMORY, NEW_WORKER, WHOLE_GPU
+from tests.conftest import ROOT
 
 CORE, EIGHTH = Placement(1, 0.0), Placement(1, 0.125)
 ONE_NODE = Cluster((NodeType(8, 1),))
@@ -93,3 +96,12 @@ def test_idle_workers_are_shared_out_whole_and_never_overdrawn():
     assert share_idle_workers(cluster, {0: Placement(4, 0.0), 1: CORE}) == {0: 2, 1: 3}
     assert share_idle_workers(cluster, dict.fromkeys(range(17), CORE)) == dict.fromkeys(range(17), 0)
     assert share_idle_workers(cluster, {}) == {}
+
+
+@pytest.mark.parametrize(("recordings", "sizes"), [(12, [15]), (100, [15]), (400, [5, 5, 5]), (5000, [1] * 15)])
+def test_the_recipes_folds_spread_over_the_workers_as_the_cohort_grows(recordings, sizes):
+    job = load_job(ROOT / "jobs/diagnosis.yaml")
+    searches = [SearchTask(0, 2, OuterFold("subject", 0, fold, 0), str(fold), "") for fold in range(15)]
+    batches = make_batches(searches, [resolve_entry(job, job.models[0])], [CORE], 16, recordings)
+    assert [len(batch.searches) for batch in batches] == sizes
+    assert [search for batch in batches for search in batch.searches] == searches

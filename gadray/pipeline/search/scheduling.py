@@ -15,7 +15,7 @@ from gadray.errors import GadrayError, StoreError
 from gadray.pipeline.capacity import Cluster, Placement
 from gadray.pipeline.progress import Progress, Stage
 from gadray.pipeline.search.side_by_side import share_idle_workers
-from gadray.pipeline.search.tasks import ResolvedEntry, SearchTask
+from gadray.pipeline.search.tasks import ResolvedEntry, SearchTask, searches_per_batch
 from gadray.pipeline.search.worker import MORE_MEMORY, WHOLE_GPU
 
 _BATCHES_PER_WORKER = 8
@@ -44,21 +44,16 @@ class Batch:
 
 
 def make_batches(
-    searches: list[SearchTask], entries: list[ResolvedEntry], placements: list[Placement], workers: int
+    searches: list[SearchTask], entries: list[ResolvedEntry], placements: list[Placement], workers: int, recordings: int
 ) -> list[Batch]:
     """Group the searches into batches, slowest first, so that no long search is left to run alone at the end."""
     size = math.ceil(len(searches) / max(_MOST_BATCHES, _BATCHES_PER_WORKER * workers))
     batches = []
     for (entry, _), group in groupby(searches, key=lambda search: (search.entry, search.window)):
         resolved, same = entries[entry], list(group)
-        # A batch should outlast the start of a Tune trial, so it holds at least one LightGBM fit's worth of work.
-        step = max(size, math.ceil(1 / max(_cost(resolved), 1e-3)))
+        step = max(size, searches_per_batch(resolved.spec, recordings))
         batches += [Batch(same[i : i + step], resolved, placements[entry]) for i in range(0, len(same), step)]
-    return sorted(batches, key=lambda batch: (-_cost(batch.resolved), batch.searches[0].window))
-
-
-def _cost(resolved: ResolvedEntry) -> float:
-    return resolved.spec.fits * resolved.spec.estimator_class.cost
+    return sorted(batches, key=lambda batch: (-batch.resolved.spec.cost, batch.searches[0].window))
 
 
 class Workload:

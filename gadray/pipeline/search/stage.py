@@ -54,7 +54,8 @@ def run_searches(
             scratch.replace(ALLOWANCES, {str(batch): helpers for batch, helpers in allowances.items()})
 
     scratch.remove(ALLOWANCES)
-    queue = BatchQueue(make_batches(searches, entries, placements, workers), cluster, stage, progress, allow_helpers)
+    batches = make_batches(searches, entries, placements, workers, len(study.recordings))
+    queue = BatchQueue(batches, cluster, stage, progress, allow_helpers)
     worker = tune.with_parameters(
         SearchWorker,
         study=study,

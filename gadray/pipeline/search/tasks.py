@@ -1,5 +1,6 @@
 """The searches of a run: one for each model, window, and outer fold, with their cache keys and their data."""
 
+import math
 from dataclasses import astuple, dataclass, replace
 from typing import Any
 
@@ -25,6 +26,8 @@ from gadray.validation.splits import fold_grid, held_out, permuted, training_sha
 _ANY_MODELS_LIBRARIES = ("pyriemann", "lightgbm", "xgboost", "catboost", "torch")
 _SEARCH_LIBRARIES = ("numpy", "scipy", "scikit-learn", "hyperopt")
 _SELECTION_LIBRARIES = ("lightgbm", "xgboost", "catboost")
+_USUAL_RECORDINGS = 100
+"""The size of cohort for which the models state their `cost`."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -71,6 +74,14 @@ class FoldData:
 def resolve_entry(job: Job, entry: ModelEntry) -> ResolvedEntry:
     spec = make_model_spec(job, entry)
     return ResolvedEntry(entry, spec, model_input(job, entry, spec.estimator_class))
+
+
+def searches_per_batch(spec: ModelSpec, recordings: int) -> int:
+    """Return how many of a model's searches one worker runs in turn.
+
+    A batch should outlast the start of a Tune trial, so it holds about one usual LightGBM fit's worth of work.
+    """
+    return math.ceil(1 / max(spec.cost * max(recordings / _USUAL_RECORDINGS, 1), 1e-3))
 
 
 def outer_folds(job: Job, subjects: int, groups: int) -> list[OuterFold]:
@@ -165,11 +176,12 @@ def _cache_keys(job: Job, resolved: ResolvedEntry) -> tuple[str, str]:
         [spec.inner_folds, spec.objective, spec.quick, entry.resources.cpu],
     )
     libraries = _ANY_MODELS_LIBRARIES if estimator_class.libraries is None else estimator_class.libraries
+    explained = explained_share(spec, job.classifies)
     return data, digest(
         [entry.model, registry.MODELS.revision(entry.model), library_versions(libraries)],
         {**estimator_class.defaults, **spec.fixed},
         {name: dimension.model_dump() for name, dimension in spec.space.items()},
         [spec.trials, spec.trials > 0 and spec.strategy, spec.kept_columns],
         estimator_class.differs_on_gpu and bool(entry.resources.gpu),
-        *[explained_share(spec, job.classifies)] * spec.races,
+        *[explained] * (explained < 1),
     )
