@@ -53,15 +53,19 @@ def shares_permutations(job: Job) -> bool:
     )
 
 
+def needs_workers(job: Job, recordings: int, folds: int) -> bool:
+    return recordings * folds * len(_candidates(job)) > _MOST_ROWS_ON_DRIVER
+
+
 def run_permutations(study: Study, progress: Progress) -> pd.DataFrame:
     """Return the run's `permutations` table, with a row for `auto` and for each model and window length."""
     job = study.job
     folds = subject_folds(np.zeros(len(study.subjects)), job.evaluation, True, job.seed, study.groups)
     stage = progress.stage("permute", "folds", total=len(folds))
-    if len(study.recordings) * len(folds) * len(_candidates(job)) > _MOST_ROWS_ON_DRIVER:
+    if needs_workers(job, len(study.recordings), len(folds)):
         sums = _on_workers(study, folds, stage.advance)
     else:
-        labels, sums = _all_labels(study), []
+        labels, sums = all_labels(study), []
         for fold in folds:
             sums.append(fold_sums(study, labels, fold))
             stage.advance()
@@ -109,7 +113,7 @@ def _candidates(job: Job) -> list[tuple[ModelEntry, float]]:
     return [(entry, window) for entry in job.models if entry.model != BASELINE for window in job.windows_of(entry)]
 
 
-def _all_labels(study: Study) -> NDArray[Any]:
+def all_labels(study: Study) -> NDArray[Any]:
     """Return (unit, set): the true labels, and then each permutation's."""
     from gadray.pipeline.search.tasks import subject_labels  # That module asks `shares_permutations`.
 
@@ -188,5 +192,5 @@ def _on_workers(study: Study, folds: list[Fold], on_done: Callable[[], None]) ->
 def _publish_fold(study: Study, task: tuple[str, Fold]) -> str:
     scratch, (name, fold) = Scratch(study.files, study.info.id), task
     if scratch.read(name) is None:
-        scratch.publish(name, {"sums": fold_sums(study, _all_labels(study), fold)})
+        scratch.publish(name, {"sums": fold_sums(study, all_labels(study), fold)})
     return ""

@@ -16,7 +16,7 @@ from gadray.models.boosters.booster import EarlyStopping
 from gadray.models.protocol import Context, Samples
 from gadray.models.registry import MODELS
 from gadray.pipeline.capacity import Cluster, NodeType, Placement
-from gadray.pipeline.estimate import timing
+from gadray.pipeline.estimate import costs, timing
 from gadray.pipeline.estimate.costs import JobCost, ModelCost, measure_job
 from gadray.pipeline.estimate.expected_search import observed_race, spread_settings, usual_race
 from gadray.pipeline.estimate.forecast import Forecast, Venue, slurm_time
@@ -162,6 +162,30 @@ def test_a_jobs_cost_follows_from_its_folds_windows_and_trials(tmp_path, monkeyp
     assert (cost.timed_recordings, cost.recordings) == (12, 18)
     training_rows = 18 * (20 + 10) * 2 / 3
     assert cost.models[0].seconds == pytest.approx(6 * (5 * 2 + 2) * training_rows / 100, rel=0.1)
+
+
+@pytest.mark.parametrize(("on_workers", "steps"), [(False, [1]), (True, [6])])
+def test_a_shared_permutation_test_costs_one_timed_fold_for_each_of_its_folds(tmp_path, monkeypatch, on_workers, steps):
+    """The timed fold is made to take 2 s, on two thirds of the cohort."""
+    monkeypatch.setattr(costs, "busy_clock", iter([0, 2]).__next__)
+    monkeypatch.setattr(costs, "needs_workers", lambda job, recordings, folds: on_workers)
+    simulate = {"simulate": {"groups": {"HC": 9, "GAD": 9}, "seconds": 20}, "channels": ["F3", "F4"]}
+    changes = {"models": ["multiview"], "features": ["relative_power"], "search": {"trials": 0}}
+    evaluation = {"folds": 3, "repeats": 2, "splits": ["subject"], "permutations": 19, "learning_curve": [0.5]}
+    job = write_job(tmp_path, data=simulate, evaluation=evaluation, **changes)
+    cost = measure_job(api.plan_job(job, data=None, store=None, overrides=(), quick=False), print, budget_s=1e-9)
+    assert [len(step) for step in cost.permutations] == steps
+    with_test, without = (Forecast(each, Venue("", cores(4))) for each in (cost, replace(cost, permutations=())))
+    assert with_test.wall_s - without.wall_s == pytest.approx(2 * 3 if on_workers else 6 * 3)
+    assert "permutation test 0.0050" in " ".join(with_test.describe().split())
+
+
+def test_cheap_searches_that_share_a_batch_run_in_turn_on_any_cluster():
+    def wall_s(per_batch):
+        cost = ModelCost(ModelEntry(model="knn"), MODELS.load("knn"), [(((2.0,),), 15)], 0, 2, per_batch)
+        return Forecast(JobCost(10, 10, 1, [cost]), Venue("", cores(100))).wall_s
+
+    assert [wall_s(per_batch) - wall_s(1) for per_batch in (4, 20)] == [6, 28]
 
 
 def forecast(model, venue, fit_s):

@@ -23,16 +23,17 @@ from gadray.pipeline.estimate.expected_search import (
 )
 from gadray.pipeline.estimate.model_timer import ModelTimer
 from gadray.pipeline.estimate.replay import Steps
-from gadray.pipeline.estimate.sample import CohortSample, prepare_sample
+from gadray.pipeline.estimate.sample import CohortSample, busy_clock, prepare_sample
+from gadray.pipeline.permutations import all_labels, fold_sums, needs_workers, shares_permutations
 from gadray.pipeline.plan.run_plan import Plan
-from gadray.pipeline.search.tasks import OuterFold, ResolvedEntry, outer_folds, resolve_entry
+from gadray.pipeline.search.tasks import OuterFold, ResolvedEntry, outer_folds, resolve_entry, searches_per_batch
 from gadray.validation.decision import needs_correction
 from gadray.validation.model_spec import make_context, model_entries
 from gadray.validation.race import explained_share, has_cheaper_form
-from gadray.validation.splits import fold_grid
+from gadray.validation.splits import Fold, fold_grid
 
 BUDGET_S = 12.0
-"""For timing one model's inner fits under one split. Its other work gets shares of this, up to 2.3 times it in all."""
+"""For timing one model's inner fits under one split. Its pilots, cheap fits and importance get shares of this too."""
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,8 @@ class ModelCost:
     selection_s: float
     """Of joint feature selection, which runs before the searches."""
     longest_trial_s: float
+    per_batch: int = 1
+    """Cheap searches run in turn on one worker, this many at a time."""
 
     @property
     def seconds(self) -> float:
@@ -56,6 +59,8 @@ class JobCost:
     timed_recordings: int
     seconds_per_recording: float
     models: list[ModelCost]
+    permutations: Steps = ()
+    """The folds of a permutation test that runs after the searches, as `multiview`'s does."""
 
 
 def measure_job(plan: Plan, say: Callable[[str], None], budget_s: float = BUDGET_S) -> JobCost:
@@ -69,8 +74,21 @@ def measure_job(plan: Plan, say: Callable[[str], None], budget_s: float = BUDGET
                 models.append(_measure_model(plan, sample, resolve_entry(plan.job, entry), budget_s))
             except RunError as error:
                 raise RunError(f"The model {entry.label} cannot be timed, since its fits fail with {error}") from error
+        permutations = _shared_permutations(plan, sample) if shares_permutations(plan.job) else ()
     recordings = sum(len(each.cohort.usable) for each in (plan, *plan.external.values()))
-    return JobCost(recordings, round(sample.share * len(plan.cohort.usable)), sample.seconds_per_recording, models)
+    timed = round(sample.share * len(plan.cohort.usable))
+    return JobCost(recordings, timed, sample.seconds_per_recording, models, permutations)
+
+
+def _shared_permutations(plan: Plan, sample: CohortSample) -> Steps:
+    """Time one fold with every permutation on the sample, and scale it by the number of recordings."""
+    tested = [share for _, _, share in _fold_kinds(plan) if share]
+    subjects = np.arange(len(sample.study.subjects))
+    fold, labels = Fold(0, 0, subjects % max(round(1 / tested[0]), 2) == 0), all_labels(sample.study)
+    started = busy_clock()
+    fold_sums(sample.study, labels, fold)
+    folds = ((busy_clock() - started) / sample.share,) * len(tested)
+    return (folds,) if needs_workers(plan.job, len(plan.cohort.usable), len(folds)) else ((sum(folds),),)
 
 
 def _measure_model(plan: Plan, sample: CohortSample, resolved: ResolvedEntry, budget_s: float) -> ModelCost:
@@ -104,7 +122,8 @@ def _measure_model(plan: Plan, sample: CohortSample, resolved: ResolvedEntry, bu
             if found.selection:
                 inner = found.selection.at(size * inner_share(spec))[0]
                 selection_s += count * (spec.inner_folds * inner + found.selection.at(size)[0])
-    return ModelCost(resolved.entry, spec.estimator_class, searches, selection_s, longest_trial_s)
+    per_batch = searches_per_batch(spec, len(plan.cohort.usable))
+    return ModelCost(resolved.entry, spec.estimator_class, searches, selection_s, longest_trial_s, per_batch)
 
 
 def _cohort_rows(sample: CohortSample, resolved: ResolvedEntry, window: float) -> float:

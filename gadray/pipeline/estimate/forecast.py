@@ -13,8 +13,8 @@ from gadray.pipeline.estimate.replay import TimedSearch, replay
 
 NET_GPU_SPEED, BOOSTER_GPU_SPEED = 50, 5
 """How many times faster than one core a whole GPU is assumed to be. Neither was measured."""
-_FIXED_S = 25.0
-"""Starting Ray, the statistics and the report."""
+_FIXED_S = 12.0
+"""Starting Ray, the statistics and the report: 8 to 20 s on the benchmarks' machine."""
 _IMPRACTICAL_S = 24 * 3600
 _MARGIN = 2
 
@@ -54,16 +54,23 @@ class PlacedModel:
             found += [TimedSearch(self.placement, scaled)] * count
         return found
 
+    def batches(self) -> list[TimedSearch]:
+        """Return what the workers are handed: the searches, with cheap ones joined end to end."""
+        searches, size = self.searches(), self.cost.per_batch
+        groups = (searches[first : first + size] for first in range(0, len(searches), size))
+        return [TimedSearch(self.placement, tuple(step for each in group for step in each.steps)) for group in groups]
+
 
 class Forecast:
     def __init__(self, cost: JobCost, venue: Venue) -> None:
         self.cost, self.venue, cluster = cost, venue, venue.cluster
         self.models = [PlacedModel(model, cluster.place(model.entry, model.estimator_class)) for model in cost.models]
-        self.searches = [search for model in self.models for search in model.searches()]
+        batches = [batch for model in self.models for batch in model.batches()]
         cores = cluster.slots(Placement(1, 0.0))
         before = math.ceil(cost.recordings / cores) * cost.seconds_per_recording
         before += sum(model.selection_s for model in cost.models) / cores
-        self.wall_s = _FIXED_S + before + replay(self.searches, cluster)
+        after = sum(math.ceil(len(step) / cores) * max(step) for step in cost.permutations)
+        self.wall_s = _FIXED_S + before + replay(batches, cluster) + after
 
     def describe(self) -> str:
         lines = [*self._table(), "", f"wall time   about {duration(self.wall_s)} on {self.venue.name}"]
@@ -105,6 +112,9 @@ class Forecast:
                 rows.append([model.cost.entry.label, f"{len(seconds):,}", *figures])
             if model.cost.selection_s:
                 rows.append(["  its joint selection", "", _hours(model.cost.selection_s), "", ""])
+        if permutations_s := sum(map(sum, self.cost.permutations)):
+            rows.append(["permutation test", "", _hours(permutations_s), "", ""])
+            core_s += permutations_s
         header = ["", "searches", "core-hours", "GPU-hours", "longest search"]
         rows = [header, *rows, ["total", "", _hours(core_s), _hours(gpu_s), ""]]
         columns = [number for number in range(len(header)) if any(row[number] for row in rows[1:])]
