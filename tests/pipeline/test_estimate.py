@@ -165,9 +165,10 @@ def test_a_jobs_cost_follows_from_its_folds_windows_and_trials(tmp_path, monkeyp
 
 
 @pytest.mark.parametrize(("on_workers", "steps"), [(False, [1]), (True, [6])])
-def test_a_shared_permutation_test_costs_one_timed_fold_for_each_of_its_folds(tmp_path, monkeypatch, on_workers, steps):
-    """The timed fold is made to take 2 s, on two thirds of the cohort."""
-    monkeypatch.setattr(costs, "busy_clock", iter([0, 2]).__next__)
+def test_each_fold_of_a_shared_permutation_test_costs_a_fit_and_its_solving(tmp_path, monkeypatch, on_workers, steps):
+    """Solving is made to take 2 s on two thirds of the cohort, and each of the 12 searches 7 s."""
+    monkeypatch.setattr(costs, "busy_clock", iter([0, 3, 3, 4]).__next__)
+    monkeypatch.setattr(costs, "search_steps", lambda spec, timed, rows, explains: ((7.0,),))
     monkeypatch.setattr(costs, "needs_workers", lambda job, recordings, folds: on_workers)
     simulate = {"simulate": {"groups": {"HC": 9, "GAD": 9}, "seconds": 20}, "channels": ["F3", "F4"]}
     changes = {"models": ["multiview"], "features": ["relative_power"], "search": {"trials": 0}}
@@ -176,8 +177,8 @@ def test_a_shared_permutation_test_costs_one_timed_fold_for_each_of_its_folds(tm
     cost = measure_job(api.plan_job(job, data=None, store=None, overrides=(), quick=False), print, budget_s=1e-9)
     assert [len(step) for step in cost.permutations] == steps
     with_test, without = (Forecast(each, Venue("", cores(4))) for each in (cost, replace(cost, permutations=())))
-    assert with_test.wall_s - without.wall_s == pytest.approx(2 * 3 if on_workers else 6 * 3)
-    assert "permutation test 0.0050" in " ".join(with_test.describe().split())
+    assert with_test.wall_s - without.wall_s == pytest.approx(2 * 10 if on_workers else 6 * 10)
+    assert "permutation test 0.017" in " ".join(with_test.describe().split())
 
 
 def test_cheap_searches_that_share_a_batch_run_in_turn_on_any_cluster():

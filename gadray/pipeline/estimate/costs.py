@@ -10,7 +10,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from gadray.errors import RunError
-from gadray.job.schema import EXTERNAL, Job, ModelEntry
+from gadray.job.schema import BASELINE, EXTERNAL, Job, ModelEntry
 from gadray.models.protocol import Model
 from gadray.pipeline.estimate.expected_search import (
     TimedModel,
@@ -74,20 +74,26 @@ def measure_job(plan: Plan, say: Callable[[str], None], budget_s: float = BUDGET
                 models.append(_measure_model(plan, sample, resolve_entry(plan.job, entry), budget_s))
             except RunError as error:
                 raise RunError(f"The model {entry.label} cannot be timed, since its fits fail with {error}") from error
-        permutations = _shared_permutations(plan, sample) if shares_permutations(plan.job) else ()
+        permutations = _shared_permutations(plan, sample, models) if shares_permutations(plan.job) else ()
     recordings = sum(len(each.cohort.usable) for each in (plan, *plan.external.values()))
     timed = round(sample.share * len(plan.cohort.usable))
     return JobCost(recordings, timed, sample.seconds_per_recording, models, permutations)
 
 
-def _shared_permutations(plan: Plan, sample: CohortSample) -> Steps:
-    """Time one fold with every permutation on the sample, and scale it by the number of recordings."""
-    tested = [share for _, _, share in _fold_kinds(plan) if share]
+def _shared_permutations(plan: Plan, sample: CohortSample, models: list[ModelCost]) -> Steps:
+    """Return the test's folds. Each fits the models once, and then solves for every permutation's labels."""
+    kinds = list(_fold_kinds(plan))
+    tested = [share for _, _, share in kinds if share]
     subjects = np.arange(len(sample.study.subjects))
     fold, labels = Fold(0, 0, subjects % max(round(1 / tested[0]), 2) == 0), all_labels(sample.study)
-    started = busy_clock()
-    fold_sums(sample.study, labels, fold)
-    folds = ((busy_clock() - started) / sample.share,) * len(tested)
+
+    def seconds(sets: int) -> float:
+        started = busy_clock()
+        fold_sums(sample.study, labels[:, :sets], fold)
+        return busy_clock() - started
+
+    fits_s = sum(model.seconds for model in models if model.entry.label != BASELINE) / len(kinds)
+    folds = (fits_s + max(seconds(labels.shape[1]) - seconds(1), 0) / sample.share,) * len(tested)
     return (folds,) if needs_workers(plan.job, len(plan.cohort.usable), len(folds)) else ((sum(folds),),)
 
 
