@@ -123,6 +123,15 @@ def test_a_key_shows_in_the_methods_only_when_it_is_set(run_with, key):
     assert words not in text_of(run_with(BASE))
 
 
+@pytest.mark.parametrize("key", [key for key in DESCRIBED if key.startswith("data.")])
+def test_a_simulated_cohort_is_not_said_to_be_read_from_files(run_with, key):
+    value, words = DESCRIBED[key]
+    job = with_key(key, value)
+    job["data"] |= {"path": None, "simulate": {}}
+    has_effect = key in ("data.where", "data.missing", "data.scale", "data.max_seconds")
+    assert (words in text_of(run_with(job))) == has_effect
+
+
 def test_only_what_a_model_was_given_is_named(run_with):
     models = [{"model": "tangent_space", "bands": ["alpha1", "alpha2"]}, {"model": "eegnet", "bands": ["beta"]}]
     text = text_of(run_with(BASE | {"models": models}))

@@ -1,10 +1,11 @@
 """The methods' sentences on the participants, and on reading and cleaning their EEG."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import pandas as pd
 
-from gadray.job.schema import Data
+from gadray.job.schema import Data, Simulate
 from gadray.report.cohort import class_counts, exclusions
 from gadray.report.run_tables import RunTables
 from gadray.report.wording import counted, hertz, listed
@@ -46,6 +47,7 @@ def _cohort(run: RunTables, data: Data, recordings: pd.DataFrame) -> Iterator[st
         seed = run.job.seed if data.simulate.seed is None else data.simulate.seed
         settings = data.simulate.model_dump(exclude={"groups", "seed"}, exclude_defaults=True) | {"seed": seed}
         yield f"They came from gadray's simulator ({', '.join(f'{key} {value}' for key, value in settings.items())})."
+        data = _as_simulated(data, data.simulate)
     if data.where:
         conditions = (f"{column} was {' or '.join(map(_cell, values))}" for column, values in data.where.items())
         yield f"Only participants whose {listed(conditions)} were included."
@@ -74,6 +76,14 @@ def _cohort(run: RunTables, data: Data, recordings: pd.DataFrame) -> Iterator[st
         yield f"We read {listed(f'the label {label} as {name}' for label, name in data.rename.items())}."
     if data.scale != 1:
         yield f"The files' values were multiplied by {data.scale:g} to correct their unit."
+
+
+def _as_simulated(data: Data, simulate: Simulate) -> Data:
+    """Return the data keys without those that find and read files, which have no effect on a simulated cohort."""
+    unused: dict[str, Any] = {"blocks": None, "matrix": None, "montage": None, "rename": {}}
+    if simulate.visits == 1:
+        unused |= dict.fromkeys(("task", "session", "acq", "run"))
+    return data.model_copy(update=unused)
 
 
 def _cell(value: object) -> str:
