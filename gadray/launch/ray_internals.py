@@ -12,6 +12,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from importlib import import_module, metadata
+from pathlib import Path
 from typing import Any
 
 SUPPORTED_RELEASES = ("2.59", "2.60", "2.61")
@@ -122,6 +123,18 @@ def _replaced(owner: Any, name: str, value: Any) -> Iterator[None]:
 def has_dead_process(node: Any) -> bool:
     """Return whether one of the processes of a node from `start_node` has ended."""
     return bool(node.dead_processes())
+
+
+def worker_crash_output(node: Any) -> str | None:
+    """Return what a node's workers printed, if one crashed as it started and none has ever run. Otherwise None.
+
+    Ray notices only when `start_s` has passed. It then logs a line, and starts other workers for ever.
+    """
+    with suppress(AttributeError, OSError):
+        logs = Path(node.get_logs_dir_path())
+        if not any(logs.glob("worker-*.out")) and b"it crashed during start" in (logs / "raylet.out").read_bytes():
+            return (logs / "raylet.err").read_text(errors="replace")
+    return None
 
 
 def node_runs_here() -> bool:

@@ -8,12 +8,33 @@ import psutil
 import pytest
 
 import gadray
+from gadray.launch import ray_internals
 from tests.cluster.sandbox import finish, kill, wait_until
 from tests.cluster.study import RECORDINGS
 
 pytestmark = pytest.mark.cluster
 
 ON_SLURM = ("--cluster", "slurm.yaml", "--wait")
+BROKEN_WORKERS = """
+import runpy, socket, sys
+
+if sys.orig_argv[-1] == "gadray.launch.node":
+    from gadray.launch.node import process
+    process.START_S = {patience_s}
+elif socket.gethostname() != "node1" and {{"gadray.launch.node.fork_server", "--node-manager-port"}} & {{
+    argument.partition("=")[0] for argument in sys.orig_argv
+}}:
+    def crash(*_, **__):
+        sys.exit("ImportError: a planted fault")  # Python would ignore an ordinary exception here.
+    {fault}
+"""
+
+
+def break_workers(study, fault, patience_s):
+    """Workers crash on every host but node1, and Ray notices sooner than after its five minutes."""
+    (folder := study.folder / "site").mkdir()
+    (folder / "sitecustomize.py").write_text(BROKEN_WORKERS.format(fault=fault, patience_s=patience_s))
+    study.variables["PYTHONPATH"] = f"{folder}:{study.sandbox.variables['PYTHONPATH']}"
 
 
 def ray_processes_around(worker):
@@ -53,6 +74,27 @@ def test_the_run_goes_on_when_a_nodes_ray_is_killed(study, reference, stage, aft
     finish(submission)
     study.assert_same_as(reference)
     study.assert_no_finished_unit_was_repeated()
+
+
+@pytest.mark.parametrize("fault", ["crash()", "runpy.run_path = crash"], ids=["new interpreter", "forked"])
+def test_a_run_whose_workers_crash_as_they_start_fails_with_their_error(study, fault):
+    if "runpy" in fault and not ray_internals.can_fork_workers():
+        pytest.skip("workers are not forked on this Ray")
+    break_workers(study, fault, patience_s=2)
+    said = study.submit(status=1).stderr
+    assert "workers crash as they start on this machine" in said
+    assert "ImportError: a planted fault" in said
+    assert study.status()["state"] == "failed"
+    assert study.sandbox.of_runs() == []
+
+
+def test_the_run_goes_on_without_a_node_whose_workers_crash_as_they_start(study, reference):
+    break_workers(study, "crash()", patience_s=15)
+    study.submit(*ON_SLURM)
+    study.assert_same_as(reference)
+    log = study.gadray("logs", study.store).stdout
+    assert "Warning: Ray's workers crash as they start on the node node2" in log
+    assert "ImportError: a planted fault" in log
 
 
 def test_the_run_resumes_at_once_when_its_driver_is_killed_in_each_stage(study, reference, on_shared_ray):

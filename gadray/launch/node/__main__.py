@@ -23,7 +23,7 @@ import psutil
 
 from gadray.launch import environment, ray_internals
 from gadray.launch.node import fork_server
-from gadray.launch.node.process import FROM_SLURM, MARK, START_S, NodeSettings, Started, address_towards
+from gadray.launch.node.process import FROM_SLURM, MARK, START_S, WORKERS_CRASH, NodeSettings, Started, address_towards
 from gadray.process_settings import assign
 
 _OPEN_FILES = 65_536
@@ -138,7 +138,9 @@ def _serve() -> None:
             node = _start_ray(settings, folder)
             print(MARK + json.dumps(asdict(Started(node.address, str(folder)))), flush=True)
             while not (stop.wait(0.5) or ray_internals.has_dead_process(node) or os.getppid() != parent):
-                pass
+                if (output := ray_internals.worker_crash_output(node)) is not None:
+                    print(output, flush=True)  # Forked workers have printed to this process's output already.
+                    sys.exit(WORKERS_CRASH)
         except Exception as error:
             sys.exit("\n".join([f"{type(error).__name__}: {error}", *_logged_errors(folder)]))
         finally:

@@ -6,6 +6,7 @@ import socket
 import subprocess
 import sys
 import threading
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, field
@@ -17,8 +18,11 @@ LOOPBACK = "127.0.0.1"
 FROM_SLURM = -1
 MARK = "gadray node: "
 """Starts the line in which a node reports that it is up."""
+WORKERS_CRASH = 3
+"""The exit status of a node that ends because its workers crash as they start."""
 START_S = 300
 _STOP_S = 20
+_QUOTED_LINES = 8
 
 
 @dataclass(frozen=True)
@@ -62,6 +66,8 @@ class NodeProcess:
 
     def __init__(self, settings: NodeSettings, through: Sequence[str] = (), name: str = "this machine") -> None:
         self.name = name
+        self._last_lines: deque[str] = deque(maxlen=_QUOTED_LINES)
+        self._reader = threading.Thread(target=self._keep_last_lines, daemon=True)
         self.process = subprocess.Popen(
             # -P: a file such as random.py in the working directory must not replace the module.
             [*through, sys.executable, "-P", "-m", "gadray.launch.node"],
@@ -87,18 +93,33 @@ class NodeProcess:
             for line in self.process.stdout:
                 if MARK in line:
                     # A pipe that nobody reads would block the node once it is full.
-                    threading.Thread(target=self._discard_output, daemon=True).start()
+                    self._reader.start()
                     return Started(**json.loads(line.partition(MARK)[2]))
                 output.append(line)
         finally:
             deadline.cancel()
-        last_lines = "".join(output[-8:]).rstrip() or f"none, in at most {START_S} s"
+        last_lines = "".join(output[-_QUOTED_LINES:]).rstrip() or f"none, in at most {START_S} s"
         raise RunError(f"Ray did not start on {self.name}. Its output ends: {last_lines}")
 
-    def _discard_output(self) -> None:
+    def _keep_last_lines(self) -> None:
         assert self.process.stdout
         with self.process.stdout as output:
-            output.read()
+            for line in output:
+                # Ray's own log lines start with a bracket, and srun adds one about the exit status.
+                if line.strip() and not line.startswith(("[", "srun:")):
+                    self._last_lines.append(line)
+
+    def worker_failure(self) -> str | None:
+        """Return the message for a node that has ended because its workers crash as they start."""
+        if self.process.returncode != WORKERS_CRASH:
+            return None
+        self._reader.join(_STOP_S)
+        last_lines = "".join(self._last_lines.copy()).rstrip()
+        return (
+            f"Ray's workers crash as they start on {self.name}. Check its memory limit, and that gadray's Python "
+            "environment is whole there: `pip check`, or install it anew. "
+            + (f"Their output ends:\n{last_lines}" if last_lines else "They printed nothing.")
+        )
 
     def ask_to_stop(self) -> None:
         assert self.process.stdin
@@ -118,18 +139,33 @@ class NodeProcess:
 
 @contextmanager
 def watching(nodes: Sequence[NodeProcess], on_loss: Callable[[], None] | None) -> Iterator[None]:
-    """Call `on_loss` from another thread if all these nodes end before the block does."""
+    """Call `on_loss` from another thread if all these nodes end before the block does.
+
+    If the last one ended because its workers crash, that replaces the block's error. For any other it is a warning.
+    """
     left = threading.Event()
+    fatal: list[str] = []
 
-    def watch() -> None:
-        for node in nodes:
-            node.process.wait()
-        if on_loss and not left.is_set():
+    def watch(node: NodeProcess) -> None:
+        node.process.wait()
+        last = all(other.process.returncode is not None for other in nodes)
+        failure = node.worker_failure()
+        if left.is_set():
+            return
+        if on_loss and last:
+            fatal.extend(filter(None, [failure]))
             on_loss()
+        elif failure:
+            print(f"Warning: {failure}", file=sys.stderr, flush=True)
 
-    threading.Thread(target=watch, daemon=True).start()
+    for node in nodes:
+        threading.Thread(target=watch, args=(node,), daemon=True).start()
     try:
         yield
+    except Exception:
+        if fatal:
+            raise RunError(fatal[0]) from None
+        raise
     finally:
         left.set()
 
