@@ -8,7 +8,6 @@ import pandas as pd
 import pytest
 
 from gadray.keys import derive_seed
-from gadray.models.protocol import Context
 from gadray.stats.baseline_test import ALPHA, against_baseline
 from gadray.stats.bootstrap import estimate, resample_subjects
 from gadray.stats.comparisons import holm
@@ -17,7 +16,7 @@ from gadray.stats.headline import headline_metric
 from gadray.stats.metrics import by_subject
 from gadray.stats.permutation_test import permutation_tests, predictions_name
 from gadray.stats.predictions import Predictions
-from gadray.validation.model_spec import make_model_spec
+from gadray.validation.model_spec import make_context, make_model_spec
 from gadray.validation.nested_search import NestedSearch
 from gadray.validation.objective import as_loss
 from gadray.validation.splits import permuted, subject_folds
@@ -110,11 +109,11 @@ def nested_predictions(job, cohort, labels, seed):
     """
     classes, parts = 2 * job.classifies, defaultdict(list)
     for fold in subject_folds(labels, job.evaluation, job.classifies, seed):
-        context, losses = Context(classes, seed=derive_seed(seed, "subject", fold.repeat, fold.fold)), {}
+        fit_seed, losses = derive_seed(seed, "subject", fold.repeat, fold.fold), {}
         for entry in job.models:
             samples = replace(cohort[entry.label], y=labels[cohort[entry.label].subject])
             train, test = (samples.take(np.flatnonzero(fold.test[samples.subject] == side)) for side in (0, 1))
-            search = NestedSearch(make_model_spec(job, entry), train, context)
+            search = NestedSearch(make_model_spec(job, entry), train, make_context(job, entry, classes, fit_seed))
             list(search.run())
             losses[entry.label] = as_loss(job.objective, search.winner.score), search.winner.tiebreak
             subjects, true, predicted = by_subject(test.subject, test.labels, search.refit().predict(test))
