@@ -2,6 +2,7 @@
 
 import json
 import signal
+import sys
 from types import SimpleNamespace
 
 import psutil
@@ -27,6 +28,16 @@ elif socket.gethostname() != "node1" and {{"gadray.launch.node.fork_server", "--
     def crash(*_, **__):
         sys.exit("ImportError: a planted fault")  # Python would ignore an ordinary exception here.
     {fault}
+"""
+BUSY_DRIVER = """
+import threading
+from gadray.launch.local import local_ray
+
+lost = threading.Event()
+with local_ray(cpus=1, on_loss=lost.set):
+    import ray
+    waiting = ray.remote(lambda: None).remote()
+    print(lost.wait(120), len(ray.get(ray.put(bytes(2**20)))))
 """
 
 
@@ -86,6 +97,12 @@ def test_a_run_whose_workers_crash_as_they_start_fails_with_their_error(study, f
     assert "ImportError: a planted fault" in said
     assert study.status()["state"] == "failed"
     assert study.sandbox.of_runs() == []
+
+
+def test_a_driver_can_still_call_ray_when_its_heads_workers_crash_as_they_start(study):
+    """If the head ended first, Ray would end a driver in such a call before it could say why."""
+    break_workers(study, "crash()", patience_s=2)
+    assert study.sandbox.run(sys.executable, "-c", BUSY_DRIVER, variables=study.variables).stdout == f"True {2**20}\n"
 
 
 def test_the_run_goes_on_without_a_node_whose_workers_crash_as_they_start(study, reference):

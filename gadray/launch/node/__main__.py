@@ -137,10 +137,11 @@ def _serve() -> None:
         try:
             node = _start_ray(settings, folder)
             print(MARK + json.dumps(asdict(Started(node.address, str(folder)))), flush=True)
+            crash_output = None
             while not (stop.wait(0.5) or ray_internals.has_dead_process(node) or os.getppid() != parent):
-                if (output := ray_internals.worker_crash_output(node)) is not None:
-                    print(output, flush=True)  # Forked workers have printed to this process's output already.
-                    sys.exit(WORKERS_CRASH)
+                if crash_output is None and (crash_output := ray_internals.worker_crash_output(node)) is not None:
+                    # The node stays up: Ray can end a driver without a word if its head ends first.
+                    print(crash_output, WORKERS_CRASH, sep="\n", flush=True)
         except Exception as error:
             sys.exit("\n".join([f"{type(error).__name__}: {error}", *_logged_errors(folder)]))
         finally:

@@ -18,8 +18,8 @@ LOOPBACK = "127.0.0.1"
 FROM_SLURM = -1
 MARK = "gadray node: "
 """Starts the line in which a node reports that it is up."""
-WORKERS_CRASH = 3
-"""The exit status of a node that ends because its workers crash as they start."""
+WORKERS_CRASH = "gadray node's workers crash"
+"""The line in which a node reports that its workers crash as they start. Their output comes before it."""
 START_S = 300
 _STOP_S = 20
 _QUOTED_LINES = 8
@@ -66,8 +66,7 @@ class NodeProcess:
 
     def __init__(self, settings: NodeSettings, through: Sequence[str] = (), name: str = "this machine") -> None:
         self.name = name
-        self._last_lines: deque[str] = deque(maxlen=_QUOTED_LINES)
-        self._reader = threading.Thread(target=self._keep_last_lines, daemon=True)
+        self.worker_failure: str | None = None
         self.process = subprocess.Popen(
             # -P: a file such as random.py in the working directory must not replace the module.
             [*through, sys.executable, "-P", "-m", "gadray.launch.node"],
@@ -93,7 +92,7 @@ class NodeProcess:
             for line in self.process.stdout:
                 if MARK in line:
                     # A pipe that nobody reads would block the node once it is full.
-                    self._reader.start()
+                    threading.Thread(target=self._read_output, daemon=True).start()
                     return Started(**json.loads(line.partition(MARK)[2]))
                 output.append(line)
         finally:
@@ -101,36 +100,35 @@ class NodeProcess:
         last_lines = "".join(output[-_QUOTED_LINES:]).rstrip() or f"none, in at most {START_S} s"
         raise RunError(f"Ray did not start on {self.name}. Its output ends: {last_lines}")
 
-    def _keep_last_lines(self) -> None:
+    def _read_output(self) -> None:
         assert self.process.stdout
+        last_lines: deque[str] = deque(maxlen=_QUOTED_LINES)
         with self.process.stdout as output:
             for line in output:
-                # Ray's own log lines start with a bracket, and srun adds one about the exit status.
-                if line.strip() and not line.startswith(("[", "srun:")):
-                    self._last_lines.append(line)
+                if WORKERS_CRASH in line:
+                    self.worker_failure = self._describe_crash("".join(last_lines).rstrip())
+                elif line.strip() and not line.startswith("["):  # Ray's own log lines start with a bracket.
+                    last_lines.append(line)
 
-    def worker_failure(self) -> str | None:
-        """Return the message for a node that has ended because its workers crash as they start."""
-        if self.process.returncode != WORKERS_CRASH:
-            return None
-        self._reader.join(_STOP_S)
-        last_lines = "".join(self._last_lines.copy()).rstrip()
+    def _describe_crash(self, last_lines: str) -> str:
         return (
             f"Ray's workers crash as they start on {self.name}. Check its memory limit, and that gadray's Python "
             "environment is whole there: `pip check`, or install it anew. "
             + (f"Their output ends:\n{last_lines}" if last_lines else "They printed nothing.")
         )
 
+    def is_lost(self) -> bool:
+        return self.worker_failure is not None or self.process.poll() is not None
+
     def ask_to_stop(self) -> None:
         assert self.process.stdin
-        with suppress(OSError):
+        with suppress(OSError, ValueError):  # ValueError: it has been asked before.
             self.process.stdin.write("\n")  # Closing is not enough if a forked child shares the pipe.
         with suppress(OSError):
             self.process.stdin.close()
 
     def stop(self) -> None:
-        if self.process.stdin and not self.process.stdin.closed:
-            self.ask_to_stop()
+        self.ask_to_stop()
         try:
             self.process.wait(_STOP_S)
         except subprocess.TimeoutExpired:
@@ -139,24 +137,25 @@ class NodeProcess:
 
 @contextmanager
 def watching(nodes: Sequence[NodeProcess], on_loss: Callable[[], None] | None) -> Iterator[None]:
-    """Call `on_loss` from another thread if all these nodes end before the block does.
+    """Call `on_loss` from another thread if all these nodes are lost before the block ends.
 
-    If the last one ended because its workers crash, that replaces the block's error. For any other it is a warning.
+    A node is lost when it ends or its workers crash. For the last node, that crash replaces the block's error. Any
+    other is stopped with a warning.
     """
     left = threading.Event()
     fatal: list[str] = []
 
     def watch(node: NodeProcess) -> None:
-        node.process.wait()
-        last = all(other.process.returncode is not None for other in nodes)
-        failure = node.worker_failure()
+        while not (node.is_lost() or left.is_set()):
+            left.wait(0.1)
         if left.is_set():
             return
-        if on_loss and last:
-            fatal.extend(filter(None, [failure]))
+        if on_loss and all(other.is_lost() for other in nodes):
+            fatal.extend(filter(None, [node.worker_failure]))
             on_loss()
-        elif failure:
-            print(f"Warning: {failure}", file=sys.stderr, flush=True)
+        elif node.worker_failure:
+            print(f"Warning: {node.worker_failure}", file=sys.stderr, flush=True)
+            node.ask_to_stop()
 
     for node in nodes:
         threading.Thread(target=watch, args=(node,), daemon=True).start()
