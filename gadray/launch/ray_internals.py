@@ -8,6 +8,7 @@ import inspect
 import os
 import subprocess
 import sys
+import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
@@ -125,15 +126,18 @@ def has_dead_process(node: Any) -> bool:
     return bool(node.dead_processes())
 
 
-def worker_crash_output(node: Any) -> str | None:
-    """Return what a node's workers printed, if one crashed as it started and none has ever run. Otherwise None.
+def wait_for_first_worker(node: Any) -> str | None:
+    """Return None once a worker has run on a node. If one crashes as it starts before that, return what they printed.
 
     Ray notices only when `start_s` has passed. It then logs a line, and starts other workers for ever.
     """
     with suppress(AttributeError, OSError):
         logs = Path(node.get_logs_dir_path())
-        if not any(logs.glob("worker-*.out")) and b"it crashed during start" in (logs / "raylet.out").read_bytes():
-            return (logs / "raylet.err").read_text(errors="replace")
+        with (logs / "raylet.out").open("rb") as log:
+            while not any(logs.glob("worker-*.out")):
+                if b"it crashed during start" in log.read():
+                    return (logs / "raylet.err").read_text(errors="replace")
+                time.sleep(0.5)
     return None
 
 

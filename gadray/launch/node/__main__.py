@@ -122,6 +122,12 @@ def _end_descendants() -> None:
     psutil.wait_procs(psutil.Process().children(), timeout=5)
 
 
+def _report_worker_crash(node: Any) -> None:
+    """Tell the driver, and stay up: Ray can end a driver without a word if its head ends first."""
+    if (output := ray_internals.wait_for_first_worker(node)) is not None:
+        print(output, WORKERS_CRASH, sep="\n", flush=True)
+
+
 def _serve() -> None:
     settings = NodeSettings(**json.loads(sys.stdin.readline()))
     parent = os.getppid()
@@ -137,11 +143,9 @@ def _serve() -> None:
         try:
             node = _start_ray(settings, folder)
             print(MARK + json.dumps(asdict(Started(node.address, str(folder)))), flush=True)
-            crash_output = None
+            threading.Thread(target=_report_worker_crash, args=(node,), daemon=True).start()
             while not (stop.wait(0.5) or ray_internals.has_dead_process(node) or os.getppid() != parent):
-                if crash_output is None and (crash_output := ray_internals.worker_crash_output(node)) is not None:
-                    # The node stays up: Ray can end a driver without a word if its head ends first.
-                    print(crash_output, WORKERS_CRASH, sep="\n", flush=True)
+                pass
         except Exception as error:
             sys.exit("\n".join([f"{type(error).__name__}: {error}", *_logged_errors(folder)]))
         finally:

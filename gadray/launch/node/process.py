@@ -143,27 +143,27 @@ def watching(nodes: Sequence[NodeProcess], on_loss: Callable[[], None] | None) -
     other is stopped with a warning.
     """
     left = threading.Event()
-    fatal: list[str] = []
+    fatal: str | None = None
 
-    def watch(node: NodeProcess) -> None:
-        while not (node.is_lost() or left.is_set()):
-            left.wait(0.1)
-        if left.is_set():
-            return
-        if on_loss and all(other.is_lost() for other in nodes):
-            fatal.extend(filter(None, [node.worker_failure]))
-            on_loss()
-        elif node.worker_failure:
-            print(f"Warning: {node.worker_failure}", file=sys.stderr, flush=True)
-            node.ask_to_stop()
+    def watch() -> None:
+        nonlocal fatal
+        running = list(nodes)
+        while running and not left.wait(0.1):
+            for node in list(filter(NodeProcess.is_lost, running)):
+                running.remove(node)
+                if on_loss and not running:
+                    fatal = node.worker_failure
+                    on_loss()
+                elif node.worker_failure:
+                    print(f"Warning: {node.worker_failure}", file=sys.stderr, flush=True)
+                    node.ask_to_stop()
 
-    for node in nodes:
-        threading.Thread(target=watch, args=(node,), daemon=True).start()
+    threading.Thread(target=watch, daemon=True).start()
     try:
         yield
     except Exception:
         if fatal:
-            raise RunError(fatal[0]) from None
+            raise RunError(fatal) from None
         raise
     finally:
         left.set()
