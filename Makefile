@@ -1,4 +1,4 @@
-PYTHON ?= python3
+PYTHON ?= python$(shell cat .python-version)
 BIN := .venv/bin
 PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q
 INSTALLED := .venv/.installed
@@ -13,6 +13,8 @@ install: $(INSTALLED)
 $(INSTALLED): pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt --editable '.[dev]'
+	@# The tests' peer for decision curves is plain Python, but declares that it ends at Python 3.13.
+	$(BIN)/python -m pip install --quiet --no-deps --ignore-requires-python dcurves==1.1.7
 	@# pip would do this on one core. Some packages hold files that are not meant to compile.
 	$(BIN)/python -m compileall -qq -j0 .venv/lib gadray 2>/dev/null || true
 	touch $@

@@ -1,6 +1,6 @@
 # The image for aws.yaml, kuberay.yaml and Apptainer. In gadray's checkout: docker build -f cluster/Dockerfile .
 # This file has never been built. One image serves CPU and GPU nodes: on Linux, PyPI's torch brings CUDA.
-FROM python:3.11-slim-bookworm
+FROM python:3.14-slim-bookworm
 
 # LightGBM needs libgomp1, Ray's autoscaler rsync and ssh, and KubeRay's health probes wget.
 RUN apt-get update \

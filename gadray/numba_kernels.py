@@ -23,7 +23,7 @@ def kernel(*arguments: Any, **options: Any) -> Callable[[Callable[..., None]], C
         settings = {"nogil": True, "error_model": "numpy", **options}
         try:
             return numba.njit(signature, cache=True, **settings)(function)
-        except (RuntimeError, OSError, EOFError, pickle.UnpicklingError):
+        except RuntimeError, OSError, EOFError, pickle.UnpicklingError:
             # No folder is writable, the quota is full or the cache is damaged: only the start is slower.
             return numba.njit(signature, **settings)(function)
 

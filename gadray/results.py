@@ -13,7 +13,7 @@ import pandas as pd
 
 from gadray.errors import InputError, suggest
 
-TABLES: dict[str, "Table"] = {}
+TABLES: dict[str, Table] = {}
 COMMON_COLUMNS = {
     "model": "a model's label in the job, `baseline`, or `auto`",
     "window": "the window length in seconds, and NaN for `auto`",
@@ -57,7 +57,7 @@ class Table:
         name = attribute.lstrip("_")
         TABLES[name] = self
 
-        def method(self: "Results", run: str | None = None) -> pd.DataFrame:
+        def method(self: Results, run: str | None = None) -> pd.DataFrame:
             return self._table(name, run)
 
         method.__name__, method.__qualname__, method.__doc__ = name, f"{owner.__name__}.{name}", self._docstring()

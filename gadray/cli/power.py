@@ -97,7 +97,7 @@ def _expectations(
     folds: int,
     repeats: int,
     external: bool,
-) -> tuple[str, "list[Expected]"]:
+) -> tuple[str, list[Expected]]:
     from gadray.stats.power import BalancedAccuracy, Correlation, GroupDifference
 
     if sum(value is not None for value in (balanced_accuracy, correlation, effect_size)) > 1:
@@ -119,7 +119,7 @@ def _expectations(
     return "balanced accuracy", [BalancedAccuracy(value, shares, inflation) for value in values]
 
 
-def _group_sizes(expected: "Expected", subjects: int | None, power: float, width: float) -> list[int]:
+def _group_sizes(expected: Expected, subjects: int | None, power: float, width: float) -> list[int]:
     from gadray.stats.power import MOST_SUBJECTS, fewest_subjects, subjects_needed
 
     if subjects is not None:

@@ -3,14 +3,12 @@
 import sys
 import time
 from collections.abc import Iterable, Iterator, Sized
-from typing import TypeVar
 
-_Item = TypeVar("_Item")
 _SILENT_S = 2.0
 _TERMINAL_STEP_S, _LOG_STEP_S = 0.2, 10.0
 
 
-def with_progress(items: Iterable[_Item], doing: str) -> Iterator[_Item]:
+def with_progress[Item](items: Iterable[Item], doing: str) -> Iterator[Item]:
     """Yield the items, and count them on standard error: on one line of a terminal, or else every ten seconds."""
     stream, line = sys.stderr, ""
     in_place = stream is not None and stream.isatty()

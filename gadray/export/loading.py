@@ -59,7 +59,7 @@ class SavedFit:
             raise ValueError("it holds an adjustment, and its manifest names none")
         return fitted
 
-    def load(self) -> "Fitted | FittedApart":
+    def load(self) -> Fitted | FittedApart:
         libraries = self.resolve().spec.estimator_class.libraries
         is_native = libraries is None or _NATIVE_PARSERS.intersection(libraries)
         return FittedApart(self) if is_native or any(n.endswith(".skops") for n in self.files) else self.load_here()

@@ -119,7 +119,7 @@ def check_destination(path: Path) -> None:
         try:
             with zipfile.ZipFile(path) as archive:
                 json.loads(archive.read(_MANIFEST))["gadray_model_format"]
-        except (OSError, zipfile.BadZipFile, KeyError, TypeError, ValueError):
+        except OSError, zipfile.BadZipFile, KeyError, TypeError, ValueError:
             raise InputError(
                 f"{path}: exists and is no model file, so it was left as it is. Choose another name."
             ) from None

@@ -185,7 +185,7 @@ class Predictor:
         """Turn the errors of a damaged fit, which may be of any kind, into one message."""
         try:
             yield
-        except (GadrayError, MemoryError):
+        except GadrayError, MemoryError:
             raise
         except Exception as error:
             cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error) or type(error).__name__

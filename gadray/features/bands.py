@@ -4,7 +4,7 @@ from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 from math import comb
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,7 +15,6 @@ from gadray.preprocess.windows import CleanSignal, WindowSet
 
 Edges = tuple[float, float]
 _Signal = NDArray[np.float32]
-_Value = TypeVar("_Value")
 
 _BATCH_VALUES = 2**19
 """The number of values (windows x channels x samples) in one batch: few enough to stay in the CPU cache."""
@@ -72,7 +71,7 @@ class BandSignals:
         self._shared: dict[Hashable, Any] = {}
         self._latest: tuple[Hashable, _Signal] = None, np.empty(0, np.float32)
 
-    def shared(self, key: Hashable, compute: Callable[[], _Value]) -> _Value:
+    def shared[Value](self, key: Hashable, compute: Callable[[], Value]) -> Value:
         """Return `compute()`, cached under `key` for this recording's other features and window lengths."""
         if key not in self._shared:
             self._shared[key] = compute()

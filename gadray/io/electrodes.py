@@ -81,13 +81,13 @@ def region(name: str) -> str:
     return _REGION_OF_ROW[row]
 
 
-def positions(names: Iterable[str]) -> "dict[str, NDArray[np.float64]]":
+def positions(names: Iterable[str]) -> dict[str, NDArray[np.float64]]:
     """Return the head coordinates in metres (x right, y front, z up) of the names that are 10-5 electrodes."""
     known = _head_positions()
     return {name: known[standard_name(name)].copy() for name in names if standard_name(name) in known}
 
 
-def standard_montage(name: str = TEN_FIVE) -> "DigMontage":
+def standard_montage(name: str = TEN_FIVE) -> DigMontage:
     """Return one of MNE's montages in head coordinates. The default is the one that `positions` uses."""
     import mne
 
@@ -113,5 +113,5 @@ def _without_prefix(text: str) -> str:
 
 
 @functools.cache
-def _head_positions() -> "dict[str, NDArray[np.float64]]":
+def _head_positions() -> dict[str, NDArray[np.float64]]:
     return dict(standard_montage().get_positions()["ch_pos"])

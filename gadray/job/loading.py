@@ -4,7 +4,7 @@ import os
 import typing
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 from pydantic import BaseModel, ValidationError
 
@@ -15,7 +15,6 @@ from gadray.job.quick import shrink
 from gadray.job.schema import Job
 from gadray.job.text import dump_yaml, read_yaml
 
-_Settings = TypeVar("_Settings", bound=BaseModel)
 Location = str | os.PathLike[str]
 
 
@@ -78,7 +77,7 @@ def freeze(job: Job) -> str:
     return dump_yaml(job.model_dump(mode="json"))
 
 
-def validate(model: type[_Settings], content: Mapping[str, Any], source: str) -> _Settings:
+def validate[Settings: BaseModel](model: type[Settings], content: Mapping[str, Any], source: str) -> Settings:
     try:
         return model.model_validate(content)
     except ValidationError as error:

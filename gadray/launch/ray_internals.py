@@ -94,7 +94,7 @@ def _without_dashboard_agent() -> Iterator[None]:
         start, persist = services.start_ray_process, vars(_raylet)["persist_port"]
         names = ("METRICS_AGENT", "METRICS_EXPORT", "DASHBOARD_AGENT_LISTEN")
         ports = [vars(_raylet)[f"{name}_PORT_NAME"] for name in names]
-    except (ImportError, AttributeError, KeyError):
+    except ImportError, AttributeError, KeyError:
         yield
         return
 
@@ -200,7 +200,7 @@ def parse_worker_command(arguments: list[str]) -> WorkerCommand:
         options, rest = import_module(WORKER_SETUP_MODULE).parser.parse_known_args(arguments)
         context = RuntimeEnvContext.deserialize(options.serialized_runtime_env_context or "{}")
         only_variables = vars(context) == vars(RuntimeEnvContext(env_vars=context.env_vars))
-    except (ImportError, AttributeError, TypeError):
+    except ImportError, AttributeError, TypeError:
         return WorkerCommand(arguments, {}, can_fork=False)
     new = {name for name, value in context.env_vars.items() if os.environ.get(name) != value}
     return WorkerCommand(rest, context.env_vars, only_variables and new <= {*DEFAULT_ENV_VARS, *ENV_VARS_TO_PROPAGATE})
@@ -223,7 +223,7 @@ def credentials_kept_from_tune() -> Iterator[None]:
 
             harmless = set(class_cache.ENV_VARS_TO_PROPAGATE) - set(_CREDENTIALS)
             undo.enter_context(_replaced(class_cache, "ENV_VARS_TO_PROPAGATE", harmless))
-        except (ImportError, AttributeError):
+        except ImportError, AttributeError:
             # The S3 client that this process has already made keeps the credentials that it read.
             undo.callback(
                 os.environ.update, {name: os.environ.pop(name) for name in _CREDENTIALS if name in os.environ}

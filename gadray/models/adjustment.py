@@ -39,7 +39,7 @@ _Term = tuple[str, str | list[float] | None, float]
 """A column; a level of it, None for its number, or three knots for a spline's term; and the term's training mean."""
 
 
-def adjustment_steps(context: Context, normal_scores: bool = True) -> list["Adjustment"]:
+def adjustment_steps(context: Context, normal_scores: bool = True) -> list[Adjustment]:
     """Return the adjustment that the context asks for, if any."""
     wanted = context.adjust_for or context.harmonize
     return [Adjustment({"normal_scores": normal_scores, "splines": True}, context)] if wanted else []

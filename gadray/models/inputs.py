@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 ByLabel = Mapping[str, NDArray[Any]]
 """One feature's values of one recording, (row, *axes) for each label along its band axis."""
-_IMPORTANCE_ROWS: LRUCache[Any, tuple["pd.DataFrame", Any]] = LRUCache(4)
+_IMPORTANCE_ROWS: LRUCache[Any, tuple[pd.DataFrame, Any]] = LRUCache(4)
 
 
 @dataclass(frozen=True)
@@ -69,12 +69,12 @@ class ModelInput:
             for item in items[position]
         ]
 
-    def importance_table(self, channels: Sequence[str], weights: NDArray[np.float64]) -> "pd.DataFrame":
+    def importance_table(self, channels: Sequence[str], weights: NDArray[np.float64]) -> pd.DataFrame:
         """Return a weight for each of `columns` as rows of feature, band, item, weight and chance."""
         table, summing = self.importance_rows(tuple(channels))
         return table.assign(weight=summing @ weights)[["feature", "band", "item", "weight", "chance"]]
 
-    def importance_rows(self, channels: tuple[str, ...]) -> tuple["pd.DataFrame", Any]:
+    def importance_rows(self, channels: tuple[str, ...]) -> tuple[pd.DataFrame, Any]:
         """Return the rows feature, band, item and chance, and the sparse matrix that sums `columns` into them.
 
         Frequency bins are summed into the job's bands, and a cross-spectrum's real and imaginary parts into their

@@ -97,7 +97,7 @@ class Samples:
         """What any split inside a fit must keep on one side: each window's family, or else its subject."""
         return self.subject if self.family is None else self.family
 
-    def take(self, rows: Rows) -> "Samples":
+    def take(self, rows: Rows) -> Samples:
         """Return the windows with these indices. A lazy `x` stays lazy."""
         x = self.x[rows] if isinstance(self.x, np.ndarray) else EpochSubset(self.x, rows)
         y = None if self.y is None else self.y[rows]
@@ -105,7 +105,7 @@ class Samples:
         family = None if self.family is None else self.family[rows]
         return Samples(x, self.subject[rows], self.recording[rows], y, covariates, family)
 
-    def unlabelled(self) -> "Samples":
+    def unlabelled(self) -> Samples:
         """Return the same windows without `y`."""
         return replace(self, y=None)
 

@@ -10,7 +10,7 @@ _LINE_INTERVAL_S = 20.0
 
 
 class Stage:
-    def __init__(self, name: str, unit: str, total: int, done: int, show: Callable[["Stage"], None]) -> None:
+    def __init__(self, name: str, unit: str, total: int, done: int, show: Callable[[Stage], None]) -> None:
         self.name, self.unit, self.total, self.done = name, unit, total, done
         self._reused, self._show = done, show
         self._started = time.monotonic()

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from importlib import import_module
-from typing import Any, TypeVar
+from typing import Any
 
 import ray
 from ray.exceptions import RayError
@@ -17,7 +17,6 @@ from gadray.launch import ray_internals
 from gadray.pipeline import capacity
 from gadray.process_settings import changed
 
-Task = TypeVar("Task")
 ATTEMPTS = 3
 _BATCHES_PER_WORKER = 4
 _FEW_DEATHS = 2
@@ -39,7 +38,7 @@ class MemoryWatch:
     """Whether to raise WorkersDieError, since nothing shows that any task can succeed."""
 
 
-def run_tasks(
+def run_tasks[Task](
     function: Callable[[Task], str],
     tasks: Sequence[Task],
     on_done: Callable[[], None],
@@ -130,7 +129,7 @@ def _memory_to_reserve(offers: Sequence[tuple[int, float]], needed_bytes: float,
     return min(max(needed_bytes, largest / (max(halved, 1) + 0.9)), largest)
 
 
-def _batches(tasks: Sequence[Task], workers: int, most: int) -> Iterator[Sequence[Task]]:
+def _batches[Task](tasks: Sequence[Task], workers: int, most: int) -> Iterator[Sequence[Task]]:
     """Yield batches that shrink to single tasks towards the end, so that the workers finish together."""
     first = 0
     while first < len(tasks):

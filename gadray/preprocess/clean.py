@@ -140,7 +140,7 @@ class WorkingSignal:
         )
 
     @cached_property
-    def _channels(self) -> "_Channels":
+    def _channels(self) -> _Channels:
         signal_uv = only_rows(self.recording.signal_uv, [self.recording.channels.index(name) for name in self.good])
         return _Channels(signal_uv, [self.quality.damaged[name] for name in self.good], self.recording)
 

@@ -167,7 +167,7 @@ def measure_controls(recording: Recording) -> dict[str, float]:
     return {name: round(float(value), 3) for name, value in measures.items() if np.isfinite(value)}
 
 
-def measures_table(measures: Mapping[str, Mapping[str, float]]) -> "pd.DataFrame":
+def measures_table(measures: Mapping[str, Mapping[str, float]]) -> pd.DataFrame:
     """Return the table `control_measures`, from what `measure_controls` gave for each recording by its name."""
     import pandas as pd
 

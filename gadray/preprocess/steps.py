@@ -29,7 +29,7 @@ _FIRST_VERSION_WITH_FAULTS = 4
 class Outcome:
     """What cleaning did to a run's recordings."""
 
-    recordings: "pd.DataFrame"
+    recordings: pd.DataFrame
     """The used rows of the table `recordings`."""
     version: int
     """The version of preprocessing that made them."""
@@ -39,7 +39,7 @@ class Outcome:
 
 
 class CleaningStep(Protocol):
-    def apply(self, signal: "WorkingSignal") -> None: ...
+    def apply(self, signal: WorkingSignal) -> None: ...
 
     def describe(self, outcome: Outcome) -> Iterator[str]:
         """Yield its sentences of the methods text."""
@@ -81,7 +81,7 @@ class CheckElectrodes:
     restores_reference: bool
     """Under another reference, the zeros of the electrode that a file was recorded against are its true signal."""
 
-    def apply(self, signal: "WorkingSignal") -> None:
+    def apply(self, signal: WorkingSignal) -> None:
         from gadray.preprocess.quality import assess
 
         channels, zeros = signal.recording.channels, signal.recording.reference_electrode
@@ -123,7 +123,7 @@ class CheckElectrodes:
 class ElectrodeReference:
     electrodes: tuple[str, ...]
 
-    def apply(self, signal: "WorkingSignal") -> None:
+    def apply(self, signal: WorkingSignal) -> None:
         from gadray.preprocess.quality import assess_reference
 
         recording = signal.recording
@@ -142,7 +142,7 @@ class BandPass:
     rate_hz: float
     edges: tuple[float, float]
 
-    def apply(self, signal: "WorkingSignal") -> None:
+    def apply(self, signal: WorkingSignal) -> None:
         signal.filter(self.edges, self.rate_hz)
 
     def describe(self, outcome: Outcome) -> Iterator[str]:
@@ -153,7 +153,7 @@ class BandPass:
 
 
 class KeepArtifacts:
-    def apply(self, signal: "WorkingSignal") -> None:
+    def apply(self, signal: WorkingSignal) -> None:
         """Leave the signal as it is."""
 
     def describe(self, outcome: Outcome) -> Iterator[str]:
@@ -161,7 +161,7 @@ class KeepArtifacts:
 
 
 class IcaByRules:
-    def apply(self, signal: "WorkingSignal") -> None:
+    def apply(self, signal: WorkingSignal) -> None:
         from gadray.preprocess import ica
 
         rate_hz = signal.rate_hz
@@ -182,7 +182,7 @@ class IcaByRules:
 
 
 class IcLabel:
-    def apply(self, signal: "WorkingSignal") -> None:
+    def apply(self, signal: WorkingSignal) -> None:
         from gadray.preprocess import iclabel
 
         iclabel.check_iclabel(signal.recording.channels)
@@ -207,7 +207,7 @@ class Interpolate:
 
     max_bad: int
 
-    def apply(self, signal: "WorkingSignal") -> None:
+    def apply(self, signal: WorkingSignal) -> None:
         channels = signal.recording.channels
         if len(signal.good) < len(channels):
             repair = spatial.repair_matrix(channels, list(signal.bad)) if signal.bad else np.eye(len(channels))
@@ -221,7 +221,7 @@ class Interpolate:
 
 
 class KeepReference:
-    def apply(self, signal: "WorkingSignal") -> None:
+    def apply(self, signal: WorkingSignal) -> None:
         """Leave the signal as it is."""
 
     def describe(self, outcome: Outcome) -> Iterator[str]:
@@ -231,7 +231,7 @@ class KeepReference:
 
 
 class AverageReference:
-    def apply(self, signal: "WorkingSignal") -> None:
+    def apply(self, signal: WorkingSignal) -> None:
         signal.values_uv[:] -= signal.values_uv.mean(axis=0, dtype=np.float64)
 
     def describe(self, outcome: Outcome) -> Iterator[str]:
@@ -239,7 +239,7 @@ class AverageReference:
 
 
 class SurfaceLaplacian:
-    def apply(self, signal: "WorkingSignal") -> None:
+    def apply(self, signal: WorkingSignal) -> None:
         signal.mix(spatial.laplacian_matrix(signal.recording.channels))
 
     def describe(self, outcome: Outcome) -> Iterator[str]:

@@ -75,7 +75,7 @@ class Cleaning:
     after: CleanSignal | None
     """None if the recording could not be cleaned."""
     window_s: float
-    windows: "pd.DataFrame"
+    windows: pd.DataFrame
     """Every window of that length: first, stop, start_s, peak_to_peak_uv, and dropped ("", damaged or amplitude)."""
     limit_uv: float | None = None
     maps: list[tuple[str, dict[str, float]]] = field(default_factory=list)

@@ -259,7 +259,7 @@ def _resolve(job: Job, entry: ModelEntry) -> _Model:
     try:
         spec = make_model_spec(job, entry)
         return _Model(entry, spec, model_input(job, entry, spec.estimator_class))
-    except (InputError, ImportError):
+    except InputError, ImportError:
         return _Model(entry, None, None)
 
 

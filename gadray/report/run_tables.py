@@ -21,8 +21,8 @@ if TYPE_CHECKING:  # The sentences use this module, and must not load Zarr.
 class RunTables:
     """A run's tables, and views of them for its headline split, level and metric."""
 
-    store: "Store"
-    info: "RunInfo"
+    store: Store
+    info: RunInfo
     _read: dict[str, pd.DataFrame] = field(default_factory=dict)
 
     def table(self, name: str) -> pd.DataFrame:

@@ -89,7 +89,7 @@ class LabelPermutations:
         return self._chains[batch][:, chain]
 
     @cached_property
-    def _swaps(self) -> "ConditionalSwaps":
+    def _swaps(self) -> ConditionalSwaps:
         terms = self._block_means(covariate_terms(self._covariates or {}, len(self._block)))
         terms = np.hstack([terms / np.maximum(terms.std(axis=0), 1e-9), self._sites[:, None] == np.unique(self._sites)])
         rng = np.random.default_rng(derive_seed(self._seed, "conditional"))

@@ -99,7 +99,7 @@ class WeightedMetrics:
                 for metric in metrics
             }
 
-    def _weighted_confusion(self, weights: Floats) -> "_Confusion":
+    def _weighted_confusion(self, weights: Floats) -> _Confusion:
         return _Confusion((self._confusion.T @ weights.T).reshape(self._classes, self._classes, -1))
 
     @cached_property

@@ -10,7 +10,6 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import TypeVar
 
 from gadray.errors import StoreError
 from gadray.job.locations import is_url, remote_file_system
@@ -19,8 +18,6 @@ _PARTIAL = ".partial"
 _CONFLICT_ATTEMPTS = 8
 _WINDOWS = os.name == "nt"
 _IN_USE_PAUSES_S = (0.01, 0.05, 0.2, 0.5, 1.0)
-_Item = TypeVar("_Item")
-_Result = TypeVar("_Result")
 
 
 class Files:
@@ -38,12 +35,12 @@ class Files:
         """Return a file's content, or None if there is no such file."""
         try:
             return self._remote.cat_file(self.locate(path)) if self._remote else self._look_up(path, Path.read_bytes)
-        except (FileNotFoundError, NotADirectoryError):
+        except FileNotFoundError, NotADirectoryError:
             return None
         except PermissionError as error:
             raise self._forbidden(path) from error
 
-    def map(self, function: Callable[[_Item], _Result], items: Iterable[_Item]) -> list[_Result]:
+    def map[Item, Result](self, function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
         """Apply a function that reads a few small files to each item. On object storage, calls run in threads."""
         if not self._remote:
             return list(map(function, items))
@@ -61,7 +58,7 @@ class Files:
                 found = [name.rstrip("/").rpartition("/")[2] for name in self._remote.ls(self.locate(path), False)]
             else:
                 found = self._look_up(path, os.listdir)
-        except (FileNotFoundError, NotADirectoryError):
+        except FileNotFoundError, NotADirectoryError:
             return []
         except PermissionError as error:
             raise self._forbidden(path) from error
@@ -161,7 +158,7 @@ class Files:
                 "Check that you may write there, or choose another place with --store."
             ) from error
 
-    def _look_up(self, path: str, read: Callable[[Path], _Result]) -> _Result:
+    def _look_up[Result](self, path: str, read: Callable[[Path], Result]) -> Result:
         """Read a local path, and ask again before believing that it is missing.
 
         NFS remembers for up to a minute that a name was missing, though another node has created it since.
@@ -226,7 +223,7 @@ def _move_if_absent(staged: Path, target: Path) -> None:
         staged.replace(target)
 
 
-def _when_free(action: Callable[[], _Result]) -> _Result:
+def _when_free[Result](action: Callable[[], Result]) -> Result:
     """Try again for a moment on Windows, which denies access to a file that a reader or a virus scanner has open."""
     for pause in _IN_USE_PAUSES_S if _WINDOWS else ():
         with suppress(PermissionError):

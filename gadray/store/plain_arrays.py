@@ -90,7 +90,7 @@ def read_single_chunk(files: Files, path: str) -> tuple[NDArray[Any], dict[str, 
         if _checksum(content) != stored[-_CHECKSUM_BYTES:]:
             return None
         return np.frombuffer(content, dtype.newbyteorder("<")).astype(dtype).reshape(shape), document["attributes"]
-    except (ValueError, KeyError, TypeError):
+    except ValueError, KeyError, TypeError:
         return None
 
 

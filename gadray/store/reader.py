@@ -27,7 +27,7 @@ _BY_COHORT = ("results", "scores", "predictions", "comparisons")
 _PREPARED = ("recordings", "packs", "overlaps", "spectra", "external_recordings", "external_packs")
 
 
-def open_store(path: str | os.PathLike[str]) -> "Store":
+def open_store(path: str | os.PathLike[str]) -> Store:
     """Open a store for reading.
 
     Parameters
@@ -119,7 +119,7 @@ class Store(Results):
         band: str | None = None,
         run: str | None = None,
         **options: Any,
-    ) -> "xr.DataArray":
+    ) -> xr.DataArray:
         """Load one feature of every usable window into memory.
 
         Parameters
@@ -145,7 +145,7 @@ class Store(Results):
 
         return labelled_features(open_study(self, run), name, window, band, options)
 
-    def epochs(self, window: float | None = None, *, band: str | None = None, run: str | None = None) -> "xr.DataArray":
+    def epochs(self, window: float | None = None, *, band: str | None = None, run: str | None = None) -> xr.DataArray:
         """Return the band-passed signal of every usable window, read lazily through dask.
 
         Parameters
@@ -166,7 +166,7 @@ class Store(Results):
 
         return labelled_epochs(open_study(self, run), window, band)
 
-    def raw(self, recording: str, *, run: str | None = None) -> "mne.io.RawArray":
+    def raw(self, recording: str, *, run: str | None = None) -> mne.io.RawArray:
         """Return one recording's clean signal as an MNE object.
 
         Parameters
@@ -195,7 +195,7 @@ class Store(Results):
         band: str = BROADBAND,
         recordings: str | Sequence[str] | None = None,
         run: str | None = None,
-    ) -> "mne.EpochsArray":
+    ) -> mne.EpochsArray:
         """Load the usable windows into memory as an MNE object. The job need not have stored its epochs.
 
         Parameters
@@ -224,12 +224,12 @@ class Store(Results):
 
     def dataset(
         self,
-        features: "FeatureName | Sequence[FeatureName] | None" = None,
+        features: FeatureName | Sequence[FeatureName] | None = None,
         window: float | None = None,
         *,
         per: str = "window",
         run: str | None = None,
-    ) -> "Dataset":
+    ) -> Dataset:
         """Return features, labels and subjects as the arrays that scikit-learn takes.
 
         Parameters
@@ -254,7 +254,7 @@ class Store(Results):
 
         return make_dataset(open_study(self, run), features, window, per)
 
-    def splits(self, window: float | None = None, *, per: str = "window", run: str | None = None) -> "Splits":
+    def splits(self, window: float | None = None, *, per: str = "window", run: str | None = None) -> Splits:
         """Return the outer folds of the run's subject split, so that another model can be tested on the same.
 
         Parameters
@@ -301,7 +301,7 @@ class Store(Results):
         return table.assign(cohort="") if name in _BY_COHORT and "cohort" not in table else table
 
 
-def open_study(store: Store, run: str | None) -> "Study":
+def open_study(store: Store, run: str | None) -> Study:
     from gadray.store.study import Study
 
     info = store.info(run)

@@ -218,7 +218,7 @@ def latest_snapshot(files: Files, run: str) -> Snapshot | None:
 def publish_snapshot(
     files: Files,
     run: str,
-    tables: "Mapping[str, pd.DataFrame]",
+    tables: Mapping[str, pd.DataFrame],
     *,
     content: str,
     complete: bool,

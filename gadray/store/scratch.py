@@ -86,5 +86,5 @@ class Scratch:
 def _is_whole(content: bytes) -> bool:
     try:
         return zipfile.ZipFile(io.BytesIO(content)).testzip() is None
-    except (zipfile.BadZipFile, ValueError, EOFError, RuntimeError):
+    except zipfile.BadZipFile, ValueError, EOFError, RuntimeError:
         return False

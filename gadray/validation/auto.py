@@ -30,7 +30,7 @@ class Fit:
     outer: OuterFold
     result: FoldResult
     resolved: ResolvedEntry
-    members: tuple["Fit", ...] = ()
+    members: tuple[Fit, ...] = ()
     """For `auto`, the fits that it averages, the best first. Under `combine: best` there is one."""
 
 

@@ -98,7 +98,7 @@ class Dataset:
         return 0 if self.groups is None else len(np.unique(self.groups))
 
     @property
-    def cohorts(self) -> list["Dataset"]:
+    def cohorts(self) -> list[Dataset]:
         """This one, then the external ones. Their recordings and units are numbered on across the cohorts."""
         return [self, *self.external.values()]
 

@@ -154,7 +154,7 @@ class InnerFolds:
         started, self._seconds_elsewhere = time.perf_counter(), 0.0
         try:
             trial = run()
-        except (StoreError, DeviceError):
+        except StoreError, DeviceError:
             raise
         except Exception as error:
             if self.context.device != "cpu":

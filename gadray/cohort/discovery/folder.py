@@ -103,7 +103,7 @@ def list_along(root: str, file: str) -> Folder:
 def _children_called(parent: Path, name: str) -> list[Path]:
     try:
         return sorted(child for child in parent.iterdir() if tidy(child.name) == tidy(name))
-    except (OSError, ValueError):  # A folder may be passed through although it cannot be listed.
+    except OSError, ValueError:  # A folder may be passed through although it cannot be listed.
         return [parent / name] if os.path.lexists(parent / name) else []
 
 

@@ -36,12 +36,12 @@ class Proposal:
     odd: frozenset[str]
     """The columns to which a few oddly named files give further values."""
 
-    def renamed(self, old: str, new: str) -> "Proposal":
+    def renamed(self, old: str, new: str) -> Proposal:
         columns = {new if name == old else name: values for name, values in self.columns.items()}
         odd = frozenset(new if name == old else name for name in self.odd)
         return replace(self, pattern=self.pattern.replace(f"{{{old}}}", f"{{{new}}}"), columns=columns, odd=odd)
 
-    def without(self, name: str) -> "Proposal":
+    def without(self, name: str) -> Proposal:
         columns = {other: values for other, values in self.columns.items() if other != name}
         pattern = re.sub(rf"\*?\{{{name}\}}\*?", "*", self.pattern)
         return replace(self, pattern=pattern, columns=columns, odd=self.odd - {name})

@@ -34,7 +34,7 @@ _SEXES = ("F", "M")
 _SITES = ("A", "B", "C")
 
 
-def simulated_table(spec: Simulate, seed: int) -> "pd.DataFrame":
+def simulated_table(spec: Simulate, seed: int) -> pd.DataFrame:
     """Return the participants table: participant_id, group, hama, age, sex and site.
 
     With several visits it has a row for each, and the column session_id.

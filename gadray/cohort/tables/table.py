@@ -40,7 +40,7 @@ class Row:
     def cell(self, column: int) -> str:
         return self.cells[column] if column < len(self.cells) else ""
 
-    def with_cell(self, column: int, text: str, place: str | None = None) -> "Row":
+    def with_cell(self, column: int, text: str, place: str | None = None) -> Row:
         """Return a copy with one cell replaced, and with the place that it was taken from."""
         cells = tuple(text if at == column else self.cell(at) for at in range(max(len(self.cells), column + 1)))
         return Row(self.number, cells, {**self.places, column: place} if place else self.places)

@@ -29,7 +29,7 @@ def read_sheets(content: bytes, name: str, max_rows: int) -> dict[str, list[list
                     # openpyxl's read-only mode does not report merged cells, so read them from the XML.
                     _fill_down(rows, _merged_ranges(archive.read(sheet._worksheet_path)))
             return sheets
-    except (InputError, MemoryError):
+    except InputError, MemoryError:
         raise
     except Exception as error:  # A damaged workbook fails in zipfile, zlib, the XML parser or openpyxl.
         raise InputError(f"{name}: is damaged, or is not an xlsx workbook. Save it again as xlsx or CSV.") from error

@@ -140,7 +140,7 @@ def companions(path: str) -> tuple[str, ...]:
             found = [folder.sibling(other) for other in _SAME_STEM[suffix]]
         else:
             return ()
-    except (FileNotFoundError, PermissionError, IsADirectoryError, RecordingError):
+    except FileNotFoundError, PermissionError, IsADirectoryError, RecordingError:
         return ()  # Reading the recording meets the same fault, and reports it.
     except GadrayError:
         raise

@@ -121,7 +121,7 @@ def _fdt_link(path: str) -> str:
     """Return the file name in a .set's field `data`, or '' if the samples are inside."""
     try:
         return as_text(_structure(path)["data"])
-    except (MemoryError, RunError):
+    except MemoryError, RunError:
         raise
     except Exception:  # A damaged MATLAB file raises anything. Reading the recording reports it.
         return ""

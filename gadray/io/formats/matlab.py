@@ -18,7 +18,7 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, Any, TypeVar
+from typing import IO, Any
 
 import h5py
 import numpy as np
@@ -37,7 +37,6 @@ _LARGE = 256
 
 _NO_CRASH_DIALOGUE = 0x0002
 
-_Parsed = TypeVar("_Parsed")
 _Answer = tuple[Any] | Exception
 
 _CLAIMS_TOO_MUCH = "it claims more data than a file of its size can hold. Copy or save it again."
@@ -106,7 +105,7 @@ def _check_hdf5(path: str) -> None:
         check_loadable(sum(math.prod(dataset.shape or ()) * dataset.dtype.itemsize for dataset in datasets))
 
 
-def isolated(parse: Callable[[], _Parsed], max_bytes: int) -> _Parsed:
+def isolated[Parsed](parse: Callable[[], Parsed], max_bytes: int) -> Parsed:
     """Call `parse` in a child process. A crash, or a need for over `max_bytes`, is a RecordingError."""
     answer = _forked(parse, max_bytes) if hasattr(os, "fork") else _INTERPRETER.ask(parse, max_bytes)
     if answer is None:
@@ -223,7 +222,7 @@ def _received(pipe: IO[bytes]) -> Any:
     """Return the next message in the pipe, or None if its writer has ended."""
     try:
         return pickle.load(pipe)
-    except (EOFError, pickle.UnpicklingError):
+    except EOFError, pickle.UnpicklingError:
         return None
 
 
@@ -238,6 +237,6 @@ def _limit_resources(more_bytes: int) -> bool:
         return False
     try:
         resource.setrlimit(resource.RLIMIT_AS, (limit, ceiling))
-    except (OSError, ValueError):
+    except OSError, ValueError:
         return False
     return True

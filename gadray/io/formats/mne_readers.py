@@ -299,7 +299,7 @@ def _year(info: Any) -> int | None:
 def _is_readable(raw: Any, sample: int) -> bool:
     try:
         raw.get_data(picks=[0], start=sample, stop=sample + 1)
-    except (ValueError, RuntimeError, AssertionError, IndexError, EOFError):
+    except ValueError, RuntimeError, AssertionError, IndexError, EOFError:
         return False
     return True
 

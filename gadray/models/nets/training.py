@@ -54,7 +54,7 @@ class TrainingState:
                 group, name = key.split("/")
                 groups.setdefault(group, {})[name] = tensor.clone()
             numbers = json.loads(groups.pop("json")["numbers"].numpy().tobytes())
-        except (SafetensorError, KeyError, ValueError):
+        except SafetensorError, KeyError, ValueError:
             return False
         if numbers["identity"] != self.identity:
             return False

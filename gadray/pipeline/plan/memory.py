@@ -59,7 +59,7 @@ def largest_first(job: Job, sources: Iterable[Source]) -> Iterator[tuple[Source,
             yield source, worker_bytes(job, source, load_header(source, job.data))
 
 
-def describe_memory(plan: "Plan") -> str:
+def describe_memory(plan: Plan) -> str:
     """Return the plan's line on memory."""
     most = 0
     for own in (plan, *plan.external.values()):

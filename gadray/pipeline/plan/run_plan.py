@@ -41,7 +41,7 @@ class Plan:
     input_hashes: dict[str, str]
     """For each usable recording, the hash of its files."""
     run_id: str
-    external: dict[str, "Plan"] = field(default_factory=dict)
+    external: dict[str, Plan] = field(default_factory=dict)
     """For each external cohort, the plan that prepares its recordings."""
 
     def signal_key(self, entry: Entry) -> str:

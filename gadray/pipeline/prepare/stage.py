@@ -117,7 +117,7 @@ def _prepare_one(job: Job, required: RequiredArrays, task: _Task) -> str:
         prepare_recording(job, required, task.source, task.input_hash, task.key)
     except RecordingError as error:
         return f"{_UNUSABLE}{error}"
-    except (StoreError, RunError, InputError):
+    except StoreError, RunError, InputError:
         raise
     except MemoryError:
         return f"{_TRANSIENT}its worker ran out of memory. {_MORE_MEMORY}"

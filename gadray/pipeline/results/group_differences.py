@@ -61,7 +61,7 @@ def distinct_features(job: Job) -> ModelInput:
     return feature_table(job, entries.values())
 
 
-def group_tables(study: "Study") -> dict[str, pd.DataFrame]:
+def group_tables(study: Study) -> dict[str, pd.DataFrame]:
     """Return `group_statistics` of a stored run."""
     if not study.job.features:
         return {"checks": pd.DataFrame()}

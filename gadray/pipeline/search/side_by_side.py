@@ -163,7 +163,7 @@ class HelperPool(FitPool):
             if helper is not None:
                 ray.kill(helper)
 
-    def _run(self, helper: Any, fit: InnerFit, future: "Future[InnerResult | None]") -> None:
+    def _run(self, helper: Any, fit: InnerFit, future: Future[InnerResult | None]) -> None:
         result = None
         try:
             running = helper.fit.remote(fit)
@@ -179,7 +179,7 @@ class HelperPool(FitPool):
             with self._changed:
                 self._busy -= 1
 
-    def _next_fit(self) -> "tuple[InnerFit, Future[InnerResult | None]] | None":
+    def _next_fit(self) -> tuple[InnerFit, Future[InnerResult | None]] | None:
         """Wait for a fit to give to a helper. Return None once that helper is no longer needed."""
         with self._changed:
             while not self._dismiss_if_spare():

@@ -43,7 +43,7 @@ class Units:
     covariates: pd.DataFrame
     """Numbers with NaN, or text. Sites are text."""
 
-    def take(self, rows: NDArray[np.bool_]) -> "Units":
+    def take(self, rows: NDArray[np.bool_]) -> Units:
         arrays = {name: getattr(self, name)[rows] for name in ("labels", "subject", "family", "covariates")}
         return replace(self, **arrays)
 

@@ -29,7 +29,7 @@ class Neighbours:
     threshold: float
 
     @classmethod
-    def of(cls, columns: Sequence[tuple[str, str]], bands: Mapping[str, tuple[float, float]]) -> "Neighbours":
+    def of(cls, columns: Sequence[tuple[str, str]], bands: Mapping[str, tuple[float, float]]) -> Neighbours:
         """Return the neighbours among columns of (band label, item). An unknown electrode has none in space."""
         number = {column: position for position, column in enumerate(columns)}
         labels, items = (list(dict.fromkeys(part)) for part in zip(*columns, strict=True))

@@ -192,7 +192,7 @@ def _rest_of_line(file: TextIO) -> str:
     return line
 
 
-def _lines(path: str, first: int) -> Generator[tuple[int, str], None, None]:
+def _lines(path: str, first: int) -> Generator[tuple[int, str]]:
     """Yield the lines that are not blank, with their line numbers."""
     with _open(path) as file:
         for number, line in enumerate(iter(lambda: _rest_of_line(file), ""), 1):
