@@ -92,7 +92,7 @@ def filter_bank(covariances, y, train, classifies):
     vectors = StandardScaler().fit(vectors[train]).transform(vectors)
     if classifies:
         logistic = LogisticRegression(class_weight="balanced", max_iter=1000)
-        model = GridSearchCV(logistic, {"C": np.logspace(-3, 1, 5)}, scoring="balanced_accuracy", cv=3)
+        model = GridSearchCV(logistic, {"alpha": np.logspace(3, -1, 5)}, scoring="balanced_accuracy", cv=3)
     else:
         model = RidgeCV(np.logspace(0, 5, 11))
     return model.fit(vectors[train], y[train]).predict(vectors[~train])

@@ -64,7 +64,9 @@ def follows_target(pairs: Sequence[tuple[_Target, str]], alpha: float) -> bool:
         scores = (np.cumsum(ties) - ties / 2)[position, None]
     shuffled = np.random.default_rng(0).permuted(np.tile(level, (_PERMUTATIONS, 1)), axis=1)
     levels, scores = np.vstack([level, shuffled]), scores - scores.mean(axis=0)
-    statistic = sum((((levels == one) @ scores) ** 2).sum(axis=1) / size for one, size in enumerate(np.bincount(level)))
+    statistic = np.sum(
+        [(((levels == n) @ scores) ** 2).sum(axis=1) / size for n, size in enumerate(np.bincount(level))], 0
+    )
     return bool(np.mean(statistic >= statistic[0] * (1 - 1e-9)) <= alpha)
 
 

@@ -28,7 +28,8 @@ class PackedChannel:
         count = np.rint((values.max() - lowest) / step) + 1
         if not count <= max(2**16, len(values) // 8):  # Also if a value is not finite.
             return cls(values.copy(), None)
-        codes, levels = np.empty(len(values), np.uint16 if count <= 2**16 else np.uint32), np.zeros(int(count))
+        codes: NDArray[Any] = np.empty(len(values), np.uint16 if count <= 2**16 else np.uint32)
+        levels = np.zeros(int(count))
         pieces = [slice(first, first + _PIECE) for first in range(0, len(values), _PIECE)]
         for piece in pieces:
             codes[piece] = np.rint((values[piece] - lowest) / step)

@@ -364,5 +364,5 @@ def _lines(densities: Sequence[_Floats], hz: _Floats, segments: int) -> dict[str
             peak = np.flatnonzero(inside)[height[inside].argmax()]
             measures |= {name: height[peak], f"{name}_hz": centre[peak] if height[peak] else np.nan}
     if "mains" in measures:
-        measures["mains_level"] = np.quantile(densities[0][:, far:-far][:, from_mains <= 1].max(axis=1), 0.8)
+        measures["mains_level"] = float(np.quantile(densities[0][:, far:-far][:, from_mains <= 1].max(axis=1), 0.8))
     return measures

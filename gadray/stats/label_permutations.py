@@ -110,7 +110,7 @@ def _natural_parameters(terms: Floats, targets: Floats) -> Floats:
     row, label = np.nonzero(targets)
     natural = np.zeros_like(targets)
     if len(set(label)) > 1:
-        fit = LogisticRegression(C=10, max_iter=1000).fit(terms[row], label, targets[row, label])
+        fit = LogisticRegression(alpha=0.1, max_iter=1000).fit(terms[row], label, targets[row, label])
         natural[:, fit.classes_] = np.log(np.maximum(fit.predict_proba(terms), 1e-9))
     return natural
 

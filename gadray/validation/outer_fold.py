@@ -112,6 +112,7 @@ class OuterFit:
         """Refit the winner of a search that has run, and test it."""
         started, spec = time.perf_counter(), self.resolved.spec
         fitted, winner, test = nested.refit(), nested.winner, self.test_data()
+        found: dict[str, Any]
         if self._search.outer.is_reported:
             found = self._test_windows(fitted, test) | {
                 "params": {**spec.estimator_class.defaults, **winner.params},

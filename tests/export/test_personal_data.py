@@ -3,7 +3,7 @@ import pytest
 from sklearn.base import ClassifierMixin
 
 from gadray.export.personal_data import keeps_training_rows
-from gadray.models.classic import sklearn_estimator
+from gadray.models.classic import sklearn_estimator, sklearn_file
 from gadray.models.protocol import Context, Samples
 
 
@@ -22,7 +22,7 @@ def test_each_of_scikit_learns_estimators_is_refused_or_admits_the_training_rows
         model = sklearn_estimator.SklearnEstimator(params | few, Context(classes))
         model.fit(Samples(x, subject, subject, subject % 2 if classes else subject + 1.0))
         rows = model._scaling.apply(x)
-        for part in sklearn_estimator._parts(model._estimator, set()):
+        for part in sklearn_file._parts(model._estimator, set()):
             if isinstance(part, np.ndarray) and part.ndim == 2 and part.dtype.kind == "f" and len(part):
                 is_a_row = part.shape[1] == 4 and np.isclose(rows, part[0], atol=1e-4).all(axis=1).any()
                 holding |= {name} if is_a_row or len(part) == len(x) else set()

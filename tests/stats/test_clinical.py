@@ -58,7 +58,7 @@ def test_calibration_agrees_with_logistic_regression_and_covers_the_planted_slop
     rows = overconfident()
     table = pd.DataFrame(clinical.calibration(rows, CLASSES, Sampling.of(rows))).set_index("metric")
     log_odds = special.logit(rows.predicted[:, 1])
-    fit = LogisticRegression(C=np.inf, tol=1e-10).fit(log_odds[:, None], rows.true)
+    fit = LogisticRegression(alpha=0, tol=1e-10).fit(log_odds[:, None], rows.true)
     assert table["mean"]["slope"] == pytest.approx(fit.coef_.item(), rel=1e-4)
     assert table["ci_low"]["slope"] < 0.5 < table["ci_high"]["slope"] < 1
     assert special.expit(log_odds + table["mean"]["intercept"]).mean() == pytest.approx(rows.true.mean())

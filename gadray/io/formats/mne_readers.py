@@ -155,13 +155,24 @@ def _open(path: Path) -> OpenFile:
         raise RecordingError("it continues in a file outside its folder. Save it again as one file.")
     opened = _from_raw(raw)
     if suffix in (".fif", ".fif.gz"):
-        return replace(opened, reference=_apply_reference(raw), cleaned=True)
+        annotations = (*_lost_first_marks(path, raw), *opened.annotations)
+        return replace(opened, annotations=annotations, reference=_apply_reference(raw), cleaned=True)
     if suffix == ".lay":
         return replace(opened, breaks=persyst_pauses(header_text(str(path)), raw.info["sfreq"]))
     if suffix == ".gdf":
         restarts = (Break(each.onset_s) for each in opened.annotations if each.text == _GDF_NEW_SEGMENT)
         return replace(opened, breaks=tuple(restarts))
     return opened
+
+
+def _lost_first_marks(path: Path, raw: Any) -> list[Annotation]:
+    """Return the marks at a cropped file's first sample. MNE drops those that rounding puts just before it."""
+    try:
+        marks = mne.read_annotations(path) if raw.first_samp else ()
+    except OSError:  # It has none.
+        return []
+    early = [mark for mark in marks if -0.5 < (mark["onset"] - raw.first_time) * raw.info["sfreq"] < 0]
+    return [Annotation(0.0, 0.0, str(mark["description"])) for mark in early if not mark["duration"]]
 
 
 def _is_beside(file: Path, recording: Path) -> bool:

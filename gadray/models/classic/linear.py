@@ -32,7 +32,7 @@ class LinearFit:
         weights = training_weights(samples, context, class_weight) * subject_weights(samples, context).mean()
         scaling = Standardizer.fit(samples, context)
         penalty = alpha * samples.x.shape[1]
-        model = LogisticRegression(C=1 / penalty, max_iter=5000) if context.classes else Ridge(penalty)
+        model = LogisticRegression(alpha=penalty, max_iter=5000) if context.classes else Ridge(penalty)
         model.fit(scaling.apply(samples.x), samples.labels, sample_weight=weights)
         coefficients = np.atleast_2d(model.coef_) / scaling.scale
         return cls(coefficients, model.intercept_ - coefficients @ scaling.mean)

@@ -2,7 +2,7 @@
 
 import inspect
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from functools import cache
 from typing import Any, ClassVar
 
@@ -21,17 +21,8 @@ from gadray.models.weights import k_fold, relative_weights, training_weights, un
 
 _SET_BY_GADRAY = {"random_state": "the job's seed", "n_jobs": "resources.cpu"}
 _INTERNAL_FOLDS = 5
-_TRUSTED_TYPES = (
-    "sklearn._loss.",
-    "sklearn.calibration._",
-    "sklearn.ensemble._hist_gradient_boosting.binning._BinMapper",
-    "sklearn.ensemble._hist_gradient_boosting.predictor.TreePredictor",
-    "sklearn.gaussian_process._gpc._",
-    "sklearn.gaussian_process.kernels.",
-    "sklearn.neural_network._stochastic_optimizers.",
-    "sklearn.tree._tree.Tree",
-)
-"""The starts of the names of the types that a model file may hold, besides those that skops trusts."""
+REPLACED = {"PassiveAggressiveClassifier": "SGDClassifier", "PassiveAggressiveRegressor": "SGDRegressor"}
+"""Estimators that scikit-learn 1.10 removed, with those that now hold their algorithm."""
 
 
 class SklearnEstimator(ThreadLimited):
@@ -47,7 +38,7 @@ class SklearnEstimator(ThreadLimited):
     @classmethod
     def parameter_names(cls, params: Mapping[str, Any]) -> list[str]:
         names = _estimator_class(params.get("estimator"), classifies=True)().get_params(deep=False)
-        return list(dict.fromkeys(["estimator", *names]))
+        return list(dict.fromkeys(["estimator", *names, *(["C"] if str(params.get("estimator")) in REPLACED else [])]))
 
     @classmethod
     def check(cls, params: Mapping[str, Any], shape: tuple[int, ...], rate_hz: float) -> None:
@@ -96,22 +87,18 @@ class SklearnEstimator(ThreadLimited):
         return np.eye(self._classes)[estimator.predict(x)]
 
     def _save(self) -> dict[str, bytes]:
-        import skops.io  # It imports all of scikit-learn.
+        from gadray.models.classic import sklearn_file  # It imports all of scikit-learn.
 
-        content = skops.io.dumps(self._estimator)
-        _trusted_types(content)
+        content = sklearn_file.dumps(self._estimator)
         return {"estimator.skops": content, "scaling.safetensors": arrays_to_bytes(self._scaling.arrays())}
 
     def _load(self, files: Mapping[str, bytes]) -> None:
-        import skops.io
+        from gadray.models.classic import sklearn_file
 
         self._scaling = Standardizer.from_arrays(arrays_from_bytes(files["scaling.safetensors"]))
-        content = files["estimator.skops"]
-        self._estimator = skops.io.loads(content, trusted=_trusted_types(content))
+        self._estimator = sklearn_file.loads(files["estimator.skops"], len(self._scaling.mean))
         if type(self._estimator) is not _estimator_class(self.params["estimator"], self._classes > 0):
             raise ValueError("estimator.skops holds another estimator than its parameters name")
-        for part in _parts(self._estimator, set()):
-            _check_tree(part, len(self._scaling.mean))
 
 
 @cache
@@ -123,7 +110,7 @@ def _estimator_class(name: Any, classifies: bool) -> Any:
     """Look the name up in scikit-learn's own list, so that a job file cannot make gadray import anything else."""
     if name is None:
         name = "ExtraTreesClassifier" if classifies else "ExtraTreesRegressor"
-    if not isinstance(name, str) or name not in _estimators():
+    if not isinstance(name, str) or (name := REPLACED.get(name, name)) not in _estimators():
         raise ValueError(
             f"estimator must name a classifier or regressor of scikit-learn, not {name!r}. "
             f"{suggest(str(name), _estimators())}"
@@ -139,6 +126,11 @@ def _estimator_class(name: Any, classifies: bool) -> Any:
 def _new_estimator(params: Mapping[str, Any], classifies: bool) -> Any:
     """Return the unfitted estimator, or raise ValueError if it cannot work with these parameters and this task."""
     given = {name: value for name, value in params.items() if name != "estimator"}
+    if str(params["estimator"]) in REPLACED:
+        loss = str(given.get("loss", "hinge" if classifies else "epsilon_insensitive"))
+        rule = "pa2" if loss.startswith("squared_") else "pa1"
+        given |= {"loss": loss.removeprefix("squared_"), "learning_rate": rule, "eta0": given.pop("C", 1.0)}
+        given |= {"penalty": None}
     with warnings.catch_warnings(action="ignore", category=FutureWarning):
         estimator = _estimator_class(params["estimator"], classifies)()
     name, own = type(estimator).__name__, estimator.get_params(deep=False)
@@ -170,47 +162,3 @@ def _check_internal_splits(name: str, given: Mapping[str, Any], own: Mapping[str
             raise ValueError(f"with {option}, {name} would split each subject's windows inside the fit. Remove it")
     if given.get("cv") is not None and (type(given["cv"]) is not int or given["cv"] < 2):
         raise ValueError(f"cv must be a number of folds from 2, not {given['cv']!r}")
-
-
-def _trusted_types(content: bytes) -> list[str]:
-    import skops.io
-
-    names: list[str] = skops.io.get_untrusted_types(data=content)
-    if others := [name for name in names if not name.startswith(_TRUSTED_TYPES)]:
-        raise ValueError(f"the estimator holds a {others[0]}, which cannot be loaded safely")
-    return names
-
-
-def _parts(value: Any, seen: set[int]) -> Iterator[Any]:
-    """Yield an object and everything that it holds."""
-    if id(value) in seen:
-        return
-    seen.add(id(value))
-    yield value
-    if isinstance(value, np.ndarray):
-        members: Any = value.flat if value.dtype == object else ()
-    elif isinstance(value, list | tuple):
-        members = value
-    else:
-        members = (value if isinstance(value, dict) else getattr(value, "__dict__", {})).values()
-    for member in members:
-        yield from _parts(member, seen)
-
-
-def _check_tree(tree: Any, features: int) -> None:
-    """Raise ValueError for a tree that leads outside its nodes or the features: scikit-learn does not check."""
-    if type(tree).__name__ == "Tree":
-        if not 0 < tree.node_count <= tree.capacity:
-            raise ValueError("the estimator is damaged: a tree has more nodes than it holds")
-        splits, left, right, feature = tree.children_left != -1, tree.children_left, tree.children_right, tree.feature
-    elif type(tree).__name__ == "TreePredictor":
-        nodes = tree.nodes
-        if not len(nodes) or nodes["is_categorical"].any():
-            raise ValueError("the estimator holds an empty tree or a categorical split, which cannot be loaded safely")
-        splits, left, right, feature = nodes["is_leaf"] == 0, nodes["left"], nodes["right"], nodes["feature_idx"]
-    else:
-        return
-    node = np.arange(len(splits))
-    forward = (np.minimum(left, right) > node) & (np.maximum(left, right) < len(node))
-    if not (forward & (feature >= 0) & (feature < features))[splits].all():
-        raise ValueError("the estimator is damaged: a tree leads outside its nodes or features")

@@ -36,7 +36,7 @@ def find_external_entries(job: Job, name: str) -> tuple[Job, Cohort]:
     """Return the cohort's job and the cohort as its own table has it, which needs nothing of the main cohort."""
     assert job.target is not None
     keys, settings = job.evaluation.external[name], job.evaluation
-    data = Data(**keys.model_dump(include=set(Data.model_fields)) | {"channels": job.data.channels})
+    data = Data.model_validate(keys.model_dump(include=set(Data.model_fields)) | {"channels": job.data.channels})
     target = job.target.model_copy(update={"column": keys.target_column or job.target.column, "positive": None})
 
     def find(optional: Sequence[str]) -> tuple[Job, Cohort]:

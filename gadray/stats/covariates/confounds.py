@@ -85,7 +85,7 @@ def confound_tests(facts: pd.DataFrame, design: Design, metric: str, seed: int) 
     sampling = design.sampling()
     baseline = estimate(constant, [metric], sampling)[metric]
     permuted = permuted_targets(design, seed)
-    rows = []
+    rows: list[dict[str, Any]] = []
     for name, columns in [(ALL_FACTS, facts), *((name, facts[[name]]) for name in facts)]:
         features = kernel_features(columns)
         predictions = design.predictions(cross_validate(design, features))

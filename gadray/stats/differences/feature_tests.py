@@ -192,7 +192,7 @@ def _effect(
     unexplained = np.maximum(squares.sum(axis=0), 1e-300)
     if model.terms > 1:
         explained = (fit**2).sum(axis=0)
-        return explained / (explained + unexplained), *np.full((2, x.shape[1]), np.nan)
+        return explained / (explained + unexplained), np.full(x.shape[1], np.nan), np.full(x.shape[1], np.nan)
     ratio = fit[0] / np.sqrt(unexplained)
     residuals = model.residuals(y) / np.sqrt(unexplained)
     of_slope = ((model.block_sums @ (model.weights * residuals)) ** 2).sum(axis=0)

@@ -29,7 +29,7 @@ def recording(row=0, seed=0, channels=DEFAULT_CHANNELS, **spec):
 
 
 def classifier():
-    return make_pipeline(StandardScaler(), LogisticRegression(C=0.05))
+    return make_pipeline(StandardScaler(), LogisticRegression(alpha=20))
 
 
 def on_other_people(model, kind="pli", **cohort):

@@ -92,7 +92,7 @@ def test_a_heading_in_another_order_is_refused(tmp_path):
 
 @pytest.mark.parametrize("delimiter", [",", ";", "\t"])
 def test_a_delimiter_at_the_end_of_the_heading_does_not_hide_its_order(tmp_path, delimiter):
-    path = text(tmp_path, TABLE.to_csv(index=False, sep=delimiter, lineterminator=f"{delimiter}\n"))
+    path = text(tmp_path, TABLE.to_csv(index=False, sep=delimiter, lineterminator="\n").replace("\n", f"{delimiter}\n"))
     np.testing.assert_array_equal(signal_of(path), SIGNAL)
     with pytest.raises(RecordingError, match=r"names channel 1 Fp1, where data\.matrix\.channels has O2"):
         signal_of(path, channels=NAMES[::-1])

@@ -52,7 +52,7 @@ def test_linear_is_scikit_learn_s_with_the_penalty_per_feature_and_subject(class
     samples, test = table(classes), table(classes, seed=1)
     penalty = 0.1 * 12 * 6
     predicted = fitted(Linear, {}, Context(classes), samples).predict(test)
-    peer = scaled(LogisticRegression(C=1 / penalty) if classes else Ridge(penalty), samples)
+    peer = scaled(LogisticRegression(alpha=penalty) if classes else Ridge(penalty), samples)
     np.testing.assert_allclose(predicted, (peer.predict_proba if classes else peer.predict)(test.x), atol=1e-3)
 
 

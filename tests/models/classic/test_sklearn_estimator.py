@@ -8,7 +8,7 @@ from sklearn.linear_model import PoissonRegressor
 
 from gadray.errors import InputError
 from gadray.job.schema import Job
-from gadray.models.classic.sklearn_estimator import SklearnEstimator
+from gadray.models.classic.sklearn_estimator import SklearnEstimator, _new_estimator
 from gadray.models.protocol import Context
 from gadray.pipeline.plan.checks import check_job
 from tests.models.classic.test_classic import scaled
@@ -105,3 +105,11 @@ def test_a_file_with_other_objects_or_a_damaged_tree_is_refused():
     ]:
         with pytest.raises(ValueError, match=message):
             SklearnEstimator.load(model.params, Context(2), files | {"estimator.skops": skops.io.dumps(content)})
+
+
+@pytest.mark.parametrize(("loss", "rule"), [("hinge", "pa1"), ("squared_hinge", "pa2")])
+def test_a_job_may_still_name_the_passive_aggressive_classifier(loss, rule):
+    params = {"estimator": "PassiveAggressiveClassifier", "C": 0.5, "loss": loss}
+    made = _new_estimator(params, classifies=True).get_params()
+    assert (made["learning_rate"], made["eta0"], made["loss"], made["penalty"]) == (rule, 0.5, "hinge", None)
+    assert "C" in SklearnEstimator.parameter_names(params)

@@ -31,7 +31,7 @@ def predicted(train, test, context=None, **params):
 def test_the_window_level_is_pyriemann_s_pipeline():
     train, test = (replace(samples, x=samples.x[:, 1:]) for samples in (cohort(0), cohort(1)))
     penalty = 0.1 * 21 * WINDOWS
-    peer = make_pipeline(PeerTangentSpace(), StandardScaler(), LogisticRegression(C=1 / penalty))
+    peer = make_pipeline(PeerTangentSpace(), StandardScaler(), LogisticRegression(alpha=penalty))
     expected = peer.fit(train.x[:, 0].astype(float), train.y).predict_proba(test.x[:, 0].astype(float))
     np.testing.assert_allclose(predicted(train, test, level="window", shrinkage=1e-6), expected, atol=2e-3)
 

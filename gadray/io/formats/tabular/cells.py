@@ -61,7 +61,7 @@ class Cells:
         """Return how many of each line's cells from `start` on look like numbers."""
         counts, longer = np.zeros(len(self.counts), np.intp), self.counts > start
         if longer.any():
-            stop = min(self.counts.max(), start + _MAX_FURTHER_CELLS)
+            stop = min(int(self.counts.max()), start + _MAX_FURTHER_CELLS)
             counts[longer] = self.of_lines(longer).are_numeric(range(start, stop)).sum(axis=0)
         return counts
 
