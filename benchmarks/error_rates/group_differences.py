@@ -51,6 +51,7 @@ class Cohort:
     rows: str = ""
     """twins, visits (two for each patient), siblings (half of the pairs differ in class) or paired."""
     connections: bool = False
+    spread_in_one_band: bool = False
 
     def draw(self, rng: np.random.Generator) -> tuple[np.ndarray, Units, np.ndarray, float]:
         """Return features without an effect, their units, each row's dose of an effect, and the pooled SD."""
@@ -75,7 +76,8 @@ class Cohort:
             x = (np.exp(self.skew * x - self.skew**2 / 2) - 1) / np.sqrt(np.expm1(self.skew**2))
         dose = (labels == len(self.sizes) - 1).astype(float) if classifies else (labels - 16) / 16
         spread = np.where(dose > 0, self.spread, 1)
-        x *= spread[:, None]
+        wider = slice(x.shape[1] // 3, 2 * x.shape[1] // 3) if self.spread_in_one_band else slice(None)
+        x[:, wider] *= spread[:, None]
         covariates = pd.DataFrame(index=range(len(x)))
         if self.sites:
             site = np.argsort(np.argsort(dose + rng.normal(size=len(x)))) * _SITES // len(x)
@@ -93,16 +95,17 @@ def trial(cohort: Cohort, rng: np.random.Generator) -> Iterator[Fired | Interval
     shift = (0.4 if cohort.rows == "paired" else 1.0) * np.sqrt(40 / sum(cohort.sizes)) * rng.choice([-1, 1])
     seed, first = int(rng.integers(2**31)), int(np.flatnonzero(planted)[0])
     shifted, classes = x + shift * np.outer(dose, planted), range(len(cohort.sizes))
+    bands = np.repeat(list(BANDS), 120 if cohort.connections else len(DEFAULT_CHANNELS))[: len(planted)].tolist()
     for null in (True, False) if rng.random() < _POWER_SHARE else (True,):
         features, counted = (x, np.arange(len(planted))) if null else (shifted, np.flatnonzero(planted))
         for correction in ("max_t", "cluster"):
-            table = group_differences(features, units, correction, neighbours, seed).loc[counted]
+            table = group_differences(features, units, correction, neighbours, seed, bands).loc[counted]
             if correction == "max_t":
                 yield Fired("One test", table["p"][first] < ALPHA, null)
                 yield Fired("`fdr`", (table["q"] < ALPHA).any(), null)
             yield Fired(f"`{correction}`", (table["p_corrected"] < ALPHA).any(), null)
         if len(classes) > 2:
-            pairs = pairwise_contrasts(features, units, classes, seed=seed).loc[counted]
+            pairs = pairwise_contrasts(features, units, classes, seed=seed, bands=bands).loc[counted]
             yield Fired("Pairs, `fdr`", (pairs["q"][null | (pairs["group"] == 2)] < ALPHA).any(), null)
     if len(classes) > 2:
         row = pairwise_contrasts(shifted[:, [first]], units, [0, 2]).iloc[0]
@@ -122,6 +125,11 @@ COHORTS = {
     **_at_both_sizes("Patients' SD 1.5", Cohort((30, 10), spread=1.5), (85, 15)),
     **_at_both_sizes("Skewed", Cohort((30, 10), skew=0.7), (85, 15)),
     **_at_both_sizes("Skewed and patients' SD 1.5", Cohort((30, 10), spread=1.5, skew=0.7), (85, 15)),
+    **_at_both_sizes(
+        "Skewed and patients' SD 1.5 in one band",
+        Cohort((30, 10), spread=1.5, skew=0.7, spread_in_one_band=True),
+        (85, 15),
+    ),
     **_at_both_sizes("Sites", Cohort(sites=True), (50, 50)),
     **_at_both_sizes("Curved effect of age", Cohort(curved_age=True), (50, 50)),
     **_at_both_sizes("Twins", Cohort(rows="twins"), (70, 30)),

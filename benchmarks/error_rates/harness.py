@@ -13,6 +13,8 @@ from scipy import stats
 from gadray.keys import derive_seed
 
 COHORTS = 400
+SECOND_LOOK = 4
+"""A cell that misses a target is measured on so many times the cohorts, to tell a miss from bad luck."""
 LEAST_COVERAGE, MOST_FALSE_POSITIVES = 0.93, 0.075
 _KEYS = ["table", "column", "variant"]
 

@@ -315,7 +315,8 @@ def _linear_model(run: RunTables) -> Iterator[str]:
     if any(run.table("group_differences").get("paired", ())):
         yield "Classes were compared within subjects."
     yield (
-        "The test statistic was the smaller of the classical and the heteroscedasticity-robust one. Its null "
+        "The test statistic used the larger of the heteroscedasticity-robust variance and the classical one, the "
+        "latter raised by the mean ratio of the two in the feature or the band. Its null "
         f"distribution came from flipping the signs of the null model's residuals for whole {_clusters(run)} (Winkler "
         "et al. 2014, doi:10.1016/j.neuroimage.2014.01.060)."
     )

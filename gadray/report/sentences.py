@@ -356,7 +356,7 @@ def learning_curve(curve: pd.DataFrame) -> Iterator[Check]:
     conclusion = (
         "It is still improving, so more subjects would probably help."
         if start["gain_low"] > 0
-        else "More subjects are not shown to help."
+        else "More subjects are not shown to help, though a cohort of under a hundred can seldom show that they would."
     )
     message = (
         f"From {start['n_train']:.0f} to {full['n_train']:.0f} training subjects, the model's "

@@ -45,7 +45,8 @@ def class_metrics(
         found = {}
         for metric, counted in cases.items():
             values = np.array([repeat[metric][label] for repeat in rates])
-            found[metric] = proportion(values, sampling, sampling.count(predictions, counted))
+            count = sampling.count if metric in ("ppv", "npv") else sampling.cases
+            found[metric] = proportion(values, sampling, count(predictions, counted))
         columns, share = {metric: value.columns() for metric, value in found.items()}, float(member.mean())
         if prevalence is not None:
             share = 1 - prevalence if (label, len(classes)) == (0, 2) else prevalence

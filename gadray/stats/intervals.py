@@ -128,6 +128,18 @@ class Sampling:
         found = rows.sum() if self.by_window else len(pd.unique(predictions.repeat[rows] * len(self.family) + family))
         return float(found / len(pd.unique(predictions.repeat)))
 
+    def cases(self, predictions: Predictions, rows: NDArray[np.bool_] | None = None) -> float:
+        """Return `count` for a rate that moves with the boundary between the classes, such as specificity.
+
+        Cross-validation learns that boundary from all classes, so a small one makes the rates of a large one vary.
+        The count is lowered by how much more a balanced mean varies than it would with equal classes.
+        """
+        count = self.count(predictions, rows)
+        if not (self.overlap and count):
+            return count
+        sizes = class_counts(predictions, self, predictions.true)
+        return 1 / (1 / count + max(1 / balanced_count(sizes) - 1 / sizes.sum(), 0))
+
 
 @dataclass(frozen=True)
 class Estimate:
@@ -283,9 +295,9 @@ class _Counts:
     def behind(self, metric: str) -> float:
         classes = self._predictions.classes
         if metric == "accuracy":
-            return self._sampling.count(self._predictions)
+            return self._sampling.cases(self._predictions)
         if classes == 2 and metric in ("recall", "specificity"):
-            return float(self._true[int(metric == "recall")])
+            return self._sampling.cases(self._predictions, self._predictions.true == int(metric == "recall"))
         if metric == "precision":
             return float(self._called[1]) if classes == 2 else balanced_count(self._called)
         if classes == 2 and metric == "f1":

@@ -62,17 +62,30 @@ def test_the_statistic_of_flipped_residuals_is_that_of_a_plain_refit(terms):
     tested, nuisance = rng.normal(size=(25, terms)), np.c_[np.ones(25), rng.normal(size=25)]
     design, signs = np.c_[tested, nuisance], rng.choice([-1.0, 1.0], (4, 13))
     inverse = np.linalg.inv(design.T @ design)
-    found = LinearModel(tested, nuisance, block).statistic(X)(signs)
-    for flip, feature in product(range(4), range(6)):
-        y = signs[flip, block] * (X[:, feature] - nuisance @ np.linalg.lstsq(nuisance, X[:, feature])[0])
-        slopes = inverse @ design.T @ y
-        residual, scores = y - design @ slopes, []
-        for rows in (block == number for number in range(13)):
-            values, vectors = np.linalg.eigh(np.eye(rows.sum()) - design[rows] @ inverse @ design[rows].T)
-            scores.append(inverse @ design[rows].T @ (vectors / np.sqrt(values)) @ vectors.T @ residual[rows])
-        covariances = np.transpose(scores) @ scores, inverse * (residual @ residual) / (23 - terms)
-        f = min(slopes[:terms] @ np.linalg.solve(c[:terms, :terms], slopes[:terms]) / terms for c in covariances)
-        assert found[flip, feature] == pytest.approx(np.sign(slopes[0]) * np.sqrt(f) if terms == 1 else f)
+    band, x = np.array([0, 0, 0, 1, 1, 1]), X * np.exp(np.outer(abs(tested[:, 0]), [1, 1, 1, 0, 0, 0]))
+    found = LinearModel(tested, nuisance, block).statistic(x, band)(signs)
+    for flip in range(4):
+        fits = []
+        for feature in x.T:
+            y = signs[flip, block] * (feature - nuisance @ np.linalg.lstsq(nuisance, feature)[0])
+            slopes = inverse @ design.T @ y
+            residual, scores = y - design @ slopes, []
+            for rows in (block == number for number in range(13)):
+                values, vectors = np.linalg.eigh(np.eye(rows.sum()) - design[rows] @ inverse @ design[rows].T)
+                scores.append(inverse @ design[rows].T @ (vectors / np.sqrt(values)) @ vectors.T @ residual[rows])
+            covariances = np.transpose(scores) @ scores, inverse * (residual @ residual) / (23 - terms)
+            fits.append((slopes[:terms], *(c[:terms, :terms] for c in covariances)))
+        ratios = np.array([np.trace(np.linalg.solve(classical, sandwich)) / terms for _, sandwich, classical in fits])
+        for feature, (slopes, sandwich, classical) in enumerate(fits):
+            widened = classical * max(1, ratios.mean(), ratios[band == band[feature]].mean())
+            f = min(slopes @ np.linalg.solve(c, slopes) / terms for c in (sandwich, widened))
+            assert found[flip, feature] == pytest.approx(np.sign(slopes[0]) * np.sqrt(f) if terms == 1 else f)
+
+
+def test_a_small_skewed_group_that_varies_more_gives_no_more_discoveries_than_it_should():
+    cohort, rng = Cohort((85, 15), spread=2, skew=0.7), np.random.default_rng(0)
+    fired = [(group_differences(*cohort.draw(rng)[:2])["q"] < 0.05).any() for _ in range(150)]
+    assert within_nominal(fired)
 
 
 @pytest.mark.filterwarnings("error", "default::ResourceWarning", "default::pytest.PytestUnraisableExceptionWarning")

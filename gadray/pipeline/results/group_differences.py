@@ -151,11 +151,14 @@ def _tests(
 ) -> dict[str, pd.DataFrame]:
     """Return one feature's rows of group_differences and, for three classes or more, of group_contrasts."""
     correction, seed = job.differences.correction, derive_seed(job.seed, "differences")
-    columns = list(zip(names["band"], names["item"], strict=True))
+    bands = names["band"].tolist()
+    columns = list(zip(bands, names["item"], strict=True))
     neighbours = Neighbours.of(columns, job.bands) if correction == "cluster" else None
-    tables = {"group_differences": names.join(group_differences(x, units, correction, neighbours, seed))}
+    tables = {"group_differences": names.join(group_differences(x, units, correction, neighbours, seed, bands))}
     if len(classes) > 2 and len(np.unique(units.labels)) > 1:
-        pairs = pairwise_contrasts(x, units, [classes.index(name) for name in groups], correction, neighbours, seed)
+        pairs = pairwise_contrasts(
+            x, units, [classes.index(name) for name in groups], correction, neighbours, seed, bands
+        )
         named = {column: np.array(classes)[pairs[column]] for column in ("group", "reference")}
         tables["group_contrasts"] = names.join(pairs.assign(**named))
     return tables

@@ -3,7 +3,7 @@
 The unit is the subject, never the window. The features given in one call are one family for the correction.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Any
@@ -54,12 +54,18 @@ class Units:
 
 
 def group_differences(
-    x: NDArray[Any], units: Units, correction: str = "fdr", neighbours: Neighbours | None = None, seed: int = 0
+    x: NDArray[Any],
+    units: Units,
+    correction: str = "fdr",
+    neighbours: Neighbours | None = None,
+    seed: int = 0,
+    bands: Sequence[str] | None = None,
 ) -> pd.DataFrame:
     """Return a row per column of `x` (unit, feature), with NaN where it cannot be tested.
 
     For classes the statistic is F, and the effect is Hedges' g (second class minus first) or, with more classes,
     partial eta squared. For a continuous target they are t and the partial correlation. `cluster` needs `neighbours`.
+    `bands` holds each column's band.
     """
     x = np.asarray(x, dtype=np.float64)
     x = x - x[0]  # Makes a constant feature exactly zero, so that rounding cannot give it an effect.
@@ -70,10 +76,12 @@ def group_differences(
     varies = np.linalg.norm(model.without_nuisance(y), axis=0) > 1e-9 * np.linalg.norm(x, axis=0)
     if model.is_testable and of_units.is_testable and varies.any():
         x, y = x[:, varies], y[:, varies]
-        observed = model.statistic(y)(np.ones((1, model.blocks)))[0]
+        band = np.zeros(len(varies), dtype=np.intp) if bands is None else pd.factorize(np.asarray(bands))[0]
+        under = model.statistic(y, band[varies])
+        observed = under(np.ones((1, model.blocks)))[0]
         if neighbours:
             neighbours = replace(neighbours, links=neighbours.links[np.flatnonzero(varies)])
-        p, q, corrected, cluster = _p_values(model, y, observed, correction, neighbours, seed)
+        p, q, corrected, cluster = _p_values(model, under, observed, correction, neighbours, seed)
         effect, low, high = _effect(*((model, y) if units.is_paired else (of_units, x)), of_units, x, units.classifies)
         statistic = observed**2 if units.classifies and model.terms == 1 else observed
         table[varies] = np.column_stack([statistic, effect, p, q, low, high, corrected, cluster])
@@ -87,6 +95,7 @@ def pairwise_contrasts(
     correction: str = "fdr",
     neighbours: Neighbours | None = None,
     seed: int = 0,
+    bands: Sequence[str] | None = None,
 ) -> pd.DataFrame:
     """Return `group_differences` for each pair of the classes in `order`: `group` minus the earlier `reference`.
 
@@ -96,7 +105,7 @@ def pairwise_contrasts(
     for reference, group in combinations([label for label in order if label in units.labels], 2):
         rows = np.isin(units.labels, [reference, group])
         pair = replace(units, labels=(units.labels == group).astype(np.int64)).take(rows)
-        table = group_differences(x[rows], pair, correction, neighbours, seed)
+        table = group_differences(x[rows], pair, correction, neighbours, seed, bands)
         tables.append(table.assign(group=group, reference=reference))
     table = pd.concat(tables)
     tested, q = table["p"].notna().to_numpy(), np.full(len(table), np.nan)
@@ -212,7 +221,12 @@ def _effect(
 
 
 def _p_values(
-    model: LinearModel, y: Floats, observed: Floats, correction: str, neighbours: Neighbours | None, seed: int
+    model: LinearModel,
+    under: Callable[[Floats], Floats],
+    observed: Floats,
+    correction: str,
+    neighbours: Neighbours | None,
+    seed: int,
 ) -> tuple[Floats, Floats, Floats, Floats]:
     """Return each feature's p, q, corrected p, and the rank of its cluster by mass. Outside clusters these are 1, NaN.
 
@@ -225,7 +239,7 @@ def _p_values(
     to_pool = int(np.clip(_POOLED_VALUES // len(observed), FLIPS // 10, FLIPS))
     signs: Floats = np.where(np.random.default_rng(seed).integers(0, 2, (FLIPS, model.blocks), dtype=bool), 1.0, -1.0)
     signs = signs[:to_pool] if correction == "fdr" else signs
-    under, step = model.statistic(y), max(_BATCH_VALUES // (max(y.shape) * model.basis.shape[1]), 32)
+    step = max(_BATCH_VALUES // (max(len(model.basis), len(observed)) * model.basis.shape[1]), 32)
     reached, largest = np.zeros(len(observed)), []
     for first in range(0, len(signs), step):
         maps = under(signs[first : first + step])

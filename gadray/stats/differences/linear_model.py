@@ -47,14 +47,16 @@ class LinearModel:
         shared = (loadings**2).sum(axis=1)
         return float((own - shared).sum() ** 2 / (own @ (own - 2 * shared) + ((loadings.T @ loadings) ** 2).sum()))
 
-    def statistic(self, x: Floats) -> Callable[[Floats], Floats]:
+    def statistic(self, x: Floats, band: NDArray[np.intp]) -> Callable[[Floats], Floats]:
         """Return a function from signs (flip, block) to (flip, feature): t for one term, and otherwise F.
 
         The signs multiply the residuals of the nuisance terms (Freedman and Lane), and the whole model is fitted again.
-        The statistic is the smaller of the sandwich one and the classical one. The sandwich allows for unequal
-        spreads, but is far too large when a small group happens to miss the long tail of a skewed feature.
+        The sandwich variance allows for unequal spreads, but is far too small when a small group happens to miss the
+        long tail of a skewed feature. So it is at least the classical variance times the mean ratio of the two, over
+        all features or those of the same `band`, where that is above 1. A group that varies more does so in many.
         """
-        residuals = self.without_nuisance(x)
+        residuals, band = self.without_nuisance(x), np.unique(band, return_inverse=True)[1]
+        in_band = np.eye(band.max() + 1)[band] / np.bincount(band)
         total = (residuals**2).sum(axis=0)
         scores = [self.block_sums @ (weight[:, None] * residuals) for weight in self.weights.T]
         pairs = list(combinations_with_replacement(range(self.terms), 2))
@@ -72,12 +74,13 @@ class LinearModel:
         def under(signs: Floats) -> Floats:
             fit = _flipped_sums(signs[:, self._block], self.basis, residuals)
             classical = np.maximum(total - np.einsum("tsf,tsf->sf", fit, fit), _TINY * total) / self.dof
+            sandwich, tested = {(j, k): covariance(signs, fit, j, k) for j, k in pairs}, fit[: self.terms]
+            ratio = sum(sandwich[j, j] for j in range(self.terms)) / (self.terms * classical)
+            least = classical * np.maximum(ratio @ in_band, ratio.mean(axis=1, keepdims=True)).clip(1)[:, band]
             if self.terms == 1:
-                return fit[0] / np.sqrt(np.maximum(covariance(signs, fit, 0, 0), classical))
-            sandwich = {(j, k): covariance(signs, fit, j, k) for j, k in pairs}
-            tested = fit[: self.terms]
+                return fit[0] / np.sqrt(np.maximum(sandwich[0, 0], least))
             wald = _quadratic_form(sandwich, list(tested), _TINY * classical)
-            return np.minimum(wald, (tested**2).sum(axis=0) / classical) / self.terms
+            return np.minimum(wald, (tested**2).sum(axis=0) / least) / self.terms
 
         return under
 
