@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from gadray.models.protocol import Context, Model, Samples, Step
     from gadray.preprocess.windows import WindowSet
     from gadray.report.page import report_figure, report_figures, write_report
+    from gadray.report.sheet import sheet_figures, write_sheets
     from gadray.results import Results
     from gadray.store.reader import Store, open_store
     from gadray.store.runs import RunInfo
@@ -27,7 +28,8 @@ if TYPE_CHECKING:
 __all__ = [
     "BandSignals", "Context", "Feature", "GadrayError", "InputError", "Model", "Results", "RunError", "RunInfo",
     "Samples", "Step", "Store", "StoreError", "WindowSet", "__version__", "estimator", "evaluate", "export_model",
-    "open_store", "predict", "report_figure", "report_figures", "submit", "write_report",
+    "open_store", "predict", "report_figure", "report_figures", "sheet_figures", "submit", "write_report",
+    "write_sheets",
 ]  # fmt: skip
 
 # Loaded on first use, so that `import gadray` and `gadray --help` are instant.
@@ -43,6 +45,8 @@ _HOMES = {
     "write_report": "report.page",
     "report_figure": "report.page",
     "report_figures": "report.page",
+    "sheet_figures": "report.sheet",
+    "write_sheets": "report.sheet",
     "Store": "store.reader",
     "RunInfo": "store.runs",
     "Model": "models.protocol",

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from gadray.errors import in_file
-from gadray.job.loading import Location, load_job, source_name
+from gadray.job.loading import Location, load_job, source_name, variants
 from gadray.pipeline import run
 from gadray.pipeline.plan.run_plan import Plan, make_plan
 from gadray.printing import printable_lines
@@ -81,12 +81,21 @@ def plan_job(
 
 def check_plan(plan: Plan, path: JobSource) -> str:
     """Raise InputError if the job cannot work, and otherwise return a summary of what it will do."""
+    from gadray.cohort.inspection import remembering_headers
     from gadray.pipeline.plan.checks import check_cohort, check_job
-    from gadray.pipeline.plan.describe import describe
+    from gadray.pipeline.plan.describe import describe, describe_variants
 
-    with in_file(source_name(path)):
-        check_job(plan.job)
-    return describe(plan, *check_cohort(plan))
+    if not plan.variants:
+        with in_file(source_name(path)):
+            check_job(plan.job)
+        return describe(plan, *check_cohort(plan))
+    checked = []
+    with in_file(source_name(path)), remembering_headers():
+        for variant, own in zip(variants(plan.job), plan.variants, strict=True):
+            with in_file(variant.name):
+                check_job(own.job)
+                checked.append(check_cohort(own))
+    return describe_variants(plan, checked)
 
 
 def submit_plan(plan: Plan, path: JobSource, cluster: Location | None, wait: bool) -> Submission:
@@ -102,7 +111,7 @@ def submit_plan(plan: Plan, path: JobSource, cluster: Location | None, wait: boo
         if not launch(plan, None if cluster is None else os.fspath(cluster), wait):
             return Submission(plan, finished=False)
     store = Store(plan.job.store)
-    _say(left_out(store.recordings(plan.run_id)))
+    _say(left_out(store, plan.run_id))
     return Submission(plan, finished=True, report=save_report(store, plan.run_id, refresh=not finished))
 
 

@@ -20,7 +20,13 @@ def disk_size(size: float) -> str:
     return f"{size / 1e9:.1f} GB" if size >= 1e9 else f"{math.ceil(size / 1e6)} MB"
 
 
-_FEATURE_NAMES = {"pli": "PLI", "wpli": "wPLI", "plv": "PLV", "cross_spectrum": "cross-spectrum"}
+_FEATURE_NAMES = {
+    "pli": "PLI",
+    "wpli": "wPLI",
+    "plv": "PLV",
+    "cross_spectrum": "cross-spectrum",
+    "lempel_ziv": "Lempel-Ziv complexity",
+}
 
 
 def listed(items: Iterable[Any]) -> str:

@@ -37,7 +37,7 @@ _PREDICTION = "true predicted (proba_<class>)"
 _RECORDING = (
     "recording subject status reason target file input_hash key seconds minutes_kept windows_kept windows_dropped "
     "components_removed components channels_repaired repaired flags rate_hz channel_count channel_set year reference "
-    "blocks (column_<name>)"
+    "blocks (level) (in_norms) (column_<name>)"
 )
 
 
@@ -92,6 +92,7 @@ class Results(ABC):
     recordings = Table(
         "Each recording's status and signal quality, and how it was acquired.", _RECORDING, saved=False,
         status="ok, skipped or duplicate", components="the independent components that were removed",
+        level="which of `within.levels` it belongs to", in_norms="whether it meets `norms.where`",
     )
     external_recordings = Table(
         "The same as `recordings`, for the cohorts in `evaluation.external`.",
@@ -240,6 +241,27 @@ class Results(ABC):
     group_means = Table(
         "Each feature's mean in each group, in the feature's own unit.",
         "window feature band item group n mean sd relative_change", relative_change="from the first group's mean",
+    )
+    deviations = Table(
+        "Each recording's z-scores against the `norms`, from a fit that did not see its subject.",
+        "subject recording feature band item z group in_norms flag",
+        group="the class, or the level of a covariate named group", in_norms="whether it meets `norms.where`",
+        flag="why the norms may not hold for it, such as an age outside their range",
+    )
+    microstates = Table(
+        "Each recording's microstate statistics under the whole cohort's maps. A model fits maps of its own.",
+        "subject recording item value", item="a class's coverage, duration or occurrence, or a transition's share",
+    )
+    microstate_maps = Table(
+        "The microstate maps of the whole cohort.", "class item value explained_variance likeness",
+        explained_variance="the class's share of the variance at the peaks, averaged over the recordings",
+        likeness="the map's correlation with an idealised one of its class",
+    )
+    variants = Table(
+        "The main result of each combination of `vary`. A column for each varied key comes first.",
+        "mean ci_low ci_high p p_holm better outcome metric baseline subjects run", p="against the baseline",
+        p_holm="corrected across the targets", better="the verdict after that correction",
+        outcome="the target", run="the variant's own run, which has all other tables",
     )
     selection_curve = Table(
         "The inner score of joint feature selection at each subset size.", f"{_FOLD} size score chosen"

@@ -61,3 +61,8 @@ evaluation:
   folds: 5
   repeats: 3
   permutations: 999   # Seconds for multiview. Any other model is fitted again for each one: lower it then.
+
+# Does the result hold? Without the # signs, one submission runs all four combinations and reports them together.
+# vary:
+#   preprocess.reference: [average, keep]
+#   windows.seconds: [2, 4]

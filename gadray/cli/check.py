@@ -42,7 +42,13 @@ def check(folder: str | None, job_file: str | None, overrides: tuple[str, ...]) 
 
         with in_file(job_file or "--set"):
             check_job(job)
-            if job.evaluation.external:
+            if given.vary:
+                from gadray.api import check_plan
+
+                plan = make_plan(given)
+                check_plan(plan, "vary")
+                click.echo(f"That is the first of {len(plan.variants)} variants, and the others can run too.")
+            elif job.evaluation.external:
                 plan = make_plan(given)
                 for note in (*plan.cohort.notes, *check_cohort(plan)[2]):
                     if note not in inspection.cohort.notes:

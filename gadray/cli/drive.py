@@ -15,7 +15,7 @@ def _drive(location: str, run: str, submission: str, version: str) -> None:
         from gadray.store.reader import Store
 
         store = Store(location)
-        print(left_out(store.recordings(run)), file=sys.stderr)
+        print(left_out(store, run), file=sys.stderr)
         print(f"The run {run} is finished. Report: {save_report(store, run, refresh=True)}", file=sys.stderr)
 
 

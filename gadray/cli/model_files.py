@@ -1,5 +1,7 @@
 """The commands `export` and `predict`: write a model file, and use it."""
 
+from pathlib import Path
+
 import click
 
 from gadray.cli.options import format_option, run_option, set_option, store_argument
@@ -42,8 +44,9 @@ def export(store: str, model: str, output: str, window: float | None, run: str |
     "covariates",
     multiple=True,
     metavar="NAME=VALUE",
-    help="A value that the model adjusts for, such as age=54, for recordings that no table gives one.",
+    help="A value for the adjustment or the norms, such as age=54, for recordings that no table gives one.",
 )
+@click.option("--sheets", type=click.Path(), metavar="DIR", help="Also write a page that explains each result.")
 @set_option
 @format_option
 def predict(
@@ -51,26 +54,35 @@ def predict(
     recordings: tuple[str, ...],
     coverage: float,
     covariates: tuple[str, ...],
+    sheets: str | None,
     overrides: tuple[str, ...],
     style: str,
 ) -> None:
     """Predict for new recordings with an exported model. For research, not for diagnosis.
 
     A RECORDING is an EEG file or a cohort folder. --set takes the data keys that find and read files, such as
-    data.rename, data.scale, data.matrix, data.blocks and data.session.
+    data.rename, data.scale, data.matrix, data.blocks and data.session. A model of a change needs one
+    person's files in the order of its levels, or a folder.
 
     \b
     Example:
       gadray predict severity.gadray new/*.edf --format csv
     """
-    from gadray.export.predictor import Predictor
+    from gadray.export.predictor import Predictor, rows_and_refusals
+    from gadray.printing import counted, printable
     from gadray.report.terminal import print_predictions
 
     for text in covariates:
         if "=" not in text:
             raise InputError(f"--covariate {text}: give a name and a value, such as age=54.")
     values = {name.strip(): value.strip() for name, _, value in (text.partition("=") for text in covariates)}
-    rows, refused = Predictor(model_file, coverage, overrides, values).score_all(recordings)
+    predictor, written = Predictor(model_file, coverage, overrides, values), list[Path]()
+    outcomes = predictor.score_each(recordings)
+    if sheets is not None:
+        from gadray.report.sheet import with_sheets
+
+        outcomes = with_sheets(predictor, outcomes, Path(sheets), written)
+    rows, refused = rows_and_refusals(outcomes)
     if rows:
         print_predictions(rows, style)
         if "coverage" in rows[0]:
@@ -80,5 +92,7 @@ def predict(
                 "values, a subgroup, another clinic or a flagged recording.",
                 err=True,
             )
+    if written:
+        click.echo(printable(f"Wrote {counted(len(written), 'sheet')} to {sheets}"), err=True)
     if refused:
         raise InputError("\n".join(refused))

@@ -36,7 +36,7 @@ def results(store: str, run: str | None, style: str) -> None:
     help="The file to write.",
 )
 @click.option("--figures", type=click.Path(), metavar="DIR", help="Also save each figure in DIR, as SVG and PNG.")
-@click.option("--tables", type=click.Path(), metavar="DIR", help="Also save each table in DIR as CSV, and methods.txt.")
+@click.option("--tables", type=click.Path(), metavar="DIR", help="Also save the tables, methods, job and input hashes.")
 @run_option
 def report(store: str, output: str, figures: str | None, tables: str | None, run: str | None) -> None:
     """Write a run's report as one self-contained HTML file.

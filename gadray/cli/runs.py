@@ -72,14 +72,14 @@ def clean(store: str, remove: tuple[str, ...], keep: tuple[str, ...], keep_last:
     from gadray.launch.following import all_controls, read_status
     from gadray.launch.lease import ACTIVE
     from gadray.printing import disk_size
-    from gadray.store.cleaning import delete, plan_cleanup, runs_to_keep, runs_to_remove
+    from gadray.store.cleaning import delete, plan_cleanup, runs_to_keep, runs_to_remove, with_variants
     from gadray.store.root import open_root
 
     if remove and (keep or keep_last):
         raise click.UsageError("Name the runs to remove, or those to keep, not both.")
     files = open_root(store)
     states = {control.run: read_status(control).state for control in all_controls(store)}
-    live = [run for run, state in states.items() if state in ACTIVE]
+    live = with_variants(files, [run for run, state in states.items() if state in ACTIVE])
     removed = runs_to_remove(files, remove)
     if running := [run for run in removed if run in live]:
         raise InputError(f"{files.url}: the run {running[0]} is queued or running. Stop it with `gadray cancel` first.")

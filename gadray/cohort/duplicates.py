@@ -54,7 +54,7 @@ def without_copied_files(entries: Sequence[Entry]) -> tuple[Entry, ...]:
         for entry in entries
         if entry.reason is None and entry.source is not None and entry.source.path is not None
     }
-    spans = {entry.recording: entry.source.span_s for entry in entries if entry.source is not None}
+    sources = {entry.recording: entry.source for entry in entries if entry.source is not None}
     by_name = {entry.recording: entry for entry in entries}
     # Recordings of one protocol often have one size, so compare one block before hashing whole files.
     prints = {name: _quick_fingerprint(files[name]) for name in with_progress(files, "Looking for copies")}
@@ -62,7 +62,7 @@ def without_copied_files(entries: Sequence[Entry]) -> tuple[Entry, ...]:
     for alike in with_progress(suspects, "Comparing likely copies"):
         for copy in find_duplicates(
             alike,
-            lambda entry: content_hash(Source(files[entry.recording], span_s=spans[entry.recording])),
+            lambda entry: content_hash(replace(sources[entry.recording], path=files[entry.recording], companions=())),
         ):
             reason = f"it is a copy of {first_few(copy.of)}{copy.outcome}."
             by_name[copy.recording] = replace(by_name[copy.recording], reason=reason, expected=copy.conflict)

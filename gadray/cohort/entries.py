@@ -22,6 +22,10 @@ class Entry:
     """Why the recording cannot be used, or None if no problem is known."""
     expected: bool = True
     """Whether skipping it counts towards data.max_skipped. False for what the user left out on purpose."""
+    level: str = ""
+    """Which of within.levels it belongs to."""
+    in_norms: bool = False
+    """Whether its row meets norms.where."""
 
 
 @dataclass(frozen=True)
@@ -39,6 +43,8 @@ class Cohort:
     """A column of the table that seems to name the subjects' families."""
     conditions: dict[str, list[str]] = field(default_factory=dict)
     """Each column of the table in which the usable recordings are of different conditions, with these conditions."""
+    levels: dict[str, list[str]] = field(default_factory=dict)
+    """Each column that tells most people's recordings apart, with its usual values: what `within` could use."""
 
     @property
     def usable(self) -> tuple[Entry, ...]:

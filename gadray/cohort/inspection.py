@@ -13,6 +13,7 @@ from gadray.cohort.discovery.joining import find_cohort, full_table, join, parti
 from gadray.cohort.discovery.table_join import OtherTable, other_tables
 from gadray.cohort.duplicates import without_copied_files
 from gadray.cohort.entries import Cohort, Entry
+from gadray.cohort.levels import complete_people
 from gadray.cohort.loading import load_header
 from gadray.cohort.progress import with_progress
 from gadray.cohort.tables.table import Table
@@ -54,7 +55,7 @@ def inspect_cohort(job: Job) -> Inspection:
         others = other_tables(folder, table, job.data, [])
     job, cohort = with_common_channels(job, cohort)
     inspected, headers = inspect_entries(job, cohort.entries)
-    entries = without_copied_files(inspected)
+    entries = tuple(complete_people(job, without_copied_files(inspected)))
     notes = (*cohort.notes, *header_notes(job, entries, headers))
     return Inspection(job, replace(cohort, entries=entries, notes=notes), headers, table, others)
 
@@ -100,7 +101,8 @@ def inspect_entries(job: Job, entries: Sequence[Entry]) -> tuple[list[Entry], di
                 f"it is shorter than the window of {needed_s:g} s, or has no unbroken stretch that long. "
                 "Shorten windows.seconds to use it."
             )
-    return [replace(entry, reason=reasons.get(entry.recording, entry.reason)) for entry in entries], headers
+    inspected = [replace(entry, reason=reasons.get(entry.recording, entry.reason)) for entry in entries]
+    return complete_people(job, inspected), headers
 
 
 def _usable_header(source: Source, job: Job) -> Header:
@@ -158,7 +160,7 @@ def _block_notes(job: Job, headers: Mapping[str, Header]) -> Iterator[str]:
         )
     # With the condition as the target, each recording is meant to hold a different one.
     single = _recordings_by({r: h.used_blocks[0] for r, h in headers.items() if len(h.used_blocks) == 1})
-    if len(single) > 1 and not job.per_recording and len(job.data.blocks or ()) != 1:
+    if len(single) > 1 and not (job.per_recording or job.within) and len(job.data.blocks or ()) != 1:
         yield f"Warning: the recordings are of different conditions: {_listed(single)}. Keep one with data.blocks."
 
 

@@ -8,6 +8,7 @@ from dataclasses import replace
 from gadray.cohort.amplifiers import amplifier_notes
 from gadray.cohort.columns import DIAGNOSIS, Column, number_range, summarise_columns
 from gadray.cohort.inspection import Inspection
+from gadray.cohort.levels import design_lines, shared_levels
 from gadray.cohort.names import caseless
 from gadray.job.schema import Job
 from gadray.printing import counted, first_few, printable
@@ -29,6 +30,7 @@ def overview(job: Job, inspection: Inspection) -> str:
         ),
         "Not used": _remark_lines((str(entry.reason), entry.recording) for entry in unused),
         "Blocks, for data.blocks": block_lines(inspection),
+        "Designs within people": _design_lines(job, inspection),
         "Reference": _reference_lines(inspection),
         "Notes": [*cohort.notes, *_diagnosis_warnings(inspection, columns)],
         "Target" if job.target else "Columns that could be the target": (
@@ -56,7 +58,17 @@ def summary_lines(job: Job, inspection: Inspection) -> list[str]:
         *(f"{kind}: {first_few(problems[kind, text], 3)}: {text}" for kind, text in commonest[:_MOST_PROBLEMS]),
         *["gadray check --job lists the other problems."] * (len(commonest) > _MOST_PROBLEMS),
         *cohort.notes,
+        *_design_lines(job, inspection),
     ]
+
+
+def _design_lines(job: Job, inspection: Inspection) -> list[str]:
+    if job.within:
+        return []
+    headers = inspection.headers
+    marked = ((recording, name) for recording, header in headers.items() for name, _ in header.blocks)
+    blocks = shared_levels(marked, len(headers))
+    return design_lines([*inspection.cohort.levels.items(), *([(None, blocks)] if blocks else [])])
 
 
 def _diagnosis_warnings(inspection: Inspection, columns: Iterable[Column]) -> Iterator[str]:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from gadray.cohort.entries import Entry
 from gadray.errors import InputError
 from gadray.job.schema import Job
-from gadray.printing import counted, first_few
+from gadray.printing import counted, first_few, listed
 
 
 def check_sufficient(job: Job, entries: Sequence[Entry], classes: Sequence[str]) -> None:
@@ -18,6 +18,7 @@ def check_sufficient(job: Job, entries: Sequence[Entry], classes: Sequence[str])
         or _nothing_to_learn(job, usable, classes)
         or _too_few_for_the_folds(job, usable)
         or _too_many_terms(job, usable)
+        or _too_few_for_norms(job, usable)
     )
     if problem:
         raise InputError(f"{job.data.path or 'The simulated cohort'}: {problem}")
@@ -136,6 +137,21 @@ def _too_many_terms(job: Job, usable: list[Entry]) -> str | None:
                 "Remove a column, merge its categories, or write it as numbers."
             )
     return None
+
+
+def _too_few_for_norms(job: Job, usable: list[Entry]) -> str | None:
+    if job.norms is None or job.quick:  # A quick run with too few has no norms.
+        return None
+    names = job.norms.covariates
+    reference = [entry for entry in usable if entry.in_norms and all(entry.columns[n] is not None for n in names)]
+    levels = [{value for entry in reference if isinstance(value := entry.columns[n], str)} for n in names]
+    needed = job.norms.fewest_subjects + 2 * sum(max(len(own) - 2, 0) for own in levels)
+    if (count := len({entry.subject for entry in reference})) >= needed:
+        return None
+    return (
+        f"norms.where leaves {counted(count, 'usable subject')}{f' with {listed(names)}' * bool(names)}, and these "
+        f"norms need {needed}. Widen the reference group{', drop a covariate' * bool(names)}, or remove norms."
+    )
 
 
 def _groups_unusable(column: str, usable: list[Entry]) -> str | None:

@@ -12,6 +12,7 @@ from threadpoolctl import threadpool_limits
 
 from gadray.errors import InputError
 from gadray.export.choice import Choice
+from gadray.export.cohort_summary import summarise_cohort
 from gadray.export.model_file import (
     Manifest,
     Member,
@@ -25,6 +26,8 @@ from gadray.export.personal_data import describe_personal_data
 from gadray.features.registry import current_algorithms
 from gadray.job.schema import AUTO, BASELINE, READING_KEYS, Job
 from gadray.models.inputs import model_input
+from gadray.models.protocol import transformed
+from gadray.models.weights import subject_weights
 from gadray.stats.calibration import learn_calibration
 from gadray.store.reader import Store, open_study
 from gadray.store.runs import RunInfo, package_versions
@@ -100,13 +103,17 @@ def fit_on_everyone(store: Store, model: str, window: float | None, run: str | N
     held_out = choice.out_of_fold()
     steps = current_algorithms(used_features(settings))
     references = study.recordings.get("reference", pd.Series(dtype=str))
+    calibration = learn_calibration(held_out, info.classes)
+    inputs = [resolve_entry(settings, entry).inputs for entry in settings.models]
+    ignores_gain = not any(each.depends_on_gain for each in inputs)
     return list(fits), Manifest(
         job=settings,
         members=list(members),
         classes=list(info.classes),
-        calibration=learn_calibration(held_out, info.classes),
+        calibration=calibration,
+        cohort=summarise_cohort(study, held_out, calibration, store.deviations(info.id), ignores_gain),
         subjects=held_out["subject"].nunique(),
-        detector=study.detector([resolve_entry(settings, entry).inputs for entry in settings.models]),
+        detector=study.detector(inputs),
         references=sorted(set(references) - {""}),
         covariate_ranges={
             name: (np.nanmin(values), np.nanmax(values))
@@ -126,11 +133,15 @@ def _fit(study: Study, fold: pd.Series) -> tuple[Fitted, Member]:
     entry = next(entry for entry in model_entries(job) if entry.label == fold["model"])
     spec, params = make_model_spec(job, entry), json.loads(fold["params"])
     samples = study.samples(model_input(job, entry, spec.estimator_class), window)
+    samples = samples.take(np.flatnonzero(study.trains_on[samples.recording]))
     context = make_context(job, entry, len(study.info.classes), export_seed(job))
     rounds = int(fold["rounds"]) if spec.trials and pd.notna(fold["rounds"]) else None
     with threadpool_limits(context.threads):
         fitted = fit_final(spec, params, samples, context, rounds=rounds, groups=study.groups)
+    is_table = spec.estimator_class.input == "features" and entry.model != BASELINE
+    x = transformed(fitted.steps, samples).x if is_table else None
     return fitted, Member(
+        average=None if x is None else np.average(x, axis=0, weights=subject_weights(samples, context)).tolist(),
         model=entry.label,
         window=window,
         params=params,
@@ -142,6 +153,7 @@ def _fit(study: Study, fold: pd.Series) -> tuple[Fitted, Member]:
 def _settings(job: Job, members: Sequence[Member]) -> Job:
     """Return the job with only these models and window lengths, and without anything that names a path or subject."""
     content: dict[str, Any] = job.model_dump(include={"name", "seed", "preprocess", "bands", "features", "target"})
+    content |= {"within": job.within.model_dump()} if job.within and job.within.combines else {}
     entries = {entry.label: entry.model_dump(exclude={"windows", "space", "params"}) for entry in model_entries(job)}
     lengths = sorted({member.window for member in members})
     return Job.model_validate(

@@ -70,10 +70,14 @@ class FittedApart:
 
     def __init__(self, saved: SavedFit) -> None:
         self._saved = saved
-        _ask(saved, "", None)
+        _ask(saved, "")
 
     def predict(self, samples: Samples) -> NDArray[np.float64]:
         return np.array(_ask(self._saved, "predict", samples), dtype=np.float64)
+
+    def contributions(self, *arguments: Any) -> NDArray[np.float64] | None:
+        values = _ask(self._saved, "contributions", *arguments)
+        return None if values is None else np.array(values, dtype=np.float64)
 
     def cautions(self, covariates: Mapping[str, NDArray[Any]]) -> list[str]:
         return list(_ask(self._saved, "cautions", covariates))
@@ -82,7 +86,7 @@ class FittedApart:
 _one_at_a_time = threading.Lock()
 
 
-def _ask(saved: SavedFit, method: str, argument: Any) -> Any:
+def _ask(saved: SavedFit, method: str, *arguments: Any) -> Any:
     with _one_at_a_time:
         process, line = _process(os.getpid(), tuple(sys.path)), b""
         assert process.stdin and process.stdout
@@ -90,7 +94,7 @@ def _ask(saved: SavedFit, method: str, argument: Any) -> Any:
         deadline.start()
         try:
             with suppress(OSError):
-                pickle.dump((saved, method, argument), process.stdin)
+                pickle.dump((saved, method, arguments), process.stdin)
                 process.stdin.flush()
                 line = process.stdout.readline()
         finally:
@@ -139,14 +143,14 @@ def serve() -> None:
     while True:
         answers.flush()
         try:
-            saved, method, argument = pickle.load(sys.stdin.buffer)
+            saved, method, arguments = pickle.load(sys.stdin.buffer)
         except EOFError:
             return
         try:
             loaded[saved.key] = loaded.pop(saved.key) if saved.key in loaded else saved.load_here()
             if len(loaded) > max(len(saved.manifest.members), _FITS_KEPT):
                 del loaded[next(iter(loaded))]
-            answer = {"value": getattr(loaded[saved.key], method)(argument) if method else None}
+            answer = {"value": getattr(loaded[saved.key], method)(*arguments) if method else None}
         except Exception as error:
             answer = {"error": str(error), "is_input_error": isinstance(error, GadrayError)}
         answers.write(json.dumps(answer, default=np.ndarray.tolist).encode() + b"\n")

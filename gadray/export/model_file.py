@@ -23,6 +23,7 @@ from pydantic import (
 )
 
 from gadray.errors import InputError
+from gadray.export.cohort_summary import CohortSummary
 from gadray.job.schema import FeatureEntry, Job, ModelEntry
 from gadray.keys import derive_seed
 from gadray.stats.out_of_distribution import Detector
@@ -47,6 +48,8 @@ class Member(BaseModel):
     """The features that selection kept."""
     typical_windows: float
     """The median number of windows in a training recording."""
+    average: list[FiniteFloat] | None = None
+    """For a model on a table of features, the mean of its training input after all steps."""
 
 
 class Manifest(BaseModel):
@@ -66,6 +69,8 @@ class Manifest(BaseModel):
     """The references that the training files named."""
     covariate_ranges: dict[str, tuple[FiniteFloat, FiniteFloat]] = {}
     """The least and the greatest training value of each number that is adjusted for. Empty before format 3."""
+    cohort: CohortSummary | None = None
+    """For the sheets. Files from before it was added have none."""
     cautions: list[str]
     """What every prediction should be read with, such as that the training data was simulated."""
     run: str
@@ -90,6 +95,8 @@ class Manifest(BaseModel):
             raise ValueError("its members' windows are not the job's")
         if self.detector and len(self.detector.channels) != len(job.data.channels):
             raise ValueError("its summary of the training recordings is of other channels")
+        if self.cohort and len(next(iter(self.cohort.held_out.values()))[0]) != max(classes, 1):
+            raise ValueError("its held-out predictions are of other classes")
         if not set(self.covariate_ranges) <= set(job.evaluation.adjusted_columns):
             raise ValueError("it has the range of a covariate that is not adjusted for")
         return self

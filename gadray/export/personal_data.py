@@ -24,6 +24,8 @@ def describe_personal_data(manifest: Manifest) -> str:
         f"the features of individual training recordings, and their targets ({', '.join(keeping)})": keeping,
         f"whatever its plug-ins save, which may be training data ({', '.join(unknown)})": unknown,
         "each subject's prediction error": not manifest.classes,
+        "the held-out predictions of each class or range of the target": manifest.cohort,
+        "the reference group's norms, with the range of its covariates": manifest.cohort and manifest.cohort.norms,
         "quantiles of each feature": evaluation.adjusted_columns,
         f"the range and a few quantiles of {' and '.join(manifest.covariate_ranges)}": manifest.covariate_ranges,
         f"the values that occur in {' and '.join(levels)}": levels,

@@ -36,6 +36,8 @@ FEATURES = Registry(
         "plv": "gadray.features.connectivity:PhaseLockingValue",
         "envelope_correlation": "gadray.features.connectivity:EnvelopeCorrelation",
         "graph": "gadray.features.graph:Graph",
+        "lempel_ziv": "gadray.features.lempel_ziv:LempelZiv",
+        "microstates": "gadray.features.microstates:Microstates",
     },
 )
 
@@ -45,7 +47,8 @@ _AXES = (("channel",), ("pair",), ("channel", "channel_2"))
 def make_feature(entry: FeatureEntry) -> Feature:
     name = entry.feature
     feature_class = FEATURES.load(name)
-    if not (isinstance(feature_class, type) and issubclass(feature_class, Feature) and feature_class.axes in _AXES):
+    is_feature = isinstance(feature_class, type) and issubclass(feature_class, Feature)
+    if not (FEATURES.is_built_in(name) or (is_feature and feature_class.axes in _AXES)):
         raise InputError(
             f"The feature '{name}' must be a subclass of gadray.Feature whose axes are "
             f"one of {', '.join(map(str, _AXES))}. Repair its package."

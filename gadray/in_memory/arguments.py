@@ -35,6 +35,8 @@ def read_job(job: JobLike, overrides: Iterable[str] = ()) -> Job:
         raise InputError(
             f"{source_name(job)}: has no target. Add one, such as {{column: group, task: classification}}."
         )
+    if any(key == "data.path" or key.startswith("evaluation.external") for key in loaded.vary):
+        raise InputError(f"{source_name(job)}: vary names files. Remove that key, or use gadray.submit.")
     if loaded.evaluation.external:
         raise InputError(f"{source_name(job)}: evaluation.external reads files. Remove it, or use gadray.submit.")
     windows = loaded.windows.model_copy(update={"store_epochs": False})

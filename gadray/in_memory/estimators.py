@@ -1,6 +1,7 @@
 """`gadray.estimator`: a job's models as one scikit-learn estimator on MNE objects."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -14,6 +15,7 @@ from threadpoolctl import threadpool_limits
 from gadray.cohort.entries import Cohort, Entry
 from gadray.errors import InputError, RecordingError
 from gadray.export.predictor import clean_recording, window_input
+from gadray.features.microstates import Peaks
 from gadray.in_memory.arguments import JobLike, checked, object_sources, read_job
 from gadray.io.sources import Source, content_hash
 from gadray.job.schema import BASELINE, READING_KEYS, Job
@@ -26,7 +28,7 @@ from gadray.validation.model_spec import make_context, resolve_entry
 from gadray.validation.nested_search import NestedSearch
 
 # Cross-validation clones an estimator for each fold, so what was computed is kept here, by the recording's content.
-_COMPUTED: LRUCache[str, NDArray[Any]] = LRUCache(2**31, getsizeof=lambda x: x.nbytes)
+_COMPUTED: LRUCache[str, tuple[NDArray[Any], Peaks | None]] = LRUCache(2**31, getsizeof=lambda found: _size(*found))
 
 
 def estimator(job: JobLike = "diagnosis", *, overrides: Iterable[str] = ()) -> Any:
@@ -66,6 +68,10 @@ def _read(job: JobLike, overrides: Iterable[str]) -> Job:
             "evaluation.adjust_for and harmonize need a participants table, which an estimator is not given. "
             "Remove them, or use gadray.evaluate."
         )
+    if read.vary:
+        raise InputError("An estimator is one model, and the job has variants. Remove vary, or use gadray.evaluate.")
+    if read.within:
+        raise InputError("within needs a participants table, and an estimator has none. Use gadray.evaluate.")
     return read
 
 
@@ -102,11 +108,10 @@ class _Estimator(BaseEstimator):
         for resolved in (resolve_entry(job, entry) for entry in job.models if entry.model != BASELINE):
             context = make_context(job, resolved.entry, classes, derive_seed(job.seed, "export"))
             for window in job.windows_of(resolved.entry):
-                x, recording = self._input(sources, hashes, resolved.inputs, window)
+                rows = self._input(sources, hashes, resolved.inputs, window)
+                train = replace(rows, subject=subject[rows.recording], y=labels[rows.recording])
                 with threadpool_limits(context.threads):
-                    search = NestedSearch(
-                        resolved.spec, Samples(x, subject[recording], recording, labels[recording]), context
-                    )
+                    search = NestedSearch(resolved.spec, train, context)
                     list(search.run())
                     searches.append((search.winner, resolved.inputs, window, search.refit()))
         units = labels if job.per_recording else labels[np.unique(subject, return_index=True)[1]]
@@ -131,29 +136,31 @@ class _Estimator(BaseEstimator):
         checked(self.job_, _as_cohort(sources))
         hashes = list(map(content_hash, sources))
         for inputs, window, fitted in self.members_:
-            x, recording = self._input(sources, hashes, inputs, window)
-            means.append(by_subject(recording, recording, fitted.predict(Samples(x, recording, recording)))[2])
+            rows = self._input(sources, hashes, inputs, window)
+            means.append(by_subject(rows.recording, rows.recording, fitted.predict(rows))[2])
         return np.asarray(np.mean(means, axis=0))
 
-    def _input(
-        self, sources: list[Source], hashes: list[str], inputs: ModelInput, window: float
-    ) -> tuple[NDArray[Any], NDArray[np.int64]]:
-        """Return a model's input for these recordings, and the recording that each row comes from."""
-        job, parts = self.job_, []
+    def _input(self, sources: list[Source], hashes: list[str], inputs: ModelInput, window: float) -> Samples:
+        """Return a model's input for these recordings, as if each were another person's."""
+        job, parts, peaks = self.job_, [], np.empty(len(sources), dtype=object)
         settings = job.model_dump(
             include={"seed": True, "preprocess": True, "bands": True, "windows": True, "data": READING_KEYS}
         )
         for position, (source, content) in enumerate(zip(sources, hashes, strict=True)):
             key = digest(content, settings, repr(inputs), window)
-            if (x := _COMPUTED.get(key)) is None:
+            if (found := _COMPUTED.get(key)) is None:
                 try:
-                    x = window_input(job, inputs, clean_recording(job, source)[0], window)[1]
+                    found = window_input(job, inputs, clean_recording(job, source)[0], window)[1:]
                 except RecordingError as error:
                     raise InputError(f"X[{position}]: {error}") from error
-                if x.nbytes <= _COMPUTED.maxsize:
-                    _COMPUTED[key] = x
-            parts.append(x)
-        return np.concatenate(parts), np.repeat(np.arange(len(parts)), list(map(len, parts)))
+                if _size(*found) <= _COMPUTED.maxsize:
+                    _COMPUTED[key] = found
+            parts.append(found[0])
+            peaks[position] = found[1:]
+        recording = np.repeat(np.arange(len(parts)), list(map(len, parts)))
+        return Samples(
+            np.concatenate(parts), recording, recording, peaks=peaks[recording] if inputs.microstates else None
+        )
 
 
 class Classifier(ClassifierMixin, _Estimator):
@@ -179,6 +186,10 @@ class Regressor(RegressorMixin, _Estimator):
 
     def predict(self, X: Any) -> Floats:
         return self._mean_predictions(X)
+
+
+def _size(x: NDArray[Any], peaks: Peaks | None) -> int:
+    return x.nbytes + (peaks.topographies.nbytes if peaks else 0)
 
 
 def _one_each(values: Any, name: str, count: int) -> NDArray[Any]:

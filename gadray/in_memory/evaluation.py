@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -15,19 +15,25 @@ from gadray.cohort.discovery.joining import row_by_row
 from gadray.cohort.entries import Cohort
 from gadray.cohort.sufficiency import check_sufficient
 from gadray.cohort.tables.table import read_table
-from gadray.errors import InputError
+from gadray.errors import InputError, in_file
 from gadray.in_memory.arguments import JobLike, checked, object_sources, read_job
 from gadray.io.sources import Source
+from gadray.job.loading import variants
 from gadray.job.locations import store_in_memory
 from gadray.job.schema import FeatureEntry, Job
+from gadray.keys import digest
 from gadray.models.inputs import ModelInput
+from gadray.models.levels import structured
 from gadray.pipeline.plan.checks import check_job
 from gadray.pipeline.plan.run_plan import Plan, hashed_plan
 from gadray.pipeline.prepare.here import LocalPreparation
 from gadray.pipeline.prepare.inclusion import without_signals
-from gadray.pipeline.results.group_differences import FeatureMeans, group_statistics, group_tables
+from gadray.pipeline.results.group_differences import feature_tables, group_tables
 from gadray.pipeline.results.tables import run_tables
+from gadray.pipeline.results.variants import variant_tables
 from gadray.results import Results
+from gadray.store.feature_means import FeatureMeans
+from gadray.store.runs import run_id
 from gadray.validation import evaluation
 from gadray.validation.dataset import Dataset
 from gadray.validation.model_spec import ResolvedEntry
@@ -72,33 +78,49 @@ def evaluate(X: Any, table: Any, job: JobLike, *, overrides: Iterable[str] = ())
     >>> found.results().query("model == 'auto' and level == 'subject'")
     """
     settings = read_job(job, overrides)
-    items = X if isinstance(X, list | tuple) else ()
-    if (isinstance(X, pd.DataFrame | np.ndarray) and X.shape[1:]) or (
+    with store_in_memory() as url:
+        if not settings.vary:
+            return _Evaluated(_of_one(X, table, settings, url))
+        runs = {}
+        for number, variant in enumerate(variants(settings), start=1):
+            with in_file(variant.name):
+                own = variant.job.model_copy(update={"name": f"variant-{number}"})
+                runs[own.name] = _of_one(X, table, own, url)
+    results = pd.concat([tables["results"] for tables in runs.values()], ignore_index=True)
+    return _Evaluated(variant_tables(settings, _Evaluated({}, runs), list(runs)) | {"results": results}, runs)
+
+
+def _of_one(x: Any, table: Any, job: Job, url: str) -> _Tables:
+    """Return the tables of a job without `vary`. What is computed from signals is kept in the store at `url`."""
+    items = x if isinstance(x, list | tuple) else ()
+    if (isinstance(x, pd.DataFrame | np.ndarray) and x.shape[1:]) or (
         items and isinstance(items[0], list | np.ndarray)
     ):
-        return _Evaluated(_of_features(X, table, settings))
-    sources = object_sources(X)
-    settings, cohort = checked(settings, _cohort(table, settings, sources))
-    check_sufficient(settings, cohort.entries, cohort.classes)
-    with store_in_memory() as url:
-        plan = hashed_plan(settings.model_copy(update={"store": url}), cohort)
-        preparation = LocalPreparation(replace(plan, run_id="in-memory"))
-        for entry in plan.cohort.usable:
-            preparation.add(entry)
-        study, included = preparation.finish(plan.cohort.entries)
-        check_sufficient(settings, included.entries, cohort.classes)
-        for entry in included.entries:
-            if entry.reason and entry.expected:
-                warnings.warn(f"{entry.recording} is left out: {entry.reason}", stacklevel=2)
-        return _Evaluated(_tables(study, cohort, included.tables, group_tables(study)))
+        return _of_features(x, table, job)
+    sources = object_sources(x)
+    job, cohort = checked(job, _cohort(table, job, sources))
+    check_sufficient(job, cohort.entries, cohort.classes)
+    plan = hashed_plan(job.model_copy(update={"store": url}), cohort)
+    preparation = LocalPreparation(replace(plan, run_id=run_id("in-memory", digest(job.name))))
+    for entry in plan.cohort.usable:
+        preparation.add(entry)
+    study, included = preparation.finish(plan.cohort.entries)
+    check_sufficient(job, included.entries, cohort.classes)
+    for entry in included.entries:
+        if entry.reason and entry.expected:
+            warnings.warn(f"{entry.recording} is left out: {entry.reason}", stacklevel=3)
+    return _tables(study, cohort, included.tables, group_tables(study))
 
 
 class _Evaluated(Results):
-    def __init__(self, tables: _Tables) -> None:
-        self._tables = tables
+    def __init__(self, tables: _Tables, variants: Mapping[str, _Tables] | None = None) -> None:
+        self._tables, self._variants = tables, variants or {}
 
     def _read(self, name: str, run: str | None) -> pd.DataFrame | None:
-        return self._tables[name].copy() if name in self._tables else None
+        if self._variants and run not in self._variants and (run is not None or name not in self._tables):
+            raise InputError("The job has several variants. Name one with run=, from the column run of variants().")
+        tables = self._variants.get(run or "", self._tables)
+        return tables[name].copy() if name in tables else None
 
     def __repr__(self) -> str:
         checks = self.checks().itertuples()
@@ -132,6 +154,8 @@ def _tables(dataset: Dataset, cohort: Cohort, prepared: _Tables, groups: _Tables
 
 def _of_features(x: Any, table: Any, job: Job) -> _Tables:
     values, names = _numbers(x)
+    if job.within and job.within.column is None:
+        raise InputError("X is a table of features, which has no blocks. Name the levels' column in within.column.")
     models = [entry.model_copy(update={"features": None, "bands": None, "windows": None}) for entry in job.models]
     windows = job.windows.model_copy(update={"seconds": job.windows.seconds[:1]})
     job = job.model_copy(
@@ -149,7 +173,7 @@ def _of_features(x: Any, table: Any, job: Job) -> _Tables:
     columns = [(_GIVEN, "", name) for name in names]
     means = FeatureMeans(windows.seconds[0], columns, np.ones(len(used), dtype=np.int64), lambda _: values)
     prepared = {"recordings": recordings, "overlaps": pd.DataFrame()}
-    return _tables(dataset, cohort, prepared, group_statistics(job, cohort.classes, used, [means]))
+    return _tables(dataset, cohort, prepared, feature_tables(job, cohort.classes, used, [means]))
 
 
 def _numbers(x: Any) -> tuple[NDArray[np.float64], list[str]]:
@@ -174,7 +198,7 @@ def _numbers(x: Any) -> tuple[NDArray[np.float64], list[str]]:
 class _GivenColumns(ModelInput):
     given: tuple[str, ...] = ()
 
-    def columns(self, channels: Sequence[str]) -> list[tuple[str, str, str]]:
+    def _columns_of_a_recording(self, channels: Sequence[str]) -> list[tuple[str, str, str]]:
         return [(_GIVEN, "", name) for name in self.given]
 
 
@@ -193,13 +217,13 @@ class _FeatureTable(Dataset):
                 f"models: {entry.label} needs the bands or the signal of recordings, and X is a table of features. "
                 "Remove that model or its select.band, or pass MNE objects."
             )
-        return replace(resolved, inputs=_GivenColumns(kind, (FeatureEntry(feature=_GIVEN),), ("",), given=self._names))
+        features, levels = (FeatureEntry(feature=_GIVEN),), resolved.inputs.levels
+        return replace(resolved, inputs=_GivenColumns(kind, features, ("",), levels=levels, given=self._names))
 
     def model_input(self, inputs: ModelInput, window: float) -> tuple[Any, NDArray[np.int64]]:
         x: NDArray[Any] = self._x[:, :0] if inputs.kind == "none" else self._x
         if inputs.kind == "recording":
-            x = np.empty(len(x), dtype=[(_GIVEN, np.float32, (1, len(self._names)))])
-            x[_GIVEN] = self._x[:, None]
+            x = structured({_GIVEN: self._x[:, None]})
         return x, self.windows_of_recordings(window)
 
     def windows_of_recordings(self, window: float) -> NDArray[np.int64]:

@@ -204,7 +204,8 @@ def _choose(
 
     # A bad electrode is interpolated throughout, so a mark on it costs nothing either.
     labels = [channel.label for channel in channels if not channel.bad]
-    timeline = make_timeline(opened, slowest, labels, source.span_s, data)
+    settings = data if source.block is None else data.model_copy(update={"blocks": [source.block]})
+    timeline = make_timeline(opened, slowest, labels, source.span_s, settings)
     used = [opened.channels[index].samples for index in (*eeg.values(), *match.eog, *match.ecg)]
     check_sample_count(max(sum(used) * timeline.samples, max(used) * timeline.end) // slowest.samples)
 

@@ -29,6 +29,8 @@ class Source:
     """The part of the file to use: start and stop in recorded seconds. A stop of None is the file's end."""
     in_memory: Any = field(default=None, compare=False, repr=False)
     """An MNE Raw or Epochs object, which stands in for the file."""
+    block: str | None = None
+    """The one condition to use, in place of data.blocks."""
 
 
 def is_mne_object(value: object) -> bool:
@@ -39,6 +41,8 @@ def is_mne_object(value: object) -> bool:
 
 def content_hash(source: Source) -> str:
     """Return a hash of the recording's files and span. Moving, renaming or touching them does not change it."""
+    if source.block is not None:
+        return digest(content_hash(replace(source, block=None)), source.block)
     if source.in_memory is not None:
         from gadray.io.formats.mne_readers import object_hash
 

@@ -1,9 +1,15 @@
 """From a job file and the command line's flags to a validated job."""
 
+import copy
+import functools
+import itertools
+import json
+import operator
 import os
 import typing
 from collections.abc import Iterable, Iterator, Mapping
-from pathlib import Path
+from dataclasses import dataclass, replace
+from pathlib import Path, PurePath
 from typing import Any
 
 from pydantic import BaseModel, ValidationError
@@ -14,6 +20,7 @@ from gadray.job.overrides import assign, follow_lengths, parse_override
 from gadray.job.quick import shrink
 from gadray.job.schema import Job
 from gadray.job.text import dump_yaml, read_yaml
+from gadray.printing import listed
 
 Location = str | os.PathLike[str]
 
@@ -42,15 +49,87 @@ def load_job(
     if store is not None:
         changes.append((["store"], os.fspath(store)))
     for keys, value in changes:
-        assign(content, keys, value)
-        if keys == ["data", "path"]:
-            content["data"].pop("simulate", None)
-        elif keys == ["windows", "seconds"]:
-            follow_lengths(content)
+        varied = _varied(content)
+        if keys[0] == "vary" and keys[1:]:
+            varied[".".join(keys[1:])] = value
+        else:
+            varied.pop(".".join(keys), None)  # A value that is set is no longer varied.
+            _change(content, keys, value)
     content.setdefault("store", Job.model_fields["store"].default)
     _anchor_paths(content, Path.cwd())
+    for key, values in _varied(content).items():  # The job itself stands for its first variant.
+        if isinstance(values, list) and values and key.partition(".")[0] != "vary":
+            _change(content, key.split("."), copy.deepcopy(values[0]))
     job = validate(Job, content, "--set" if path is None else source_name(path))
     return shrink(job) if quick or job.quick else job
+
+
+@dataclass(frozen=True)
+class Variant:
+    """One combination of `vary`, as a job of its own."""
+
+    job: Job
+    choices: dict[str, Any]
+    """Each varied key's value, as a number or a short text."""
+
+    @property
+    def name(self) -> str:
+        return f"the variant with {listed(f'{key} {value}' for key, value in self.choices.items())}"
+
+
+def variants(job: Job) -> list[Variant]:
+    """Return every combination of the job's `vary`, with the last key changing fastest. Refuse an invalid one."""
+    found: list[Variant] = []
+    labelled = [zip(values, value_labels(key, values), strict=True) for key, values in job.vary.items()]
+    for combination in itertools.product(*labelled) if job.vary else ():
+        content = job.model_dump(mode="json", exclude={"vary"})
+        variant = Variant(job, {key: label for key, (_, label) in zip(job.vary, combination, strict=True)})
+        for key, (value, _) in zip(job.vary, combination, strict=True):
+            _change(content, key.split("."), copy.deepcopy(value))
+        own = validate(Job, content, f"vary: {variant.name}")
+        variant = replace(variant, job=shrink(own) if job.quick else own)
+        if not job.quick and (same := [other for other in found if other.job == variant.job]):
+            raise InputError(f"vary: {variant.name} is the same job as {same[0].name}. Remove one of the values.")
+        found.append(variant)
+    return found
+
+
+def value_labels(key: str, values: list[Any]) -> list[Any]:
+    """Return what tables call the values of a varied key: numbers as they are, and else the shortest clear text."""
+    if all(type(value) in (int, float) for value in values):
+        return values
+    if key.rpartition(".")[2] == "path":  # A report is shared, and a whole path can name people and machines.
+        names = [PurePath(str(value)).name for value in values]
+        return names if len(set(names)) == len(names) else [f"{name} ({n})" for n, name in enumerate(names, start=1)]
+    if all(isinstance(value, dict) for value in values):
+        for inner in values[0]:
+            own = [value.get(inner) for value in values]
+            if len(set(map(repr, own))) == len(own) > 1:
+                return value_labels(inner, own)
+    return [
+        value if isinstance(value, str) else json.dumps(value, ensure_ascii=False).replace('"', "") for value in values
+    ]
+
+
+def _change(content: dict[str, Any], keys: list[str], value: Any) -> None:
+    assign(content, keys, value)
+    if keys == ["data", "path"]:
+        content["data"].pop("simulate", None)
+    elif keys == ["windows", "seconds"]:
+        follow_lengths(content)
+
+
+def _varied(content: dict[str, Any]) -> dict[str, Any]:
+    """Return the content's own `vary`, after joining any nested keys with dots."""
+
+    def flat(section: dict[str, Any], prefix: str) -> Iterator[tuple[str, Any]]:
+        for key, value in section.items():
+            yield from flat(value, f"{prefix}{key}.") if isinstance(value, dict) else [(f"{prefix}{key}", value)]
+
+    if not isinstance(content.get("vary") or {}, dict):
+        return {}
+    content["vary"] = varied = dict(flat(content.get("vary") or {}, ""))
+    return varied
 
 
 def source_name(job: Location | Mapping[str, Any]) -> str:
@@ -102,6 +181,12 @@ def _anchor_paths(content: dict[str, Any], base: Path) -> None:
     for section, key in ((content, "store"), *((cohort, "path") for cohort in cohorts)):
         if isinstance(section, dict) and type(section.get(key)) in (str, int):
             section[key] = absolute(str(section[key]), base)
+    for key, values in _varied(content).items() if "vary" in content else ():
+        for position, value in enumerate(values if isinstance(values, list) and "vary" not in key else ()):
+            alone: dict[str, Any] = {}
+            assign(alone, key.split("."), copy.deepcopy(value))
+            _anchor_paths(alone, base)
+            values[position] = functools.reduce(operator.getitem, key.split("."), alone)
 
 
 def describe_mistakes(model: type[BaseModel], error: ValidationError) -> str:

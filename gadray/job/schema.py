@@ -1,5 +1,6 @@
 """Every key of a job file, with its default and its limits."""
 
+import math
 import re
 from typing import Annotated, Any, Literal, Self
 
@@ -26,6 +27,7 @@ BASELINE = "baseline"
 AUTO = "auto"
 EXTERNAL = "external"
 COMMON_CHANNELS = "common"
+MOST_VARIANTS = 200
 READING_KEYS = {"channels", "rename", "scale", "matrix", "max_seconds", "blocks", "montage"}
 """The data keys that change the signal read from a file. A model file keeps them."""
 DEFAULT_CHANNELS = (
@@ -265,6 +267,25 @@ class Target(Section):
         return self
 
 
+class Within(Section):
+    column: Label | None = None
+    """The column that tells a person's recordings apart, such as visit. Left out, the levels are blocks of a file."""
+    levels: Annotated[list[Label], listed, distinct] = Field(min_length=2)
+    """Its values, in order, such as [pre, post]."""
+    use: Literal["change", "views", "transfer", "condition"]
+    """change is the last level less the first, and views all side by side. transfer fits on the first level and tests
+    on the others. With condition, the level is the target."""
+
+    @property
+    def combines(self) -> bool:
+        """Whether a model's input is made from several recordings."""
+        return self.use in ("change", "views")
+
+    @property
+    def used_levels(self) -> list[str]:
+        return [self.levels[0], self.levels[-1]] if self.use == "change" else self.levels
+
+
 class Select(Named):
     method: Literal["none", "anova", "joint"]
     """How features are selected, on training data only."""
@@ -413,6 +434,17 @@ class Differences(Section):
     """The correction for a feature's many tests. cluster joins neighbouring electrodes and bands."""
 
 
+class Norms(Section):
+    where: dict[Label, Annotated[list[Scalar], listed]] = Field(min_length=1)
+    """The reference group: the rows whose columns hold one of these values, as in {group: HC}."""
+    covariates: Annotated[list[Label], listed, distinct] = []
+    """Columns such as age and sex, on which the norms may depend."""
+
+    @property
+    def fewest_subjects(self) -> int:
+        return 10 + 2 * len(self.covariates)
+
+
 class Job(Section):
     """A gadray job file."""
 
@@ -438,6 +470,8 @@ class Job(Section):
     """What is computed for each window."""
     target: Target | None = None
     """What the models predict."""
+    within: Within | None = added_key(None)
+    """Several recordings of each person, such as before and after treatment, and how to use them."""
     models: Annotated[list[ModelEntry], listed] = []
     """The models to compare. baseline is always added."""
     search: Search = Search()
@@ -446,6 +480,10 @@ class Job(Section):
     """The outer cross-validation and its checks."""
     differences: Differences = added_key(Differences())
     """The tests of each feature against the target."""
+    norms: Norms | None = added_key(None)
+    """Each feature's distribution in a reference group, against which everybody gets z-scores."""
+    vary: dict[str, Annotated[list[Any], Field(min_length=1), distinct]] = added_key({})
+    """Job keys, each with a list of values. A submission runs every combination."""
 
     @property
     def objective(self) -> str:
@@ -457,13 +495,29 @@ class Job(Section):
 
     @property
     def per_recording(self) -> bool:
-        """Whether each recording has a target of its own."""
-        return self.target is not None and self.target.per == "recording"
+        """Whether each recording has a target of its own, and is scored by itself."""
+        if self.target is None or (self.within and self.within.combines):
+            return False
+        return self.target.per == "recording" or self.uses("condition")
+
+    def uses(self, design: str) -> bool:
+        """Return whether this is the job's within.use."""
+        return self.within is not None and self.within.use == design
+
+    @property
+    def predicts_change(self) -> bool:
+        """Whether the target is itself a change: a score's last level less its first."""
+        return self.uses("change") and self.target is not None and self.target.per == "recording"
 
     @property
     def balanced(self) -> bool:
         """Whether classes are predicted as if they were equally common."""
         return self.classifies and self.target is not None and self.target.decision == "balanced"
+
+    @property
+    def table_columns(self) -> list[str]:
+        """The table's columns that are kept with each recording."""
+        return list(dict.fromkeys([*self.evaluation.table_columns, *(self.norms.covariates if self.norms else [])]))
 
     @property
     def band_edges(self) -> dict[str, tuple[float, float]]:
@@ -500,6 +554,8 @@ class Job(Section):
     @model_validator(mode="after")
     def _evaluation_fits(self) -> Self:
         settings = self.evaluation
+        if self.norms and not self.features:
+            raise ValueError("norms are those of the job's features, and it lists none. Add one, such as power_share")
         for key in ("adjust_for", "harmonize", "learning_curve", "external"):
             if getattr(settings, key) and not self.models:
                 raise ValueError(f"evaluation.{key} needs a target and models. Add them, or remove the key")
@@ -521,6 +577,55 @@ class Job(Section):
                     f"evaluation.external.{name}.channels: a model needs the electrodes that it was trained on. "
                     "Remove the key, and use rename or montage if the labels differ"
                 )
+        return self
+
+    @model_validator(mode="after")
+    def _variants_fit(self) -> Self:
+        if self.vary and not any(entry.model != BASELINE for entry in self.models):
+            raise ValueError("vary compares the results of models. Add a target and models, or remove the key")
+        for key in self.vary:
+            if key.partition(".")[0] in ("name", "store", "quick", "vary"):
+                raise ValueError(f"vary: all variants share one {key.partition('.')[0]}. Remove {key}")
+            if inner := [other for other in self.vary if other.startswith(f"{key}.")]:
+                raise ValueError(f"vary: {inner[0]} is a part of {key}. Keep one of the two")
+        if (count := math.prod(map(len, self.vary.values()))) > MOST_VARIANTS:
+            raise ValueError(
+                f"vary gives {count:,} combinations, and a submission takes {MOST_VARIANTS}. Drop a key or some values"
+            )
+        return self
+
+    @model_validator(mode="after")
+    def _within_fits(self) -> Self:
+        within, target = self.within, self.target
+        if within is None:
+            return self
+        if within.column is None and self.data.blocks:
+            raise ValueError("within has no column, so its levels are the blocks to use. Remove data.blocks")
+        if within.column is None and self.data.simulate:
+            raise ValueError(
+                "within: a simulated cohort has no blocks. With data.simulate.visits, use column: session_id"
+            )
+        if within.use != "condition" and "segment" in self.evaluation.splits:
+            raise ValueError(f"within.use: {within.use} is about held-out people. Set evaluation.splits: [subject]")
+        if target is None:
+            return self
+        is_level = target.column.casefold() == (within.column or "").casefold()
+        if within.use != "condition" and is_level:
+            raise ValueError(f"within: {target.column} is the target itself. Set use: condition, or another target")
+        if within.use == "condition" and (
+            not self.classifies or target.threshold is not None or (within.column and not is_level)
+        ):
+            raise ValueError(
+                f"within.use: condition predicts the level. Set target: {{column: {within.column or 'block'}, "
+                "task: classification}"
+            )
+        if within.use == "condition" and target.positive not in (None, within.levels[-1]):
+            raise ValueError("within: the last of the levels is the positive class. Remove target.positive")
+        if self.predicts_change and (self.classifies or target.range):
+            raise ValueError(
+                "within.use: change with target.per: recording predicts the change of a score, which has neither "
+                "classes nor the scale's range. Set task: regression without range, or give each person one target"
+            )
         return self
 
     @model_validator(mode="after")

@@ -95,7 +95,7 @@ def _slurm_cluster(path: str, plan: Plan) -> SlurmCluster:
     cluster = load_cluster(path)
     # Options such as --exclusive and --gres can make the nodes larger than the keys say.
     extra = " ".join(cluster.sbatch)
-    for entry in plan.job.models:
+    for entry in (entry for each in plan.variants or [plan] for entry in each.job.models):
         if entry.resources.cpu > cluster.cpus_per_node and not re.search("exclusive|cpus", extra):
             key, asked = "cpus_per_node", f"{entry.resources.cpu} CPUs"
         elif entry.resources.gpu and not cluster.gpus_per_node and "gpu" not in extra:
@@ -115,6 +115,7 @@ def _registered(plan: Plan, control: Control) -> Iterator[None]:
     files, run = control.files, control.run
     submitted = runs.last_submitted(files, run)
     attempts = control.latest_number() if submitted else 0
+    new_variants = [each.run_id for each in plan.variants if not runs.is_registered(files, each.run_id)]
     register(plan)
     try:
         yield
@@ -127,9 +128,10 @@ def _registered(plan: Plan, control: Control) -> Iterator[None]:
                 if attempt:
                     control.remove(attempt)
             elif not has_begun and runs.latest_snapshot(files, run) is None:
-                runs.unregister(files, run)
-                for path in runs.paths_of_run(run):
-                    files.delete(path)
+                for unstarted in (run, *new_variants):
+                    runs.unregister(files, unstarted)
+                    for path in runs.paths_of_run(unstarted):
+                        files.delete(path)
         raise
 
 

@@ -35,7 +35,7 @@ _BATCH_ROWS = 1024
 _QUANTILES = np.linspace(0.5 / 64, 1 - 0.5 / 64, 64)
 """Normal scores are interpolated between these quantiles of the training rows."""
 _MOST_QUANTILE_ROWS = 5000
-_Term = tuple[str, str | list[float] | None, float]
+Term = tuple[str, str | list[float] | None, float]
 """A column; a level of it, None for its number, or three knots for a spline's term; and the term's training mean."""
 
 
@@ -53,7 +53,7 @@ class Adjustment(Step):
 
     defaults: ClassVar = {"normal_scores": False, "splines": False}
 
-    terms: list[_Term]
+    terms: list[Term]
     site_column: str | None
     sites: list[str]
     arrays: dict[str, _Floats]
@@ -71,9 +71,9 @@ class Adjustment(Step):
         columns = {name: samples.covariates[name][first] for name in names}
 
         self.terms = [
-            term for name in context.adjust_for for term in _terms(name, columns[name], self.params["splines"])
+            term for name in context.adjust_for for term in terms_of_column(name, columns[name], self.params["splines"])
         ]
-        design = _design_matrix(self.terms, columns, len(first))
+        design = design_matrix(self.terms, columns, len(first))
         site_names = _as_text(columns[context.harmonize]) if context.harmonize else np.full(len(first), "")
         self.site_column, self.sites = context.harmonize, sorted(set(site_names.tolist()) - {""})
         site = pd.Index(self.sites).get_indexer(site_names)
@@ -95,7 +95,7 @@ class Adjustment(Step):
             self.arrays["slopes"] = _least_squares(design, (tangents - tangents.mean(axis=0)).reshape(len(first), -1))
 
     def transform(self, samples: Samples) -> NDArray[Any]:
-        design = _design_matrix(self.terms, samples.covariates, len(samples))
+        design = design_matrix(self.terms, samples.covariates, len(samples))
         site = self._site_numbers(samples)
         adjust = _adjusted_table if samples.x.ndim == 2 else _adjusted_matrices
         if "quantiles" in self.arrays:  # A model file of an earlier release has none.
@@ -108,7 +108,7 @@ class Adjustment(Step):
 
     def terms_of(self, samples: Samples) -> _Floats:
         """Return (row, term): all that was regressed out, each on a scale near 1, and an indicator for each site."""
-        design = _design_matrix(self.terms, samples.covariates, len(samples))
+        design = design_matrix(self.terms, samples.covariates, len(samples))
         sites = self._site_numbers(samples)[:, None] == np.arange(len(self.sites))
         return np.hstack([design / np.maximum(design.std(axis=0), 1e-9), sites])
 
@@ -132,7 +132,7 @@ class Adjustment(Step):
         phrases = []
         for column in dict.fromkeys(column for column, _, _ in self.terms):
             levels = [level for name, level, _ in self.terms if name == column]
-            if not _known(column, covariates[column], levels).all():
+            if not is_known(column, covariates[column], levels).all():
                 phrases.append(f"not adjusted for {column}, whose value is missing or new")
         if self.site_column and not np.isin(_as_text(covariates[self.site_column]), self.sites).all():
             phrases.append(f"not harmonized, since its {self.site_column} was not in the training data")
@@ -161,12 +161,12 @@ def _as_numbers(column: str, values: NDArray[Any]) -> _Floats:
 
 def covariate_terms(columns: _Columns, rows: int) -> _Floats:
     """Return the centred terms (row, term) by which the adjustment would describe these columns."""
-    return _design_matrix(
-        [term for name, values in columns.items() for term in _terms(name, values, True)], columns, rows
+    return design_matrix(
+        [term for name, values in columns.items() for term in terms_of_column(name, values, True)], columns, rows
     )
 
 
-def _terms(column: str, values: NDArray[Any], splines: bool) -> list[_Term]:
+def terms_of_column(column: str, values: NDArray[Any], splines: bool) -> list[Term]:
     """Return the terms of a column of numbers, or one for each level of a column of text."""
     if values.dtype.kind not in "fiu":
         text = _as_text(values)
@@ -194,16 +194,16 @@ def _spline(values: _Floats, knots: list[float]) -> _Floats:
     return restricted / (last - own) ** 2
 
 
-def _known(column: str, values: NDArray[Any], levels: list[Any]) -> NDArray[np.bool_]:
+def is_known(column: str, values: NDArray[Any], levels: list[Any]) -> NDArray[np.bool_]:
     return np.isfinite(_as_numbers(column, values)) if None in levels else np.isin(_as_text(values), levels)
 
 
-def _design_matrix(terms: list[_Term], columns: _Columns, rows: int) -> _Floats:
+def design_matrix(terms: list[Term], columns: _Columns, rows: int) -> _Floats:
     """Return the centred design matrix (row, term), with 0 where a value is unknown."""
     design = np.zeros((rows, len(terms)))
     for number, (column, level, mean) in enumerate(terms):
         values = columns[column]
-        known = _known(column, values, [other for name, other, _ in terms if name == column])
+        known = is_known(column, values, [other for name, other, _ in terms if name == column])
         term = _as_text(values) == level if isinstance(level, str) else _as_numbers(column, values)
         design[known, number] = (_spline(term[known], level) if isinstance(level, list) else term[known]) - mean
     return design

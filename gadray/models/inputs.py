@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,8 +10,10 @@ from cachetools import LRUCache
 from numpy.typing import NDArray
 
 from gadray.features.bands import BandSignals
+from gadray.features.microstates import MICROSTATES, Microstates, Peaks
 from gadray.features.registry import make_feature
 from gadray.job.schema import BASELINE, BROADBAND, FeatureEntry, Job, ModelEntry
+from gadray.models.levels import at_level
 from gadray.models.protocol import Model
 from gadray.preprocess.windows import CleanSignal, WindowSet
 
@@ -40,10 +42,16 @@ class ModelInput:
     own_labels: tuple[tuple[tuple[str, str], ...], ...] = ()
     """For each feature, the labels used along its band axis, each with the band that it is summarised under.
     Empty if they are simply `bands`."""
+    levels: tuple[str, ...] = ()
+    """Under `within.use: views`, the levels that stand side by side, each with all the features."""
 
     def labels(self, position: int) -> dict[str, str]:
         """Return the labels used along the band axis of one feature, and the band that each is summarised under."""
         return dict(self.own_labels[position]) if self.own_labels else {band: band for band in self.bands}
+
+    @property
+    def microstates(self) -> FeatureEntry | None:
+        return next((entry for entry in self.features if entry.feature == MICROSTATES), None)
 
     @property
     def names(self) -> list[str]:
@@ -61,6 +69,10 @@ class ModelInput:
 
     def columns(self, channels: Sequence[str]) -> list[tuple[str, str, str]]:
         """Return (feature, band, pair or channel) for each column of a table of features."""
+        own = self._columns_of_a_recording(channels)
+        return [(at_level(name, level), band, item) for level in self.levels for name, band, item in own] or own
+
+    def _columns_of_a_recording(self, channels: Sequence[str]) -> list[tuple[str, str, str]]:
         items = [make_feature(entry).items(channels) for entry in self.features]
         return [
             (name, label, item)
@@ -81,8 +93,13 @@ class ModelInput:
         pair. Chance is what equal weights would give, after an equal share for each view of the kind `recording`.
         """
         import pandas as pd
-        from scipy.sparse import csr_array
+        from scipy.sparse import block_diag, csr_array
 
+        if self.levels:
+            one, summing = replace(self, levels=()).importance_rows(channels)
+            parts = [one.assign(feature=[at_level(name, level) for name in one["feature"]]) for level in self.levels]
+            table = pd.concat(parts, ignore_index=True)
+            return table.assign(chance=table["chance"] / len(parts)), block_diag([summing] * len(parts), format="csr")
         if (key := (repr(self), channels)) in _IMPORTANCE_ROWS:
             return _IMPORTANCE_ROWS[key]
         table = pd.DataFrame(self.columns(channels), columns=["feature", "band", "item"])
@@ -122,12 +139,16 @@ class ModelInput:
         if self.kind == "signal":
             return len(channels), samples
         if self.kind == "covariance":
-            return len(self.bands), len(channels), len(channels)
+            return len(self.bands) * max(len(self.levels), 1), len(channels), len(channels)
         return (len(self.columns(channels)),)
 
     def check(self, job: Job) -> None:
         """Raise ValueError, with the cause and the fix, if a model cannot be given this input in this job."""
         by_window = "segment" in job.evaluation.splits
+        if self.kind == "signal" and job.within and job.within.combines:
+            raise ValueError(f"reads the signal, and within.use: {job.within.use} needs features. Remove the model")
+        if sum(entry.feature == MICROSTATES for entry in self.features) > 1:
+            raise ValueError("lists microstates twice. Give each number of classes a model of its own")
         if self.kind == "recording":
             if not self.features:
                 raise ValueError("needs features, and the job lists none. Add some, such as cross_spectrum")
@@ -172,18 +193,35 @@ class ModelInput:
 
     def compute(self, job: Job, signal: CleanSignal, windows: WindowSet) -> NDArray[Any]:
         """Return one recording's input from its clean signal, with the values that a run would store."""
+        return self.compute_with_peaks(job, signal, windows)[0]
+
+    def compute_with_peaks(
+        self, job: Job, signal: CleanSignal, windows: WindowSet
+    ) -> tuple[NDArray[Any], Peaks | None]:
+        """Return `compute`, and the recording's peaks if the input has microstates."""
         if self.kind == "none":
-            return np.empty((len(windows.first), 0), dtype=np.float32)
+            return np.empty((len(windows.first), 0), dtype=np.float32), None
+        if self.kind == "signal":
+            return band_signals(job, signal, computed_with(job, self.bands[0])).epochs(windows, self.bands[0]), None
+        values = self.values(job, signal, windows)
+        return self.assemble(values, len(windows.first)), self.peaks(values)
+
+    def peaks(self, values: Sequence[ByLabel]) -> Peaks | None:
+        if (entry := self.microstates) is None:
+            return None
+        (stored,) = values[self.features.index(entry)].values()
+        return Microstates(entry.options).peaks(stored[:, None])
+
+    def values(self, job: Job, signal: CleanSignal, windows: WindowSet) -> Sequence[ByLabel]:
+        """Return each feature's values of one recording."""
         values: list[dict[str, NDArray[np.float32]]] = [{} for _ in self.features]
         for bands in dict.fromkeys(computed_with(job, band) for band in self.bands):
             signals = band_signals(job, signal, bands)
-            if self.kind == "signal":
-                return signals.epochs(windows, self.bands[0])
             for by_label, entry in zip(values, self.features, strict=True):
                 feature = make_feature(entry)
                 computed = np.asarray(feature.compute(signals, windows), dtype=np.float32).swapaxes(0, 1)
                 by_label.update(zip(feature.band_labels(signals.bands, signals.broadband), computed, strict=True))
-        return self.assemble(values, len(windows.first))
+        return values
 
     def _stacks(self, values: Sequence[ByLabel]) -> list[NDArray[Any]]:
         return [np.stack([by_label[label] for label in self.labels(p)], axis=1) for p, by_label in enumerate(values)]
@@ -228,4 +266,5 @@ def model_input(job: Job, entry: ModelEntry, estimator_class: type[Model]) -> Mo
     features = entry.features or job.features
     if estimator_class.input == "covariance":
         features = [f for f in features if f.feature == "covariance"][:1] or [FeatureEntry(feature="covariance")]
-    return feature_table(job, features, entry.bands, estimator_class.input)
+    inputs = feature_table(job, features, entry.bands, estimator_class.input)
+    return replace(inputs, levels=tuple(job.within.levels)) if job.within and job.uses("views") else inputs

@@ -64,6 +64,8 @@ class Samples:
         NaN where one is missing, or text with "".
     family : ndarray of int or None
         With `evaluation.keep_together`, a number that each window shares with those of its subject's relatives.
+    peaks : ndarray of object or None
+        For the feature `microstates`, what its fitted step needs of each window's recording.
 
     Examples
     --------
@@ -81,6 +83,7 @@ class Samples:
     y: NDArray[Any] | None = None
     covariates: Mapping[str, NDArray[Any]] = field(default_factory=dict)
     family: NDArray[np.int64] | None = None
+    peaks: NDArray[np.object_] | None = None
 
     def __len__(self) -> int:
         return len(self.subject)
@@ -103,7 +106,8 @@ class Samples:
         y = None if self.y is None else self.y[rows]
         covariates = {name: values[rows] for name, values in self.covariates.items()}
         family = None if self.family is None else self.family[rows]
-        return Samples(x, self.subject[rows], self.recording[rows], y, covariates, family)
+        peaks = None if self.peaks is None else self.peaks[rows]
+        return Samples(x, self.subject[rows], self.recording[rows], y, covariates, family, peaks)
 
     def unlabelled(self) -> Samples:
         """Return the same windows without `y`."""
@@ -440,6 +444,14 @@ class Model(ABC):
     def cautions(self, covariates: Mapping[str, NDArray[Any]]) -> list[str]:
         """Return the flags that a prediction for rows with these covariates should carry."""
         return []
+
+    def contributions(self, samples: Samples, contrast: NDArray[np.float64]) -> NDArray[np.float64] | None:
+        """Split the output for one person's rows among the features, for the sheet of `gadray predict`.
+
+        The output is the prediction, or for classes the log-probabilities times `contrast`. The values sum to its
+        difference from the output at the average training row. By default, a model on a table is probed instead.
+        """
+        return None
 
     def explain(self, samples: Samples) -> NDArray[np.float64] | None:
         """Measure feature importance on labelled test windows.

@@ -43,8 +43,8 @@ class Stage:
 
 
 class Progress:
-    def __init__(self, on_update: Callable[[str, int, int], None] | None = None) -> None:
-        self._on_update = on_update
+    def __init__(self, on_update: Callable[[str, int, int], None] | None = None, silent: bool = False) -> None:
+        self._on_update, self._silent = on_update, silent
         self._bars: Any = None
         self._tasks: dict[str, Any] = {}
         self._last_line = ("", 0.0)
@@ -78,7 +78,7 @@ class Progress:
     def say(self, message: str) -> None:
         if self._bars:
             self._bars.console.print(message, markup=False, highlight=False, emoji=False, soft_wrap=True)
-        else:
+        elif not self._silent:
             print(message, file=sys.stderr, flush=True)
 
     def _show(self, stage: Stage) -> None:

@@ -11,7 +11,6 @@ from gadray.job.schema import Select
 from gadray.models.protocol import Rows
 from gadray.pipeline.progress import Progress
 from gadray.pipeline.search.tasks import SearchTask
-from gadray.store.scratch import Scratch
 from gadray.store.study import Study
 from gadray.validation.model_spec import ResolvedEntry, model_entries, resolve_entry
 from gadray.validation.outer_fold import OuterFit
@@ -34,7 +33,7 @@ class _Step:
 
 
 def select_jointly(study: Study, searches: list[SearchTask], progress: Progress) -> None:
-    job, scratch = study.job, Scratch(study.files, study.info.id)
+    job, scratch = study.job, study.scratch
     entries = [resolve_entry(job, entry) for entry in model_entries(job)]
     phases: dict[str, list[_Step]] = {"rank": [], "size": []}
     for search in {search.selection_key: search for search in searches}.values():
@@ -83,7 +82,7 @@ def _sizes(study: Study, resolved: ResolvedEntry, select: Select) -> list[int]:
 
 
 def _load(study: Study, step: _Step) -> dict[str, Any]:
-    values = Scratch(study.files, study.info.id).load(f"selection/{step.name}")
+    values = study.scratch.load(f"selection/{step.name}")
     if values is None:
         raise RunError(f"{study.files.url}: a step of joint selection is missing. Submit the job again.")
     return values
@@ -91,7 +90,7 @@ def _load(study: Study, step: _Step) -> dict[str, Any]:
 
 def _run_step(study: Study, step: _Step) -> str:
     resolved = study.resolve(step.search.entry)
-    scratch, select = Scratch(study.files, study.info.id), _joint(resolved)
+    scratch, select = study.scratch, _joint(resolved)
     if select is None or scratch.read(f"selection/{step.name}"):
         return ""
     fold = OuterFit(study, step.search)

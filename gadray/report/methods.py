@@ -20,6 +20,7 @@ from gadray.models.inputs import ModelInput, model_input
 from gadray.preprocess.steps import Outcome, cleaning_steps
 from gadray.printing import counted, feature_name, hertz, listed
 from gadray.report.controls import controls_methods
+from gadray.report.levels import level_methods, tested_value
 from gadray.report.methods_validation import (
     confounds,
     further_analyses,
@@ -28,6 +29,7 @@ from gadray.report.methods_validation import (
     statistics,
     validation,
 )
+from gadray.report.norms import norms_methods
 from gadray.report.run_tables import RunTables, class_counts, exclusions, where
 from gadray.stats.metrics import metric_name
 from gadray.validation.model_spec import ModelSpec, make_model_spec
@@ -37,6 +39,7 @@ def methods_paragraphs(run: RunTables) -> dict[str, str]:
     """Return the paragraphs by their headings."""
     writers = {
         "Participants": participants,
+        "Design": level_methods,
         "EEG preprocessing": preprocessing,
         "Features and models" if run.models else "Features": features_and_models,
         "Validation": validation,
@@ -45,6 +48,7 @@ def methods_paragraphs(run: RunTables) -> dict[str, str]:
         "Negative controls": controls_methods,
         "Further analyses": further_analyses,
         "Group differences" if run.job.classifies else "Single features": _single_features,
+        "Norms": norms_methods,
         "Software": software,
     }
     paragraphs = {heading: " ".join(write(run)) for heading, write in writers.items()}
@@ -422,4 +426,5 @@ def _single_features(run: RunTables) -> Iterator[str]:
     )
     if any(is_banded(run.job, feature) for feature in features):
         yield _bands(run.job, list(run.job.bands))
+    yield from filter(None, [tested_value(run.job)])
     yield from group_differences(run)

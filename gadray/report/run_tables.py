@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from gadray.cohort.levels import LACKS_A_LEVEL
 from gadray.job.schema import AUTO, BASELINE, EXTERNAL, Job
 from gadray.printing import decimals
 from gadray.stats.metrics import LEVEL_NAMES, headline_level, headline_metric
@@ -54,7 +55,7 @@ class RunTables:
 
     @property
     def target(self) -> str:
-        return self.job.target.column if self.job.target else ""
+        return "change in " * self.job.predicts_change + self.job.target.column if self.job.target else ""
 
     @property
     def caveats(self) -> str:
@@ -133,7 +134,7 @@ class RunTables:
     def checks(self) -> tuple[pd.DataFrame, pd.DataFrame]:
         """The rows of `Store.checks` in two parts: the answer with what goes right under it, and the rest."""
         checks = self.table("checks").reindex(columns=["check", "severity", "message"])
-        under_it = ["added_value", "controls", "higher_frequencies", "external"]
+        under_it = ["paired_accuracy", "added_value", "controls", "higher_frequencies", "external"]
         leading = (checks["severity"] == "answer") | checks["check"].isin(under_it)
         return checks[leading], checks[~leading]
 
@@ -198,6 +199,8 @@ def exclusions(recordings: pd.DataFrame) -> dict[str, int]:
     def kind(row: pd.Series) -> str:
         if row["status"] == "duplicate" or row["reason"].startswith("it is a copy of"):
             return "as duplicates"
+        if row["reason"].startswith(LACKS_A_LEVEL):
+            return "of subjects who lack a level"
         if row["reason"].startswith("no usable window"):
             return "with no usable window"
         if not row["file"] and not row["key"]:

@@ -17,7 +17,7 @@ from gadray.stats.covariates.confounds import families
 from gadray.stats.intervals import Sampling, estimate
 from gadray.stats.metrics import headline_metric, metric_name
 from gadray.stats.predictions import Predictions, read_predictions
-from gadray.store.reader import Store
+from gadray.store.reader import Store, one_run
 from gadray.store.runs import RunInfo
 
 
@@ -63,7 +63,7 @@ def print_comparison(store: Store, first: str, second: str, model: str, window: 
 
 def compare_runs(store: Store, first: str, second: str, model: str, window: float | None) -> dict[str, Any]:
     """Return both runs' headline metric under the subject split, and the second's gain (positive if it is better)."""
-    infos = store.info(first), store.info(second)
+    infos = one_run(store, first), one_run(store, second)
     tables = [_subject_predictions(store, info, model, window) for info in infos]
     unit = "recording" if infos[0].job.per_recording else "subject"
     _check_comparable(store, infos, tables, unit)
@@ -105,8 +105,9 @@ def _shared_sampling(infos: tuple[RunInfo, RunInfo], units: list[Predictions], f
 def _headline(store: Store, info: RunInfo) -> dict[str, Any]:
     job = info.job
     row: dict[str, Any] = {"target": job.target.column if job.target else "", "shuffled": job.evaluation.shuffle_labels}
+    row |= {"target": f"{len(info.variants)} variants"} if info.variants else {}
     row |= {"split": "", "metric": "", "mean": math.nan, "ci_low": math.nan, "ci_high": math.nan}
-    if info.complete and job.target:
+    if info.complete and job.target and not info.variants:
         run = RunTables(store, info)
         for found in where(run.results, model=AUTO, split=run.split, level=run.level).to_dict("records"):
             row |= {name: found[name] for name in ("split", "metric", "mean", "ci_low", "ci_high")}

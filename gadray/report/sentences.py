@@ -10,10 +10,12 @@ from typing import Any
 
 import pandas as pd
 
+from gadray.cohort.levels import LACKS_A_LEVEL
 from gadray.io.references import mixed_references_advice
 from gadray.job.schema import AUTO, BASELINE, Job
 from gadray.printing import counted, decimals, first_few, listed, number, p_equals, with_interval
 from gadray.report.controls import band_checks, control_checks
+from gadray.report.levels import design_phrase, level_checks
 from gadray.report.run_tables import where
 from gadray.stats.baseline_test import ALPHA
 from gadray.stats.covariates.confounds import checked_covariates
@@ -84,6 +86,7 @@ def checks(run: RunFacts, tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
     if len(results):
         rows = [
             *answer(run, results, tables["comparisons"], tables["permutations"]),
+            *level_checks(tables["results"], run.recordings),
             *added_value(run, tables["added_value"]),
             *control_checks(tables["controls"]),
             *band_checks(tables["band_scores"], tables["controls"]),
@@ -120,7 +123,7 @@ def answer(
         map(_labels_are_stuck, where(permutations, model=AUTO).to_dict("records"))
     ):
         test["p_holm"] = math.nan
-    message = f"{_setting(run)}, {_against_baseline(run, auto, test, run.used)}"
+    message = f"{_setting(run)}{design_phrase(job)}, {_against_baseline(run, auto, test, run.used)}"
     if len(classes) == 2:
         message += f" The positive class is {classes[1]}."
     yield "answer", "answer", message
@@ -576,9 +579,15 @@ def left_out(run: RunFacts) -> Iterator[Check]:
             ("duplicate", "duplicates", "Left out as copies of others"),
             ("skipped", "skipped", "Skipped"),
         ):
-            if names := recordings.loc[recordings["status"] == status, "recording"].astype(str).tolist():
+            # The main cohort's people who lack a level have a sentence of their own.
+            counts = (recordings["status"] == status) & (bool(place) | ~recordings["reason"].map(_lacks_a_level))
+            if names := recordings.loc[counts, "recording"].astype(str).tolist():
                 amount = f"{len(names)} of {counted(len(recordings), 'recording')} ({_some(names)})"
                 yield check, "warning", f"{what}{place}: {amount}. The {table} table gives the reasons."
+
+
+def _lacks_a_level(reason: object) -> bool:
+    return str(reason).startswith(LACKS_A_LEVEL)
 
 
 def _score(value: float, metric: str) -> str:

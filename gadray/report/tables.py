@@ -4,7 +4,7 @@ import csv
 import io
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import pandas as pd
@@ -26,6 +26,8 @@ class Table:
     note: str = ""
     text_columns: tuple[int, ...] = (0,)
     """The columns that hold words and are aligned left."""
+    links: Sequence[str] = ()
+    """Where each row's last cell leads, if anywhere."""
 
     def __len__(self) -> int:
         """Return the number of rows. The report leaves out a table that has none."""
@@ -113,7 +115,8 @@ def describe_run(run: RunTables) -> str:
     """Return the line above the table of models: the run, its split and its level."""
     kinds = {"simulated data": run.info.simulated, "quick run": run.info.quick}
     kind = ", ".join(name for name, holds in kinds.items() if holds)
-    return f"{run.info.id}{f' ({kind})' if kind else ''}: split by {run.split}, scored per {run.unit}"
+    what = f"{len(run.info.variants)} variants" if run.info.variants else f"split by {run.split}, scored per {run.unit}"
+    return f"{run.info.id}{f' ({kind})' if kind else ''}: {what}"
 
 
 def _secondary_metric(run: RunTables) -> str:

@@ -1,11 +1,13 @@
 """Results and predictions on standard output, as a table, CSV or JSON."""
 
 import sys
+import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import pandas as pd
 from rich import box
+from rich.cells import cell_len
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
@@ -14,7 +16,10 @@ from gadray.errors import InputError
 from gadray.printing import listed, printable
 from gadray.report.run_tables import RunTables
 from gadray.report.tables import accuracy_rows, describe_run, model_table, safe_for_spreadsheets
+from gadray.report.variants import variant_table
 from gadray.store.reader import Store
+
+_TERMINAL, _SHORTEST_NAME = 80, 17
 
 
 def print_results(store: Store, run: str | None, style: str = "table") -> None:
@@ -27,19 +32,19 @@ def print_results(store: Store, run: str | None, style: str = "table") -> None:
         )
     checks = store.checks(info.id)
     if style != "table":
-        print_csv_or_json(store.results(info.id), style)
+        print_csv_or_json(store.table("variants" if info.variants else "results", info.id), style)
         for message in checks.loc[checks["severity"] == "warning", "message"]:
             print(f"Warning: {printable(message)}", file=sys.stderr)
         return
     tables = RunTables(store, info)
-    table = model_table(tables)
+    table = variant_table(tables.table("variants")) if info.variants else model_table(tables)
     console = Console(highlight=False, width=None if sys.stdout.isatty() else 110)
     console.print(Text(printable(describe_run(tables)), style="bold"), soft_wrap=True)
     print_table(table.header, table.rows)
     if table.note:
         console.print(Text(table.note), end="\n\n")
     leading, rest = (list(zip(part["severity"], part["message"], strict=True)) for part in tables.checks)
-    lines = [*leading, *(("info", sentence) for sentence in accuracy_sentences(tables))]
+    lines = [*leading, *(("info", sentence) for sentence in ([] if info.variants else accuracy_sentences(tables)))]
     lines += [(severity, message) for severity, message in rest if message not in table.note]
     for severity, message in lines:
         prefix, colour = {"answer": ("", "bold"), "warning": ("Warning: ", "yellow")}.get(severity, ("", ""))
@@ -64,19 +69,39 @@ def print_predictions(rows: Sequence[Mapping[str, Any]], style: str) -> None:
     if style != "table":
         print_csv_or_json(table, style)
         return
-    shown = table.drop(columns="cautions")
-    print_table(
-        list(shown), [[_format_cell(name, value) for name, value in row.items()] for row in shown.to_dict("records")]
-    )
-    if cautions := table["cautions"].iloc[0]:
-        print(f"Warning about this model: {printable(cautions)}.")
+    columns = ["predicted", *(name for name in table if name.startswith("proba_") or name in ("low", "high"))]
+    cells = {name: [printable(_format_cell(name, value)) for value in table[name].tolist()] for name in columns}
+    if _width(cells) > _TERMINAL - 2 * _SHORTEST_NAME and "low" not in table:  # Many classes, or long names.
+        own = [format(row["proba_" + row["predicted"]], ".2f") for row in rows]
+        cells = {"predicted": [_shortened(name, _SHORTEST_NAME) for name in cells["predicted"]], "probability": own}
+    cells["unfamiliar"] = [{True: "YES", False: "no", None: "?"}[row.get("out_of_distribution")] for row in rows]
+    # Several recordings make one row only for a person, who may have a shorter name.
+    names = [
+        printable(row["subject"] if row.get("subject") and "; " in row["recording"] else row["recording"])
+        for row in rows
+    ]
+    cells = {"recording": [_shortened(name, _TERMINAL - _width(cells)) for name in names]} | cells
+    print_table(list(cells), list(zip(*cells.values(), strict=True)))
+    notes = [f"From low to high is a {100 * share:g}% prediction interval." for share in table.get("coverage", [])[:1]]
+    notes += [f"{name}: {row['flags']}." for name, row in zip(names, rows, strict=True) if row.get("flags")]
+    for note in (*notes, *(f"Warning about this model: {cautions}." for cautions in table["cautions"][:1] if cautions)):
+        print(textwrap.fill(printable(note), _TERMINAL, subsequent_indent="  ", break_on_hyphens=False))
+
+
+def _width(cells: Mapping[str, Sequence[str]]) -> int:
+    """Return the characters that these columns take, each with the gap before it."""
+    return sum(max(map(cell_len, [name, *own])) + 3 for name, own in cells.items())
+
+
+def _shortened(name: str, width: int) -> str:
+    """Return the end of a name, since paths differ there."""
+    tails = ("..." + name[start:] for start in range(len(name) + 1))
+    return name if cell_len(name) <= width else next(tail for tail in tails if cell_len(tail) <= width)
 
 
 def _format_cell(column: str, value: object) -> str:
     if not isinstance(value, float):
         return str(value)
-    if column == "coverage":
-        return f"{value:g}"
     # A continuous prediction is in the target's unit and may be tiny: keep two significant digits.
     return f"{value:.2g}" if 0 < abs(value) < 0.1 and not column.startswith("proba_") else f"{value:.2f}"
 

@@ -40,6 +40,18 @@ def conformal_radius(errors: NDArray[np.float64], subjects: int, coverage: float
     return float(np.sort(errors)[(rank * len(errors) - 1) // subjects])
 
 
+def plausible_classes(held_out: Sequence[NDArray[Any]], probabilities: NDArray[Any], coverage: float) -> list[bool]:
+    """Return for each class whether it is in the conformal set, which holds that class's members at this rate.
+
+    `held_out` has, for each class, its members' held-out probabilities of it (Vovk 2013,
+    doi:10.1007/s10994-013-5355-6).
+    """
+    return [
+        bool((np.count_nonzero(own <= probability + 1e-6) + 1) / (len(own) + 1) > 1 - coverage + 1e-12)
+        for own, probability in zip(held_out, probabilities, strict=True)
+    ]
+
+
 def fit_calibration(probabilities: NDArray[np.float64], true: NDArray[Any], subjects: int) -> list[float]:
     """Fit Platt scaling for any number of classes. Return a slope for the log-probabilities, then an offset per class.
 

@@ -74,6 +74,28 @@ def class_pairs(
     return rows
 
 
+def paired_accuracy(recordings: Predictions, sampling: Sampling) -> Estimate | None:
+    """Return how often two recordings of one person, of different classes, are put the right way round.
+
+    Each person counts once, and a tie counts half. None unless most people have recordings of several classes.
+    """
+    values = []
+    for part in recordings.repeats():
+        right, counted = np.zeros((2, len(sampling.family)))
+        for rows in (people := rows_of_each(part.subject)):
+            true = part.true[rows]
+            logs = np.log(np.maximum(part.predicted[rows][:, true], 1e-300))  # (recording, whose class it is given)
+            margins = (logs.diagonal()[:, None] + logs.diagonal() - logs - logs.T)[true[:, None] != true]
+            if len(margins):
+                subject = part.subject[rows[0]]
+                right[subject], counted[subject] = np.mean((np.sign(margins.round(6)) + 1) / 2), 1
+        if 2 * counted.sum() <= len(people):
+            return None
+        with np.errstate(invalid="ignore"):
+            values.append(sampling.weights @ right / (sampling.weights @ counted))
+    return proportion(np.array(values), sampling, len(np.unique(sampling.family[counted > 0])))
+
+
 def recalibrated(predictions: Predictions, inner: Predictions) -> Predictions:
     """Return probabilities as an exported model gives them, with Platt's scaling learnt inside each fold."""
     probabilities = np.empty_like(predictions.predicted)

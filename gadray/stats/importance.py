@@ -74,6 +74,12 @@ def _by_region(weights: pd.DataFrame) -> pd.DataFrame:
     return shares.explode("region").groupby("region", sort=False).sum().reset_index()
 
 
+def by_band_and_region(weights: pd.DataFrame) -> pd.DataFrame:
+    """Return the sums as (region, band). A pair gives half its weight to each end's region."""
+    bands = weights.groupby("band", observed=True, sort=False)
+    return pd.DataFrame({band: _by_region(own).set_index("region")["weight"] for band, own in bands})
+
+
 def _edges(weights: pd.DataFrame, top: int) -> pd.DataFrame:
     pairs = weights[[len(set(item.split("-"))) > 1 for item in weights["item"]]]
     weight = pairs["weight"].to_numpy()

@@ -257,6 +257,7 @@ _METRIC_NAMES = {
     "pearson": "Pearson r",
     "auc": "AUC",
     "balanced_accuracy": "balanced accuracy",
+    "paired_accuracy": "paired accuracy",
     "f1": "F1",
     "f1_macro": "macro F1",
     "gmean_macro": "macro G-mean",

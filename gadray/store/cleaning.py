@@ -7,7 +7,7 @@ invisible to readers, and the next cleaning finds it.
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 
-from gadray.errors import RunError
+from gadray.errors import InputError, RunError
 from gadray.store.atomic import Record, read_record
 from gadray.store.files import Files
 from gadray.store.runs import (
@@ -50,11 +50,19 @@ def runs_to_keep(files: Files, keep: Collection[str], keep_last: int | None) -> 
     A trial that came later, such as a quick or a failed run, never displaces a result. So the last finished runs are
     kept beside the latest, and so is the last finished one of each name that is kept.
     """
-    records = list_runs(files)
+    every = list_runs(files)
+    # A variant goes with the job that it belongs to, unless it was submitted by itself since.
+    gathered = {
+        each
+        for r in every.values()
+        for each in r.get("variants", ())
+        if each in every and every[each]["submitted"] <= r["submitted"]
+    }
+    records = {run: record for run, record in every.items() if run not in gathered}
     finished = [run for run in records if is_complete(files, run)]
     full = [run for run in finished if _is_full(records[run]["job"])]
     kept = {resolve_run(files, run) for run in keep}
-    names = {run for run in keep if run not in records}
+    names = {run for run in keep if run not in every}
     if keep_last:
         latest = list(records)[-keep_last:]
         kept |= {*latest, *(full or finished)[-keep_last:]}
@@ -62,7 +70,12 @@ def runs_to_keep(files: Files, keep: Collection[str], keep_last: int | None) -> 
     for name in names:
         of_name = [[run for run in group if records[run]["name"] == name] for group in (full, finished)]
         kept.update((of_name[0] or of_name[1])[-1:])
-    return kept
+    return with_variants(files, kept)
+
+
+def with_variants(files: Files, runs: Collection[str]) -> set[str]:
+    records = list_runs(files)
+    return {*runs, *(each for run in runs for each in records[run].get("variants", ()) if each in records)}
 
 
 def _is_full(job: Record) -> bool:
@@ -77,7 +90,13 @@ def runs_to_remove(files: Files, remove: Collection[str]) -> list[str]:
     records = list_runs(files)
     begun = _half_removed(files, records)
     wanted = [run for run in remove if run in records or not any(run == old or is_run_id(old, run) for old in begun)]
-    return list(dict.fromkeys(resolve_run(files, run) for run in wanted))
+    named = list(dict.fromkeys(resolve_run(files, run) for run in wanted))
+    needed = {each: run for run, record in records.items() if run not in named for each in record.get("variants", ())}
+    for run in (run for run in named if run in needed):
+        raise InputError(
+            f"{files.url}: the run {run} is a variant of {needed[run]}. Remove that one, with its variants."
+        )
+    return [*named, *sorted(with_variants(files, named) - {*named, *needed})]
 
 
 def plan_cleanup(files: Files, removed: Collection[str], live: Collection[str]) -> Cleanup:

@@ -11,6 +11,7 @@ import pandas as pd
 from cachetools import LRUCache
 from numpy.typing import NDArray
 
+from gadray.features.microstates import Peaks
 from gadray.features.registry import make_feature
 from gadray.job.schema import FeatureEntry
 from gadray.keys import digest
@@ -142,6 +143,16 @@ class StoredArrays:
         """Yield each recording's number, the mean of each of the input's columns, and its number of windows."""
         for recording, values, windows in self._values(inputs, window):
             yield recording, inputs.mean_row(values), windows
+
+    def peaks(self, inputs: ModelInput, window: float) -> dict[int, Peaks]:
+        """Return what the input's microstates hold of each recording."""
+        assert inputs.microstates
+        alone = ModelInput(inputs.kind, (inputs.microstates,), inputs.bands[:1])
+        ((array,),) = self._sources(alone, window)
+        return self._loaded(
+            ["peaks", array.spans, array.recordings.tolist()],
+            lambda: {recording: alone.peaks(values) for recording, values, _ in self._values(alone, window)},
+        )
 
     def _values(self, inputs: ModelInput, window: float) -> Iterator[tuple[int, list[ByLabel], int]]:
         """Yield each recording's number, each feature's stored values, and its number of windows."""

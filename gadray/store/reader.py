@@ -294,6 +294,10 @@ class Store(Results):
 
     def _read(self, name: str, run: str | None) -> pd.DataFrame | None:
         tables = self._snapshot(run, complete=name not in _PREPARED).tables
+        if "variants" in tables and name == "results":
+            return pd.concat([self.results(each) for each in self.info(run).variants], ignore_index=True)
+        if "variants" in tables and name not in tables:
+            one_run(self, run)
         if name not in tables:
             return None
         table = read_table(self._files, tables[name])
@@ -301,10 +305,21 @@ class Store(Results):
         return table.assign(cohort="") if name in _BY_COHORT and "cohort" not in table else table
 
 
+def one_run(store: Store, run: str | None) -> RunInfo:
+    """Return a run's record, or raise InputError if it only gathers the variants of a job."""
+    info = store.info(run)
+    if info.variants:
+        raise InputError(
+            f"{store.path}: the run {info.id} has {len(info.variants)} variants, each a run of its own. Name one, such "
+            f"as {info.variants[0]}, with --run or run=. `gadray results` and store.variants() list them."
+        )
+    return info
+
+
 def open_study(store: Store, run: str | None) -> Study:
     from gadray.store.study import Study
 
-    info = store.info(run)
+    info = one_run(store, run)
     study = Study(store._files, info, store.recordings(info.id), store._table("packs", info.id))
     if study.recordings.empty:
         raise InputError(f"{store.path}: the run {info.id} has no usable recording. See store.recordings().")

@@ -51,6 +51,8 @@ class RunInfo:
         What gadray assumed about the cohort.
     algorithms : dict
         The versions of gadray's reading, preprocessing and feature steps.
+    variants : tuple of str
+        For a job with `vary`, the run of each combination.
 
     Examples
     --------
@@ -70,6 +72,7 @@ class RunInfo:
     packages: dict[str, str]
     notes: tuple[str, ...]
     algorithms: dict[str, int | str] = field(default_factory=dict)
+    variants: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -199,6 +202,7 @@ def read_info(files: Files, run: str) -> RunInfo:
         packages=(snapshot and snapshot.packages) or record["packages"],
         notes=tuple(record["notes"]),
         algorithms=record.get("algorithms", {"reading": 1, "preprocess": 1, "features": 1}),
+        variants=tuple(record.get("variants", ())),
     )
 
 

@@ -12,6 +12,7 @@ from gadray.store.files import Files
 from gadray.store.model_input import StoredArrays
 from gadray.store.recordings import StoredRecording
 from gadray.store.runs import RunInfo
+from gadray.store.scratch import Scratch
 from gadray.validation.dataset import Dataset
 
 
@@ -20,6 +21,8 @@ class Study(Dataset):
 
     def __init__(self, files: Files, info: RunInfo, recordings: pd.DataFrame, packs: pd.DataFrame) -> None:
         self.files, self.info = files, info
+        self.scratch = Scratch(files, info.id)
+        """Where its work in progress is kept. The variants of a job share one."""
         used = recordings[recordings["status"] == "ok"].reset_index(drop=True)
         super().__init__(info.job, info.classes, used, StoredArrays(files, info, used["recording"].tolist(), packs))
 

@@ -84,7 +84,7 @@ def auto_fits(dataset: Dataset, fits: Sequence[Fit]) -> list[Fit]:
         splitter = make_splitter(dataset.job, outer.split)
         labels = splitter.labels(dataset, outer.permutation)
         if splitter.by_subject:
-            labels = labels[~np.isin(np.arange(len(labels)), dataset.units_of(in_fold[0].result.recording))]
+            labels = labels[training_units(dataset, dataset.units_of(in_fold[0].result.recording))]
         scores, tiebreaks = [fit.result.score for fit in in_fold], [fit.result.tiebreak for fit in in_fold]
         members = [in_fold[n] for n in choose(dataset.job, scores, tiebreaks, labels, len(dataset.classes))]
         # Under the segment split each window length has test windows of its own.
@@ -92,6 +92,13 @@ def auto_fits(dataset: Dataset, fits: Sequence[Fit]) -> list[Fit]:
         result = members[0].result if len(members) == 1 else _averaged(dataset, members)
         auto.append(Fit(AUTO, math.nan, outer, result, members[0].resolved, tuple(members)))
     return auto
+
+
+def training_units(dataset: Dataset, tested: NDArray[Any]) -> NDArray[np.bool_]:
+    """Return the mask of the main cohort's units that a fold which tests these units may learn from."""
+    subject = dataset.subject_of_unit
+    trainable = np.bincount(dataset.unit_of, dataset.trains_on) > 0
+    return trainable & ~np.isin(subject, subject[tested[tested < len(subject)]])
 
 
 def _averaged(dataset: Dataset, members: list[Fit]) -> FoldResult:

@@ -2,18 +2,20 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any, Protocol, cast
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from gadray.io.electrodes import standard_name
-from gadray.job.schema import Job
+from gadray.job.schema import Job, Within
 from gadray.models.inputs import ModelInput
+from gadray.models.levels import combined
 from gadray.models.protocol import Samples
 from gadray.stats.covariates.confounds import families
 from gadray.stats.label_permutations import LabelPermutations
+from gadray.stats.metrics import rows_of_each
 from gadray.validation.model_spec import ResolvedEntry, model_entries, resolve_entry
 
 
@@ -28,6 +30,34 @@ class Arrays(Protocol):
 
     def start_s(self, window: float) -> NDArray[np.float64]:
         """Return the time at which each window starts in its recording."""
+
+
+class _Combined:
+    """The windows of each person's last level, as `within.use` combines them with that person's other levels."""
+
+    def __init__(self, arrays: Arrays, within: Within, subject_of: NDArray[Any], level_of: NDArray[Any]) -> None:
+        self._arrays, self._within, self._subject_of, self._level_of = arrays, within, subject_of, level_of
+        self._is_last = level_of == len(within.used_levels) - 1
+        self._latest: dict[tuple[str, float], tuple[Any, NDArray[np.int64]]] = {}
+
+    def model_input(self, inputs: ModelInput, window: float) -> tuple[Any, NDArray[np.int64]]:
+        if (key := (repr(inputs), window)) not in self._latest:
+            x, recording = self._arrays.model_input(inputs, window)
+            level, count = self._level_of[recording], len(self._within.used_levels)
+            people = [
+                [rows[level[rows] == n] for n in range(count)] for rows in rows_of_each(self._subject_of[recording])
+            ]
+            x = np.concatenate([combined(self._within, [x[rows] for rows in levels]) for levels in people])
+            order = np.argsort(np.concatenate([levels[-1] for levels in people]))
+            self._latest = {key: (x[order], recording[self._is_last[recording]])}
+        return self._latest[key]
+
+    def windows_of_recordings(self, window: float) -> NDArray[np.int64]:
+        recording = self._arrays.windows_of_recordings(window)
+        return recording[self._is_last[recording]]
+
+    def start_s(self, window: float) -> NDArray[np.float64]:
+        return self._arrays.start_s(window)[self._is_last[self._arrays.windows_of_recordings(window)]]
 
 
 class Dataset:
@@ -62,6 +92,17 @@ class Dataset:
         """For each subject, a number that it shares with those whom evaluation.keep_together joins it to."""
         if job.evaluation.keep_together:
             self.families = pd.factorize(families(job, recordings)[np.argsort(np.argsort(np.array(self.subjects)))])[0]
+        self.level_of = np.zeros(len(recordings), dtype=np.intp)
+        """For each recording, its position in `within.used_levels`."""
+        self.scored = arrays
+        """The windows that get a prediction, and their input."""
+        if job.within:
+            self.level_of = pd.Index(job.within.used_levels).get_indexer(recordings["level"])
+            if job.within.combines:
+                self.scored = _Combined(arrays, job.within, self.subject_of, self.level_of)
+        self.trains_on = (self.level_of == 0) | (not job.uses("transfer"))
+        """For each recording, whether a fit may use it."""
+        self.tests_on = (self.level_of > 0) | (not job.uses("transfer"))
         self.external: dict[str, Any] = {}
         """A dataset for each cohort of evaluation.external, by name."""
 
@@ -113,9 +154,20 @@ class Dataset:
 
     def samples(self, inputs: ModelInput, window: float, labels: NDArray[Any] | None = None) -> Samples:
         """Return every window of this length as a model takes it. `labels` stand in for the units' own."""
-        x, recording = self.arrays.model_input(inputs, window)
+        x, recording = self.scored.model_input(inputs, window)
         covariates = {name: values[recording] for name, values in self.covariates.items()}
         y = (self.labels if labels is None else labels)[self.unit_of[recording]]
         subject = self.subject_of[recording].astype(np.int64)
         family = self.families[subject].astype(np.int64) if self.job.evaluation.keep_together else None
-        return Samples(x, subject, recording, y, covariates, family)
+        peaks = self._peaks(inputs, window, recording) if inputs.microstates else None
+        return Samples(x, subject, recording, y, covariates, family, peaks)
+
+    def _peaks(self, inputs: ModelInput, window: float, recording: NDArray[np.int64]) -> NDArray[np.object_]:
+        """Return for each row its recording's peaks, after those of the person's earlier levels if combined."""
+        own = cast(Any, self.arrays).peaks(inputs, window)  # Only stored arrays have microstates.
+        earlier = range(self.level_of.max() if self.scored is not self.arrays else 0)
+        peaks = np.empty(len(self.recordings), dtype=object)
+        for number in np.unique(recording):
+            same = self.subject_of == self.subject_of[number]
+            peaks[number] = (*(own[np.argmax(same & (self.level_of == level))] for level in earlier), own[number])
+        return peaks[recording]

@@ -9,7 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gadray.models.adjustment import Adjustment
+from gadray.models.microstate_step import MicrostateMaps
 from gadray.models.protocol import Context, Model, Rows, Samples, Step, transformed
+from gadray.validation.contributions import probed
 from gadray.validation.decision import rescale
 from gadray.validation.model_spec import ModelSpec
 from gadray.validation.selection import Selection
@@ -23,7 +25,8 @@ def make_steps(spec: ModelSpec, context: Context, selected: Rows | None = None) 
     """Return the steps of one fit, unfitted and in order. `selected` holds columns that were chosen beforehand."""
     selection = [Selection(spec, context, selected)] if spec.select else []
     plug_ins = [step(params, context) for step, params in spec.steps]
-    return [*spec.estimator_class.steps_before(context), *selection, *plug_ins]
+    maps = [MicrostateMaps(spec.microstates, context)] if spec.microstates else []
+    return [*maps, *spec.estimator_class.steps_before(context), *selection, *plug_ins]
 
 
 @dataclass(frozen=True)
@@ -51,6 +54,25 @@ class Fitted:
         weights = None if self.model.input == "signal" else self.model.explain(transformed(self.steps, samples))
         weights = importance_of_inputs(self.steps, weights)
         return weights / weights.sum() if weights is not None and weights.sum() > 0 else None
+
+    def contributions(
+        self, samples: Samples, contrast: NDArray[np.float64], average: NDArray[Any] | None, groups: NDArray[np.intp]
+    ) -> NDArray[np.float64] | None:
+        """Return `Model.contributions` for every input column, or None if the model or one of its steps has none.
+
+        A model without its own is probed: `groups` of the columns take turns at the `average` of its training input.
+        """
+        samples, columns = (
+            transformed(self.steps, samples),
+            np.arange(len(groups)) if self.columns is None else self.columns,
+        )
+        values = self.model.contributions(samples, contrast)
+        if values is None and average is not None and len(average) == len(columns):
+            values = probed(self.model, samples, contrast, average, groups[columns])
+        mixes = any(type(step).explain is Step.explain for step in self.steps)
+        if values is None or mixes or len(values) != len(columns):
+            return None
+        return np.bincount(columns, values, len(groups)).astype(np.float64)
 
     def cautions(self, covariates: Mapping[str, NDArray[Any]]) -> list[str]:
         of_steps = [flag for step in self.steps for flag in step.cautions(covariates)]

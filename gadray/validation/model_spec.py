@@ -3,9 +3,11 @@
 from dataclasses import dataclass
 from typing import Any
 
+from gadray.features.microstates import MICROSTATES
 from gadray.job.schema import BASELINE, Job, ModelEntry, Select
 from gadray.job.values import Dimension
 from gadray.models.inputs import ModelInput, model_input
+from gadray.models.microstate_step import microstate_options
 from gadray.models.protocol import Context, Model, Step
 from gadray.models.registry import MODELS, STEPS
 
@@ -31,6 +33,8 @@ class ModelSpec:
     """With select.band, the columns of that band: of the selected columns, only these are kept."""
     steps: tuple[tuple[type[Step], dict[str, Any]], ...] = ()
     """The plug-in steps, each with its options."""
+    microstates: dict[str, Any] | None = None
+    """The options of the step that fits microstate maps, if the input has that feature."""
 
     @property
     def cost(self) -> float:
@@ -100,6 +104,7 @@ def make_model_spec(job: Job, entry: ModelEntry) -> ModelSpec:
     smallest = dict(estimator_class.smallest) if job.quick else {}
     space = {name: dimension for name, dimension in searched.items() if name not in smallest}
     trials = job.search.trials if entry.trials is None else entry.trials
+    has_microstates = any(feature.feature == MICROSTATES for feature in entry.features or job.features)
     return ModelSpec(
         estimator_class=estimator_class,
         fixed=entry.params | smallest,
@@ -112,6 +117,7 @@ def make_model_spec(job: Job, entry: ModelEntry) -> ModelSpec:
         strategy=job.search.strategy,
         kept_columns=_columns_of_band(job, entry, estimator_class),
         steps=tuple((STEPS.load(step.step), dict(step.model_extra or {})) for step in entry.steps),
+        microstates=microstate_options(job, model_input(job, entry, estimator_class)) if has_microstates else None,
     )
 
 

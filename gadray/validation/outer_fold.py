@@ -142,7 +142,8 @@ class OuterFit:
         parts, first = [], len(dataset.recordings)
         for cohort in cohorts:
             samples = cohort.samples(self.resolved.inputs, self._search.window)
-            parts.append(self._predict_windows(fitted, cohort, samples, np.arange(len(samples)), first))
+            rows = np.flatnonzero(cohort.tests_on[samples.recording])
+            parts.append(self._predict_windows(fitted, cohort, samples.take(rows), rows, first))
             first += len(cohort.recordings)
         joined: dict[str, Any] = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
         return joined | {"n_test": sum(len(cohort.subjects) for cohort in cohorts)}
@@ -153,11 +154,11 @@ class OuterFit:
         """`test` holds these `rows` of a cohort, whose recordings are numbered from `first`."""
         predicted, recording, window = fitted.predict(test), test.recording, self._search.window
         if fitted.model.input == "recording":  # Each window gets its recording's prediction.
-            recording = cohort.arrays.windows_of_recordings(window)
+            recording = cohort.scored.windows_of_recordings(window)
             rows = np.flatnonzero(np.isin(recording, test.recording))
             recording = recording[rows]
             predicted = predicted[np.searchsorted(test.recording, recording)]
-        start = cohort.arrays.start_s(window)[rows]
+        start = cohort.scored.start_s(window)[rows]
         return {"recording": (first + recording).astype(np.int32), "start": start, "predicted": predicted}
 
     def _importance(self, fitted: Fitted, test: Samples) -> Floats | None:

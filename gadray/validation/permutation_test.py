@@ -20,7 +20,7 @@ from threadpoolctl import threadpool_limits
 from gadray.job.schema import AUTO, BASELINE, LOG_LOSS, Job
 from gadray.models.protocol import fit_steps, transformed
 from gadray.stats.metrics import Floats, WeightedMetrics, by_subject, headline_metric, higher_is_better
-from gadray.validation.auto import Fit, choose
+from gadray.validation.auto import Fit, choose, training_units
 from gadray.validation.dataset import Dataset
 from gadray.validation.fitted import importance_of_inputs, make_steps
 from gadray.validation.model_spec import ResolvedEntry, make_model_spec, model_entries
@@ -207,7 +207,7 @@ def _auto(dataset: Dataset, labels: NDArray[Any], candidates: list[LabelSets]) -
     if len(candidates) == 1:
         return first
     predicted = np.empty_like(first.predicted)
-    for number, training in enumerate(np.delete(labels, first.units, axis=0).T):
+    for number, training in enumerate(labels[training_units(dataset, first.units)].T):
         scores, tiebreaks = [each.score[number] for each in candidates], [each.tiebreak[number] for each in candidates]
         chosen = choose(dataset.job, scores, tiebreaks, training, len(dataset.classes))
         predicted[:, number] = np.mean([candidates[position].predicted[:, number] for position in chosen], axis=0)

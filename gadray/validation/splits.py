@@ -71,9 +71,14 @@ class Splitter(ABC):
         """Return each unit's label under this permutation. Permutation 0 is the true labels."""
         return dataset.labels[dataset.permutations.order(permutation)]
 
-    @abstractmethod
     def rows(self, dataset: Dataset, samples: Samples, outer: OuterFold) -> tuple[_Mask, _Mask]:
-        """Return which of the main cohort's samples a fold trains on, and which it holds out."""
+        """Return which of the main cohort's samples a fold trains on, and which it tests on."""
+        train, test = self._sides(dataset, samples, outer)
+        return train & dataset.trains_on[samples.recording], test & dataset.tests_on[samples.recording]
+
+    @abstractmethod
+    def _sides(self, dataset: Dataset, samples: Samples, outer: OuterFold) -> tuple[_Mask, _Mask]:
+        """Return the samples on the training side of a fold, and those that it holds out."""
 
     def test_cohorts(self, dataset: Dataset) -> list[Dataset]:
         """Return the cohorts that a fold tests on whole, if it holds out nothing of the main one."""
@@ -106,7 +111,7 @@ class BySubject(Splitter):
     def grid(self, subjects: int, groups: int) -> tuple[int, int]:
         return (1, groups) if self.settings.group_by else super().grid(subjects, groups)
 
-    def rows(self, dataset: Dataset, samples: Samples, outer: OuterFold) -> tuple[_Mask, _Mask]:
+    def _sides(self, dataset: Dataset, samples: Samples, outer: OuterFold) -> tuple[_Mask, _Mask]:
         strata, family = self._strata(dataset, outer), dataset.families
         if dataset.groups is None:
             tested = self.tested(strata, None, outer.repeat, outer.fold)[family]
@@ -142,7 +147,7 @@ class BySegment(Splitter):
 
     name, by_subject = "segment", False
 
-    def rows(self, dataset: Dataset, samples: Samples, outer: OuterFold) -> tuple[_Mask, _Mask]:
+    def _sides(self, dataset: Dataset, samples: Samples, outer: OuterFold) -> tuple[_Mask, _Mask]:
         test = self.held_out(samples.labels, outer.repeat, outer.fold)
         return ~test, test
 
@@ -158,7 +163,7 @@ class OnExternal(Splitter):
     def tested_share(self, subjects: int, groups: int) -> float:
         return 0.0
 
-    def rows(self, dataset: Dataset, samples: Samples, outer: OuterFold) -> tuple[_Mask, _Mask]:
+    def _sides(self, dataset: Dataset, samples: Samples, outer: OuterFold) -> tuple[_Mask, _Mask]:
         return np.ones(len(samples), dtype=bool), np.zeros(len(samples), dtype=bool)
 
     def test_cohorts(self, dataset: Dataset) -> list[Dataset]:

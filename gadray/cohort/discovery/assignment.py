@@ -15,7 +15,7 @@ from gadray.cohort.tables.cells import is_missing
 from gadray.cohort.tables.missing import names_a_constant
 from gadray.cohort.tables.participants import Participant
 from gadray.cohort.tables.table import Table
-from gadray.cohort.tables.visits import wanted_labels
+from gadray.cohort.tables.visits import compares_tasks, wanted_labels
 from gadray.errors import InputError
 from gadray.io.formats import needs_export
 from gadray.job.locations import is_url
@@ -84,7 +84,7 @@ def by_file_column(
                     f"{first.row.number} gives it to {first.subject}. Correct one of them."
                 )
     if wanted_labels(job.data) and (in_bids := bids.recordings(stems)):
-        chosen = set(bids.choose(in_bids, job.data, folder.root))
+        chosen = set(bids.choose(in_bids, job.data, folder.root, compares_tasks(job)))
         named.update(file for file in stems if file not in chosen)
         assignment.rows = {file: own for file, own in assignment.rows.items() if file in chosen}
     # A row of another visit that has no recording, such as a screening, is not a lost recording.
@@ -108,7 +108,7 @@ def by_id(folder: Folder, table: Table, rows: Sequence[Participant], stems: dict
         by_subject[one.subject].append(one)
     assignment, stems = Assignment(), _without_originals(stems, by_subject)
     if in_bids := bids.recordings(stems):
-        chosen = bids.choose(in_bids, job.data, folder.root)
+        chosen = bids.choose(in_bids, job.data, folder.root, compares_tasks(job))
         subject_labels, misplaced = bids.subject_labels(chosen)
         matches = match_labels(subject_labels, by_subject)
         matches = Matches(matches.owners, matches.doubts | misplaced)
@@ -215,7 +215,7 @@ def _several_recordings_notes(assignment: Assignment, in_bids: bool, job: Job) -
         if any(one.reason is None for one in own):
             files[own[0].subject].append(file)
     several = {subject: own for subject, own in files.items() if len(own) > 1}
-    if not several or job.per_recording:
+    if not several or job.per_recording or job.within:
         return []
     choices: dict[str, list[str]] = {}
     for own_files in several.values() if in_bids else ():

@@ -43,7 +43,7 @@ def subject_labels(files: Iterable[str]) -> tuple[dict[str, str], dict[str, str]
     return labels, doubts
 
 
-def choose(files: Sequence[str], data: Data, root: str) -> list[str]:
+def choose(files: Sequence[str], data: Data, root: str, every_task: bool = False) -> list[str]:
     """Return the files of the job's task, sessions, acquisitions and runs."""
     chosen = {file: entities(file) for file in files}
     for entity in JOB_KEYS:
@@ -51,7 +51,7 @@ def choose(files: Sequence[str], data: Data, root: str) -> list[str]:
         if values := wanted_labels(data).get(entity):
             wanted = {label for value in values for label in _matching_labels(value, entity, present, root)}
             chosen = {file: found for file, found in chosen.items() if found.get(entity) in wanted}
-        elif entity == "task" and len(set(map(caseless, present))) > 1:
+        elif entity == "task" and not every_task and len(set(map(caseless, present))) > 1:
             raise InputError(f"{root}: holds several BIDS tasks ({first_few(present, 20)}). Choose one with data.task.")
     return list(chosen)
 

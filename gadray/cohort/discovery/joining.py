@@ -3,7 +3,8 @@
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 from gadray.cohort.discovery import bids
@@ -16,12 +17,14 @@ from gadray.cohort.discovery.table_file import default_tables, has_table, open_t
 from gadray.cohort.discovery.table_join import join_tables, other_tables, subjects_of
 from gadray.cohort.discovery.visit_matching import settle
 from gadray.cohort.entries import Cohort, Entry
+from gadray.cohort.levels import job_for_reading, shared_levels, with_levels
 from gadray.cohort.names import caseless, natural_order
 from gadray.cohort.progress import with_progress
+from gadray.cohort.tables.cells import is_missing
 from gadray.cohort.tables.design import condition_notes, family_notes, find_families, pooled_conditions
 from gadray.cohort.tables.participants import Participant, Participants, read_participants
 from gadray.cohort.tables.table import Row, Table
-from gadray.cohort.tables.visits import visit_key, wanted_labels
+from gadray.cohort.tables.visits import entity_columns, visit_key, wanted_labels
 from gadray.errors import InputError, suggest
 from gadray.io.formats import companions, is_recording, needs_export, why_not_fetched
 from gadray.io.sources import Source
@@ -55,16 +58,22 @@ def participants_table(folder: Folder, data: Data) -> Table | None:
     return open_table(folder, data, fix)
 
 
-def find_unlabelled(job: Job) -> Cohort:
+def find_unlabelled(job: Job, optional: Sequence[str] = ()) -> Cohort:
     """Return the recordings in data.path that a model can be applied to, with the columns that it adjusts for.
 
-    The target is not read. If the model needs no column, then neither a table nor a file's row is needed.
+    The target is not read. If the model needs no column, then neither a table nor a file's row is needed. The
+    `optional` columns are read if the table has them all.
     """
-    needs = Evaluation(adjust_for=job.evaluation.adjust_for, harmonize=job.evaluation.harmonize)
+    if optional:
+        with suppress(InputError):
+            return find_unlabelled(
+                job.model_copy(update={"evaluation": job.evaluation.model_copy(update={"describe": list(optional)})})
+            )
+    needs = Evaluation(**job.evaluation.model_dump(include={"adjust_for", "harmonize", "describe"}))
     job, folder = job.model_copy(update={"target": None, "evaluation": needs}), list_folder(str(job.data.path))
-    if needs.columns or job.data.where or job.data.pattern or has_table(folder, job.data):
-        table = participants_table(folder, job.data)
-        return join(folder, table, job, keep_strays=not (needs.columns or job.data.where))
+    needs_rows = bool(needs.columns or job.data.where or (job.within and job.within.column))
+    if needs_rows or job.data.pattern or has_table(folder, job.data):
+        return join(folder, participants_table(folder, job.data), job, keep_strays=not needs_rows)
     parts = _recordings(folder, "", job.data)
     _check_found(folder, parts, job.data)
     files = bids.choose(in_bids, job.data, folder.root) if (in_bids := bids.recordings(parts)) else list(parts)
@@ -74,6 +83,10 @@ def find_unlabelled(job: Job) -> Cohort:
 
 def join(folder: Folder, table: Table | None, job: Job, keep_strays: bool = False) -> Cohort:
     """Return the cohort that a folder's listing and its table describe. `keep_strays` uses files without a row."""
+    return with_levels(job, _joined(folder, table, job_for_reading(job), keep_strays), folder.root)
+
+
+def _joined(folder: Folder, table: Table | None, job: Job, keep_strays: bool) -> Cohort:
     parts = _recordings(folder, table.name if table else "", job.data)
     stems = {file: stem(file) for file in parts}
     from_paths = _path_table(folder, table, parts, job)
@@ -113,7 +126,26 @@ def join(folder: Folder, table: Table | None, job: Job, keep_strays: bool = Fals
         tuple(dict.fromkeys(notes)),
         families.column if families else None,
         conditions,
+        _possible_levels(table, participants, parts, job),
     )
+
+
+def _possible_levels(
+    table: Table, participants: Participants, files: Collection[str], job: Job
+) -> dict[str, list[str]]:
+    """Return the levels of each column and BIDS entity that tells most people's recordings apart."""
+    subjects, found = len({one.subject for one in participants.rows}), {}
+    if len(files) < 1.5 * subjects and table.find("start_s") is None:  # Rows of visits without a recording.
+        return {}
+    owners = bids.subject_labels(bids.recordings(files))[0]
+    for entity in ("session", "task", "acquisition"):
+        labels = [(owner, own[entity]) for file, owner in owners.items() if entity in (own := bids.entities(file))]
+        found[entity] = entity, shared_levels(labels, len(set(owners.values())))
+    for entity, at in entity_columns(table, job.data.id_column).items():
+        labels = [(one.subject, one.row.cell(at)) for one in participants.rows if not is_missing(one.row.cell(at))]
+        if entity != "run" and not found.get(entity, ("", []))[1]:
+            found[entity] = table.header[at], shared_levels(labels, subjects)
+    return {column: levels for column, levels in found.values() if levels}
 
 
 def full_table(folder: Folder, table: Table | None, job: Job) -> Table:
@@ -187,7 +219,7 @@ def _simulated_cohort(job: Job, spec: Simulate) -> Cohort:
     rows = tuple(Row(index, tuple(map(str, cells))) for index, cells in enumerate(frame.itertuples(index=False)))
     table = Table("The simulated table", tuple(frame.columns), rows)
     if spec.visits > 1:
-        _check_choices(table.name, read_participants(table, job), job.data)
+        _check_choices(table.name, read_participants(table, job_for_reading(job)), job.data)
     names = list(frame.participant_id + "_" + frame.session_id if spec.visits > 1 else frame.participant_id)
     sources = [simulated_source(spec, seed, row.number) for row in rows]
     return replace(row_by_row(table, job, names, sources), simulated=True)
@@ -195,6 +227,10 @@ def _simulated_cohort(job: Job, spec: Simulate) -> Cohort:
 
 def row_by_row(table: Table, job: Job, names: Sequence[str], sources: Sequence[Source]) -> Cohort:
     """Return the cohort of a table that has one row for each of these recordings, in their order."""
+    return with_levels(job, _row_by_row(table, job_for_reading(job), names, sources), table.name)
+
+
+def _row_by_row(table: Table, job: Job, names: Sequence[str], sources: Sequence[Source]) -> Cohort:
     participants, position = read_participants(table, job), {row.number: at for at, row in enumerate(table.rows)}
     if nameless := sorted(position.keys() - {one.row.number for one in participants.rows}):
         raise InputError(f"{table.name}, row {nameless[0]}: has no {job.data.id_column}. Give every row its subject.")
@@ -295,7 +331,9 @@ def _name(file: str) -> str:
 
 
 def _entry(recording: str, one: Participant, source: Source | None, reason: str | None) -> Entry:
-    return Entry(recording, one.subject, source, one.target, one.columns, reason)
+    return Entry(
+        recording, one.subject, source, one.target, one.columns, reason, level=one.level, in_norms=one.in_norms
+    )
 
 
 def _in_order(entries: list[Entry]) -> tuple[Entry, ...]:

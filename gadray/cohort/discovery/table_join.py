@@ -17,7 +17,15 @@ from gadray.cohort.tables.cells import is_missing
 from gadray.cohort.tables.missing import names_a_constant
 from gadray.cohort.tables.participants import SPAN_COLUMNS, named_columns, subject_ids
 from gadray.cohort.tables.table import Row, Table
-from gadray.cohort.tables.visits import ENTITY_COLUMNS, Labels, agree, entity_columns, row_labels, visit_key
+from gadray.cohort.tables.visits import (
+    ENTITY_COLUMNS,
+    Labels,
+    agree,
+    compares_tasks,
+    entity_columns,
+    row_labels,
+    visit_key,
+)
 from gadray.errors import InputError, suggest
 from gadray.job.schema import Data, Job
 from gadray.printing import first_few
@@ -234,7 +242,7 @@ def _recorded(
         for entity in used & own.keys():
             spellings.setdefault(entity, {}).setdefault(visit_key(own[entity]), own[entity])
     if used and in_bids and file_column(main) is None:
-        labels, _ = bids.subject_labels(bids.choose(in_bids, job.data, folder.root))
+        labels, _ = bids.subject_labels(bids.choose(in_bids, job.data, folder.root, compares_tasks(job)))
         for file, subject in match_labels(labels, subjects).owners.items():
             recorded[subject].append({e: visit_key(label) for e, label in found[file].items() if e in used})
     return recorded

@@ -65,7 +65,7 @@ def settle(
         own_rows.sort(key=lambda one: one.row.number)
         _check_subject(table, own_rows, job)
     settings = job.evaluation
-    once = [] if job.per_recording else [n for n in settings.table_columns if n not in settings.adjusted_columns]
+    once = [] if job.per_recording else [n for n in job.table_columns if n not in settings.adjusted_columns]
     for name in once:
         if varying := [s for s, own in by_subject.items() if len({one.columns[name] for one in own} - {None}) > 1]:
             notes.append(f"'{name}' differs between the rows of {first_few(varying)}. The first value is used.")
@@ -73,8 +73,11 @@ def settle(
     settled, unsure = [], []
     for file, own in rows.items():
         for same_span in _by_span(table, file, own):
+            fix = "Both rows describe one recording: add a column 'file' or session_id, or start_s and stop_s."
+            if job.within and job.within.column:
+                levels = [" ".join(visit_key(one.level)) or None for one in same_span]
+                _check_one_value(table, same_span, job.within.column, levels, fix)
             if job.target:
-                fix = "Both rows describe one recording: add a column 'file' or session_id, or start_s and stop_s."
                 _check_one_value(table, same_span, job.target.column, [one.target for one in same_span], fix)
             one = min(same_span, key=lambda one: one.reason is not None)
             if one.target is not None and any(o.target is None and o.labels != one.labels for o in same_span):

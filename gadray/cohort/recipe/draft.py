@@ -79,7 +79,7 @@ class Draft:
         """Return a job without a target that any readable recording passes, to see what the cohort holds."""
         content = self.content({}, only="data")["data"] | data
         lenient = {"preprocess": {"band": [1, 4]}, "bands": {"delta": [1, 4]}, "windows": {"seconds": [1]}}
-        return Draft(()).job({"data": content, **lenient})
+        return Draft(()).job({"data": content, **lenient, **self.content({}, only="within")})
 
 
 def recipe_content(template: str) -> dict[str, Any]:

@@ -9,26 +9,31 @@ from typing import Any
 from gadray.cohort.columns import DIAGNOSIS, Column, summarise_columns
 from gadray.cohort.discovery import bids
 from gadray.cohort.inspection import Inspection, inspect_cohort
+from gadray.cohort.levels import in_order_of_time
 from gadray.cohort.names import caseless
 from gadray.cohort.overview import summary_lines
 from gadray.cohort.recipe.draft import Draft, job_text, recipe_content
 from gadray.cohort.recipe.reading import choose_reading
 from gadray.cohort.sufficiency import check_sufficient, family_sizes, most_terms
 from gadray.cohort.tables.cells import as_number
-from gadray.cohort.tables.design import likeliest_rest, names_a_condition
+from gadray.cohort.tables.design import names_a_condition
 from gadray.cohort.tables.table import title_key
+from gadray.cohort.tables.targets import is_control
 from gadray.cohort.tables.units import names_an_age
 from gadray.cohort.tables.visits import ENTITY_COLUMNS
 from gadray.io.references import mixed_references_advice
 from gadray.job.schema import Job
 from gadray.printing import counted, first_few
 
-_FIRST_VISIT = re.compile(r"^(ses-)?(pre|before|baseline|placebo|sham)(?![a-z])")
 _COVARIATE = re.compile(
     r"(.*[ _.-])?(age|sex|gender|site|cent(re|er)|clinic|hospital|education|handedness|medicat(ed|ion))([ _.(-].*)?"
 )
 _MOST_NUMBERED_CLASSES = 4
 _FEWEST_TO_AVERAGE = 4
+_FEWEST_FOR_NORMS, _FEWEST_FOR_NORMS_BY_AGE = 15, 20
+_NO_GROUP = re.compile(r"low|no|false|absent|none|-|na")
+"""These make a class the negative one, but name no healthy people."""
+_SEX = re.compile(r"sex|gender")
 
 
 @dataclass(frozen=True)
@@ -71,14 +76,16 @@ def fit_recipe(path: str, target: str, overrides: Sequence[str], recipes: Mappin
     base = recipe_content(recipes[name])
     _fit_rate(draft, base, seen)
     inspection = inspect_cohort(draft.job(base))
-    if _choose_session(draft, inspection):
+    if not inspection.job.within and _choose_session(draft, inspection):
         inspection = inspect_cohort(draft.job(base))
-    if _choose_positive(draft, inspection):
+    if not inspection.job.uses("condition") and _choose_positive(draft, inspection):
         inspection = inspect_cohort(draft.job(base))
     settings, kept_together = inspection.job.evaluation, len(family_sizes(inspection.job, inspection.cohort.usable))
     if 2 <= kept_together < settings.folds:
         draft.set("evaluation.folds", kept_together, f"One for each {settings.keep_together or 'subject'}.")
+    _choose_norms(draft, columns, covariates, inspection)
     job = draft.job(base).model_copy(update={"data": inspection.job.data})
+    inspection = inspect_cohort(draft.job(base)) if job.norms else inspection
     check_sufficient(job, inspection.cohort.entries, inspection.cohort.classes)
 
     summary = summary_lines(job, inspection)
@@ -133,7 +140,7 @@ def _choose_positive(draft: Draft, inspection: Inspection) -> bool:
         return False
     if not (inspection.job.per_recording or all(map(names_a_condition, classes))):
         return False
-    negative, positive = sorted(likeliest_rest(classes), key=lambda name: not _FIRST_VISIT.search(caseless(name)))
+    negative, positive = in_order_of_time(classes)
     if negative == classes[0]:
         return False
     draft.set("target.positive", positive, f"Precision, recall and F1 are about this class, against {negative}.")
@@ -165,6 +172,29 @@ def _choose_covariates(draft: Draft, columns: Sequence[Column], classifies: bool
     comment += "".join(f" The column {column.name} is left out: {column.description}" for column in unread)
     draft.set("evaluation.covariates", [column.name for column in chosen], comment, guess=bool(unread))
     return chosen
+
+
+def _choose_norms(draft: Draft, columns: Sequence[Column], covariates: Sequence[Column], seen: Inspection) -> None:
+    """Switch norms on if a column of diagnoses has one class of controls, with room for losses in cleaning."""
+    subjects = _subjects(seen)
+    for column in () if draft.is_overridden("norms") else columns:
+        is_target = seen.job.classifies and seen.job.target and seen.job.target.column == column.name
+        controls = [name for name in column.classes if is_control(name) and not _NO_GROUP.fullmatch(caseless(name))]
+        if len(controls) != 1 or column.changes or not (is_target or DIAGNOSIS.fullmatch(caseless(column.name))):
+            continue
+        members = {subject for subject in subjects if column.labels.get(subject) == controls[0]}
+        if len(members) < _FEWEST_FOR_NORMS:
+            continue
+        draft.set("norms.where", {column.name: controls[0]}, "The controls, against whom everybody gets z-scores.")
+        usual = [
+            each
+            for each in covariates
+            if names_an_age(each.name) or (_SEX.fullmatch(caseless(each.name)) and each.terms == 1)
+        ]
+        known = [each.name for each in usual[:2] if members <= each.labels.keys() and not each.codes]
+        if known and len(members) >= _FEWEST_FOR_NORMS_BY_AGE:
+            draft.set("norms.covariates", known)
+        return
 
 
 def _choose_missing_codes(draft: Draft, columns: Sequence[Column]) -> None:

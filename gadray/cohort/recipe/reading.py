@@ -14,7 +14,7 @@ from gadray.cohort.recipe.draft import Draft
 from gadray.cohort.recipe.layout import choose_layout
 from gadray.cohort.tables.design import eyes_closed, is_at_rest, likeliest_rest
 from gadray.cohort.tables.table import title_key
-from gadray.cohort.tables.visits import ENTITY_COLUMNS
+from gadray.cohort.tables.visits import ENTITY_COLUMNS, compares_tasks
 from gadray.errors import InputError, RecordingError
 from gadray.io.formats import CHANNEL_FILE_SUFFIXES, channel_names
 from gadray.io.reader import list_electrodes
@@ -31,14 +31,17 @@ def choose_reading(draft: Draft, target: str) -> tuple[Inspection, str]:
     folder = list_folder(str(draft.data_only().data.path))
     if not recording_files(folder, draft.data_only().data) and recording_files(folder, draft.data_only(matrix={}).data):
         draft.set("data.matrix", {}, "The recordings are matrices of numbers. What they do not state goes here.")
-    _choose_bids(draft, bids.recordings(recording_files(folder, draft.data_only().data)), target)
+    keeps_one = not draft.is_overridden("within")  # Of the tasks, conditions and blocks.
+    if not compares_tasks(draft.data_only()):
+        _choose_bids(draft, bids.recordings(recording_files(folder, draft.data_only().data)), target)
     target = choose_layout(draft, folder, target)
-    _choose_condition(draft, folder, target)
+    if keeps_one:
+        _choose_condition(draft, folder, target)
     cohort = _cohort(draft, folder)
     _choose_channel_file(draft, folder, cohort)
     _choose_channels(draft, draft.data_only().data, cohort)
     inspection = inspect_cohort(draft.data_only())
-    return inspect_cohort(draft.data_only()) if _choose_block(draft, inspection) else inspection, target
+    return inspect_cohort(draft.data_only()) if keeps_one and _choose_block(draft, inspection) else inspection, target
 
 
 def _cohort(draft: Draft, folder: Folder, target: Target | None = None) -> Cohort:
@@ -55,7 +58,7 @@ def _choose_bids(draft: Draft, files: list[str], target: str) -> None:
     data = draft.data_only().data
     choices = bids.choices(bids.choose(files, data, str(data.path))) if files else {}
     names = [] if title_key(target) in ENTITY_COLUMNS["acquisition"] else likeliest_rest(choices.get("data.acq", []))
-    if names and eyes_closed(names[0]):
+    if names and eyes_closed(names[0]) and not draft.is_overridden("within"):
         draft.set("data.acq", names[0], f"The folder has the acquisitions {first_few(names, 20)}.", guess=True)
 
 

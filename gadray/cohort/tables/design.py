@@ -91,11 +91,11 @@ def pooled_conditions(table: Table, subjects: Mapping[Row, str], job: Job) -> di
     entities = entity_columns(table, job.data.id_column)
     named = {at for entity, at in entities.items() if entity in ("condition", "task", "acquisition")}
     usual = {name for entity in ("condition", "task", "acquisition") for name in ENTITY_COLUMNS[entity]}
-    pooled = {}
+    pooled, level = {}, job.within.column if job.within else None
     for at, title in enumerate(table.header):
         cells = list(itertools.islice(filter(_is_given, dict.fromkeys(row.cell(at) for row in subjects)), 100))
         values = sorted({label_key(cell): cell for cell in reversed(cells)}.values(), key=natural_order)
-        if not 2 <= len(values) <= 20 or not title or _is_named(title, ["file", job.data.id_column]):
+        if not 2 <= len(values) <= 20 or not title or _is_named(title, ["file", job.data.id_column, level]):
             continue
         own = {(subject, row.cell(at)) for row, subject in subjects.items() if at in named and row.cell(at) in values}
         within = len(own) > len(dict(own))

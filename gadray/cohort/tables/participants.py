@@ -13,6 +13,7 @@ from gadray.cohort.tables.targets import read_targets
 from gadray.cohort.tables.visits import Labels, matched_columns, row_labels, visit_key, wanted_labels
 from gadray.errors import InputError, suggest
 from gadray.job.schema import Data, Job
+from gadray.job.values import Scalar
 from gadray.printing import counted, first_few
 
 Value = float | str | None
@@ -38,6 +39,9 @@ class Participant:
     """Whether data.where keeps the row, but data.session or the like leaves it out."""
     span_s: Span | None = None
     """The part of the recording that the row describes, from the columns start_s and stop_s."""
+    level: str = ""
+    """Its cell in within.column."""
+    in_norms: bool = False
 
 
 @dataclass(frozen=True)
@@ -54,6 +58,7 @@ def named_columns(job: Job) -> dict[str, str]:
     settings = job.evaluation
     by_key: dict[str, list[str | None]] = {
         "target.column": [job.target.column if job.target else None],
+        "within.column": [job.within.column if job.within else None],
         "data.where": list(job.data.where),
         "evaluation.group_by": [settings.group_by],
         "evaluation.harmonize": [settings.harmonize],
@@ -61,6 +66,8 @@ def named_columns(job: Job) -> dict[str, str]:
         "evaluation.covariates": list(settings.covariates),
         "evaluation.keep_together": [settings.keep_together],
         "evaluation.describe": list(settings.describe),
+        "norms.where": list(job.norms.where) if job.norms else [],
+        "norms.covariates": list(job.norms.covariates) if job.norms else [],
     }
     named: dict[str, str] = {}
     for key, names in by_key.items():
@@ -74,6 +81,9 @@ def read_participants(table: Table, job: Job) -> Participants:
     ids = table.column(job.data.id_column, "data.id_column")
     positions = {name: table.column(name, key) for name, key in named_columns(job).items()}
     entities = matched_columns(table, job.data)
+    at_level = positions[job.within.column] if job.within and job.within.column else None
+    if at_level is not None and at_level not in entities.values():
+        entities["condition"] = at_level
     coded = [at for at in (*positions.values(), *map(table.find, SPAN_COLUMNS)) if at is not None]
     table = missing.blank_codes(
         table, [at for at in coded if at not in (ids, *entities.values())], job.data.missing, notes
@@ -83,12 +93,11 @@ def read_participants(table: Table, job: Job) -> Participants:
     table = replace(table, rows=tuple(subjects))
 
     labels = {row: row_labels(row, entities) for row in subjects}
-    wanted = _meeting_where(table, list(subjects), job, notes)
+    wanted = _meeting_where(table, list(subjects), job.data.where, "data.where", job, notes)
+    reference = set(_meeting_where(table, list(subjects), job.norms.where, "norms.where", job, []) if job.norms else ())
     rows = of_chosen_visits(wanted, labels, job.data)
     targets = read_targets(table, rows, job)
-    columns = {
-        name: read_covariate(table, rows, positions[name], name, job, notes) for name in job.evaluation.table_columns
-    }
+    columns = {name: read_covariate(table, rows, positions[name], name, job, notes) for name in job.table_columns}
     spans = _spans(table, rows)
 
     participants = {row: Participant(subject, row, False, labels=labels[row]) for row, subject in subjects.items()}
@@ -99,13 +108,16 @@ def read_participants(table: Table, job: Job) -> Participants:
     for index, (row, target) in enumerate(zip(rows, targets.values, strict=True)):
         own = {name: values[index] for name, values in columns.items()}
         reason = _lacking(job, target, own, "session" in labels[row] and subjects[row] in scored)
-        participants[row] = Participant(subjects[row], row, True, target, own, reason, labels[row], False, spans[index])
+        level = "" if at_level is None or is_missing(row.cell(at_level)) else row.cell(at_level)
+        participants[row] = Participant(
+            subjects[row], row, True, target, own, reason, labels[row], False, spans[index], level, row in reference
+        )
     return Participants(tuple(participants.values()), targets.classes, (*notes, *targets.notes))
 
 
 def _lacking(job: Job, target: Value, columns: dict[str, Value], at_another_visit: bool) -> str | None:
     """Return why a row cannot be used, or None if it has all that the job needs."""
-    if job.target and target is None:
+    if job.target and target is None and not job.within:  # There, another level's row may have it.
         if at_another_visit:
             return (
                 f"its '{job.target.column}' is missing in the table at this visit, and another visit's is not used. "
@@ -176,18 +188,20 @@ def of_chosen_visits(rows: list[Row], labels: dict[Row, Labels], data: Data) -> 
     return rows
 
 
-def _meeting_where(table: Table, rows: list[Row], job: Job, notes: list[str]) -> list[Row]:
-    """Return the rows that meet every condition of data.where."""
+def _meeting_where(
+    table: Table, rows: list[Row], where: dict[str, list[Scalar]], job_key: str, job: Job, notes: list[str]
+) -> list[Row]:
+    """Return the rows that meet every condition of data.where or norms.where."""
     kept = rows
-    for name, values in job.data.where.items():
-        column = table.column(name, "data.where")
+    for name, values in where.items():
+        column = table.column(name, job_key)
         key = subject_key if column == table.find(job.data.id_column) else label_key
         present = {key(row.cell(column)): row.cell(column) for row in rows}
         wanted = {key(table.label(column, str(value))): str(value) for value in values}
         # A misspelt class would otherwise drop out of the study unseen.
         if absent := [value for value_key, value in wanted.items() if value_key not in present]:
             raise InputError(
-                f"{table.name}: data.where asks for '{absent[0]}' in column '{name}', but no row has it. "
+                f"{table.name}: {job_key} asks for '{absent[0]}' in column '{name}', but no row has it. "
                 f"{suggest(absent[0], list(filter(None, present.values()))[:30])}"
             )
         blank = [row for row in kept if is_missing(row.cell(column)) and key(row.cell(column)) not in wanted]
@@ -196,8 +210,8 @@ def _meeting_where(table: Table, rows: list[Row], job: Job, notes: list[str]) ->
             notes.append(f"data.where leaves out {counted(len(blank), 'row')} with no '{name}' ({numbers}).")
         kept = [row for row in kept if key(row.cell(column)) in wanted]
     if not kept:
-        raise InputError(f"{table.name}: no row meets every condition of data.where. Remove a condition.")
-    if job.data.where:
+        raise InputError(f"{table.name}: no row meets every condition of {job_key}. Remove a condition.")
+    if where:
         notes.append(f"data.where keeps {len(kept):,} of {counted(len(rows), 'row')}.")
     return kept
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from gadray.cohort.names import caseless, natural_order
 from gadray.cohort.tables.cells import as_number, label_key, may_be_missing, read_labels
+from gadray.cohort.tables.design import is_at_rest
 from gadray.cohort.tables.missing import code_notes
 from gadray.cohort.tables.table import Row, Table
 from gadray.cohort.tables.units import read_quantities
@@ -104,6 +105,6 @@ def _ordered(classes: list[str], target: Target, table: Table) -> tuple[tuple[st
         return tuple(sorted(classes, key=lambda name: name in named)), ()
     if len(classes) != 2:
         return tuple(classes), ()
-    negative, positive = sorted(classes, key=lambda name: not is_control(name))
+    negative, positive = sorted(classes, key=lambda name: (not is_control(name), not is_at_rest(name)))
     note = f"The positive class is '{positive}', against '{negative}'. Set target.positive to change that."
     return (negative, positive), (note,)

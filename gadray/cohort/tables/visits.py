@@ -9,7 +9,7 @@ from gadray.cohort.names import caseless, subject_key, unpadded_key
 from gadray.cohort.tables.cells import is_missing, label_key
 from gadray.cohort.tables.table import Row, Table, title_key
 from gadray.errors import InputError
-from gadray.job.schema import Data
+from gadray.job.schema import Data, Job
 
 Labels = dict[str, tuple[str, ...]]
 """For some entities, such as session, the `visit_key` of a row's or a file's label."""
@@ -92,6 +92,12 @@ def wanted_labels(data: Data) -> dict[str, list[str]]:
         "run": data.run,
     }
     return {entity: labels for entity, labels in choices.items() if labels}
+
+
+def compares_tasks(job: Job) -> bool:
+    """Return whether the job is about the BIDS tasks, so that it needs the recordings of all."""
+    named = [job.within.column if job.within else None, job.target.column if job.target and job.per_recording else None]
+    return any(title_key(name) in ENTITY_COLUMNS["task"] for name in named if name)
 
 
 def _tells_rows_apart(table: Table, ids: int, column: int, entity: str) -> bool:

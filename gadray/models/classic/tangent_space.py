@@ -92,6 +92,17 @@ class TangentSpace(ThreadLimited):
         ]
         return np.asarray(np.mean([pattern / (pattern.sum() or 1) for pattern in patterns], axis=0))
 
+    def contributions(self, samples: Samples, contrast: NDArray[np.float64]) -> NDArray[np.float64] | None:
+        """Return the mean over the levels of coefficient times tangent vector, which is 0 at the training mean."""
+        if self._fallback:
+            return None
+        own = contrast[self._present] if self._classes else contrast * self._spread
+        parts = []
+        for level, (references, linear) in self._fits.items():
+            vectors = _project(_at_level(samples, level)[0].x, references, self.params["shrinkage"])
+            parts.append(own[-len(linear.coefficients) :] @ linear.coefficients * vectors.mean(axis=0))
+        return np.asarray(np.mean(parts, axis=0))
+
     def _save(self) -> dict[str, bytes]:
         return {
             f"{level}.safetensors": arrays_to_bytes({"references": references, **vars(linear)})

@@ -16,6 +16,7 @@ from gadray.models.protocol import Context, Rows, Samples, fit_steps, transforme
 Floats = NDArray[np.float64]
 _Vectors = NDArray[np.float32]
 _BATCH_VALUES = 2**21
+_PATH_POINTS = 48
 _LEAST_SPREAD = 1e-5
 """A feature whose standard deviation is under this share of the view's largest value holds only rounding."""
 
@@ -75,6 +76,23 @@ class ViewKernel:
         """Return the kernel's values (row, landmark) for the view in `samples.x`."""
         samples = transformed(self.steps, replace(samples, x=_vectors(samples.x, self.whitening)))
         return self._values(*self._products((samples.x - self.mean) * self.inverse_spread))
+
+    def contributions(self, samples: Samples, coefficients: Floats) -> Floats:
+        """Split the rows' mean of `self(samples) @ coefficients`, less its value at the training mean, by feature.
+
+        For a linear kernel that is exact. A Gaussian one's gradient is integrated along the straight path from the
+        mean (Sundararajan et al. 2017, doi:10.48550/arXiv.1703.01365), which has the same sum.
+        """
+        samples = transformed(self.steps, replace(samples, x=_vectors(samples.x, self.whitening)))
+        x, landmarks = ((samples.x - self.mean) * self.inverse_spread).astype(np.float64), self.landmarks.astype(float)
+        products, norms = self._products(x.astype(np.float32))
+        if not self.width:
+            return (x * ((self._values(np.ones_like(products), norms) * coefficients) @ landmarks)).mean(axis=0)
+        gradient, (points, weights) = np.zeros_like(x), np.polynomial.legendre.leggauss(_PATH_POINTS)
+        for share, weight in zip((points + 1) / 2, weights / 2, strict=True):
+            pulls = self._values(share * products, share**2 * norms) * coefficients
+            gradient += 2 * weight / self.width * (pulls @ landmarks - share * x * pulls.sum(axis=1, keepdims=True))
+        return (x * gradient).mean(axis=0)
 
     def arrays(self) -> dict[str, NDArray[Any]]:
         """Return all but the steps as real arrays."""

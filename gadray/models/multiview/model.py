@@ -125,6 +125,15 @@ class Multiview(Model):
         """
         return self._importance(self._readout, self._landmark_outputs[:, None], self._view_kernels(samples))[:, 0]
 
+    def contributions(self, samples: Samples, contrast: Floats) -> Floats:
+        coefficients = self._readout.coefficients[:, 0] @ contrast / sum(map(self._weight, self._views.values()))
+        return np.concatenate(
+            [
+                view.contributions(replace(samples, x=samples.x[name]), self._weight(view) * coefficients)
+                for name, view in self._views.items()
+            ]
+        )
+
     def explain_label_sets(self, labels: NDArray[Any]) -> tuple[Floats, Floats]:
         """A feature's strength is its squared pattern at one penalty, before the output is scaled.
 

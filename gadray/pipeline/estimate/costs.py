@@ -2,7 +2,7 @@
 
 import math
 import tempfile
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
@@ -12,6 +12,7 @@ from threadpoolctl import threadpool_limits
 from gadray.cohort.sufficiency import family_sizes
 from gadray.errors import RunError
 from gadray.job.schema import Job, ModelEntry
+from gadray.keys import digest
 from gadray.models.protocol import Model
 from gadray.pipeline.estimate.model_timer import (
     CohortSample,
@@ -64,10 +65,45 @@ class JobCost:
     models: list[ModelCost]
     permutations: Steps = ()
     """The folds of a permutation test that runs after the searches, as `multiview`'s does."""
+    variants: int = 1
+    preparations: int = 1
+    """How often the recordings are prepared. Variants that differ only in later stages share that."""
 
 
 def measure_job(plan: Plan, say: Callable[[str], None], budget_s: float = BUDGET_S) -> JobCost:
-    """Time the job's work on this machine."""
+    """Time the job's work on this machine. Of variants that must cost about the same, one is timed."""
+    if not plan.variants:
+        return _measure_one(plan, say, budget_s)
+    alike = defaultdict(list)
+    for variant in plan.variants:
+        job = variant.job
+        settings = job.model_dump(include={"models", "search", "windows", "features", "bands", "evaluation", "within"})
+        alike[digest(settings, job.data.channels, job.classifies, len(variant.cohort.usable))].append(variant)
+    budget_s = max(budget_s / len(alike), budget_s / 4)
+    costs = [(_measure_one(same[0], say, budget_s), len(same)) for same in alike.values()]
+    models: dict[str, ModelCost] = {}
+    for cost, count in costs:
+        for model in cost.models:
+            before = models.get(model.entry.label, replace(model, searches=[], selection_s=0.0))
+            models[model.entry.label] = replace(
+                before,
+                searches=[*before.searches, *((steps, times * count) for steps, times in model.searches)],
+                selection_s=before.selection_s + count * model.selection_s,
+                longest_trial_s=max(before.longest_trial_s, model.longest_trial_s),
+            )
+    # Each variant's permutation test runs whole on one worker.
+    tests = tuple(sum(map(sum, cost.permutations)) for cost, count in costs for _ in range(count) if cost.permutations)
+    prepared = {digest(v.job.model_dump(include={"data", "preprocess", "windows", "features"})) for v in plan.variants}
+    return replace(
+        costs[0][0],
+        models=list(models.values()),
+        permutations=(tests,) if tests else (),
+        variants=len(plan.variants),
+        preparations=len(prepared),
+    )
+
+
+def _measure_one(plan: Plan, say: Callable[[str], None], budget_s: float) -> JobCost:
     with tempfile.TemporaryDirectory() as folder, threadpool_limits(1):
         say("Preparing a sample of the recordings.")
         sample, models = prepare_sample(plan, folder, 2 * budget_s), []
@@ -137,7 +173,7 @@ def _measure_model(plan: Plan, sample: CohortSample, resolved: ResolvedEntry, bu
 
 
 def _cohort_rows(sample: CohortSample, resolved: ResolvedEntry, window: float) -> float:
-    recording = sample.study.arrays.windows_of_recordings(window)
+    recording = sample.study.scored.windows_of_recordings(window)
     return len(np.unique(recording) if resolved.inputs.kind == "recording" else recording) / sample.share
 
 

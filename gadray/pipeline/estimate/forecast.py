@@ -21,6 +21,8 @@ NET_GPU_SPEED, BOOSTER_GPU_SPEED = 50, 5
 """How many times faster than one core a whole GPU is assumed to be. Neither was measured."""
 _FIXED_S = 12.0
 """Starting Ray, the statistics and the report: 8 to 20 s on the benchmarks' machine."""
+_RESULTS_S = 6.0
+"""A variant's statistics and report."""
 _IMPRACTICAL_S = 24 * 3600
 _MARGIN = 2
 
@@ -126,9 +128,10 @@ class Forecast:
         self.models = [PlacedModel(model, cluster.place(model.entry, model.estimator_class)) for model in cost.models]
         batches = [batch for model in self.models for batch in model.batches()]
         cores = cluster.slots(Placement(1, 0.0))
-        before = math.ceil(cost.recordings / cores) * cost.seconds_per_recording
+        before = math.ceil(cost.recordings / cores) * cost.seconds_per_recording * cost.preparations
         before += sum(model.selection_s for model in cost.models) / cores
         after = sum(math.ceil(len(step) / cores) * max(step) for step in cost.permutations)
+        after += math.ceil(cost.variants / cores) * _RESULTS_S if cost.variants > 1 else 0
         self.wall_s = _FIXED_S + before + replay(batches, cluster) + after
 
     def describe(self) -> str:
@@ -160,7 +163,7 @@ class Forecast:
         return found
 
     def _table(self) -> list[str]:
-        prepare_s = self.cost.recordings * self.cost.seconds_per_recording
+        prepare_s = self.cost.recordings * self.cost.seconds_per_recording * self.cost.preparations
         rows, core_s, gpu_s = [["preparing", "", _hours(prepare_s), "", ""]], prepare_s, 0.0
         for model in self.models:
             seconds = [search.seconds for search in model.searches()]
@@ -185,6 +188,8 @@ class Forecast:
             f"Timed on this machine, with {self.cost.timed_recordings} of the {self.cost.recordings} recordings, "
             "for a store that is empty. The true time may be half or twice this, so the limit to ask for is twice it."
         ]
+        if self.cost.variants > 1:
+            sentences.append(f"All {self.cost.variants} variants are counted.")
         if any(model.is_net for model in self.models):
             sentences.append(
                 f"A net is assumed to stop after {PATIENCES_TRAINED[True]} times its patience, "

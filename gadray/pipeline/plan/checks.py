@@ -92,6 +92,8 @@ def _check_model(job: Job, entry: ModelEntry) -> None:
     if inputs.kind == "features" and not inputs.features:
         raise ValueError("needs features, and the job lists none. Add some, such as features: [pli]")
     inputs.check(job)
+    if inputs.microstates and entry.select and entry.select.method == "joint":
+        raise ValueError("joint selection runs before any microstate maps are fitted. Use select: anova")
     if entry.resources.gpu and estimator_class.gpu == "never":
         raise ValueError("cannot use a GPU. Remove resources.gpu")
     if spec.kept_columns == ():

@@ -18,8 +18,37 @@ from gadray.validation.permutation_test import shares_permutations
 _LONG_RUN_FITS = 1500
 
 
+_Checked = tuple[Sequence[Entry], float | None, Sequence[str]]
+"""The entries whose headers were checked, their total length if known, and notes on the headers."""
+
+
 def describe(plan: Plan, entries: Sequence[Entry], seconds: float | None, header_notes: Sequence[str]) -> str:
-    """Return the plan's summary, from the entries whose headers were checked and their total length if known."""
+    return _text(*_lines_and_notes(plan, entries, seconds, header_notes))
+
+
+def describe_variants(plan: Plan, checked: Sequence[_Checked]) -> str:
+    """Return the summary of a job with `vary`: the first variant's, with the counts of all, and everybody's notes."""
+    each = [_lines_and_notes(variant, *own) for variant, own in zip(plan.variants, checked, strict=True)]
+    grid = " x ".join(f"{key} ({len(values)})" for key, values in plan.job.vary.items())
+    fits = sum(
+        _fits(variant.job, entries)[0].total() for variant, (entries, *_) in zip(plan.variants, checked, strict=True)
+    )
+    first = each[0][0]
+    lines = {"run": first.pop("run").replace(plan.variants[0].run_id, plan.run_id)}
+    lines["variants"] = f"{len(each)}: {grid}, with {fits:,} fits in all"
+    for name, text in first.items():
+        differs = any(own.get(name) != text for own, _ in each)
+        lines[name] = text + (" (the first variant)" if differs else " (each variant)" * (name in ("fits", "disk")))
+    return _text(lines, [note for _, notes in each for note in notes])
+
+
+def _text(lines: dict[str, str], notes: Sequence[str]) -> str:
+    return "\n".join([*(f"{name:8} {text}" for name, text in lines.items()), *dict.fromkeys(notes)])
+
+
+def _lines_and_notes(
+    plan: Plan, entries: Sequence[Entry], seconds: float | None, header_notes: Sequence[str]
+) -> tuple[dict[str, str], list[str]]:
     job = plan.job
     usable = [entry for entry in entries if entry.reason is None]
     subjects = {entry.subject: entry for entry in usable}
@@ -37,33 +66,43 @@ def describe(plan: Plan, entries: Sequence[Entry], seconds: float | None, header
     if plan.external:
         sizes = (f"{name} ({len(own.cohort.usable)} recordings)" for name, own in plan.external.items())
         lines["external"] = ", ".join(sizes)
+    if job.within:
+        lines["within"] = f"{job.within.use}: {', '.join(job.within.used_levels)}"
     if job.target:
-        groups = {entry.columns.get(job.evaluation.group_by or "") for entry in subjects.values()}
-        lines |= _work(job, len(family_sizes(job, usable)), len(groups))
+        lines |= _work(job, entries)
     lines["memory"] = describe_memory(plan)
     lines["disk"] = "depends on the recordings' length"
     if seconds is not None:
         lines["disk"] = f"about {disk_size(_stored_bytes(plan, seconds, len(usable)))}"
-    notes = [*plan.cohort.notes, *header_notes, *short_window_notes(job)]
-    return "\n".join([*(f"{name:8} {text}" for name, text in lines.items()), *notes])
+    return lines, [*plan.cohort.notes, *header_notes, *short_window_notes(job)]
 
 
-def _work(job: Job, subjects: int, groups: int) -> dict[str, str]:
+def _fits(job: Job, entries: Sequence[Entry]) -> tuple[Counter[str], Counter[str], int]:
+    """Return each model's fits, those of them that are on permuted labels, and the number of searches."""
+    usable = [entry for entry in entries if entry.reason is None]
+    subjects = len(family_sizes(job, usable))
+    groups = len({entry.columns.get(job.evaluation.group_by or "") for entry in usable})
+    fits, permuted, searches = Counter[str](), Counter[str](), 0
+    for entry in model_entries(job):
+        folds, each = (
+            outer_folds(job, entry, subjects, groups) * len(job.windows_of(entry)),
+            make_model_spec(job, entry).fits,
+        )
+        fits[entry.label], searches = len(folds) * each, searches + len(folds)
+        permuted[entry.label] = each * sum(fold.permutation > 0 for fold in folds)
+    return fits, permuted, searches
+
+
+def _work(job: Job, entries: Sequence[Entry]) -> dict[str, str]:
     """Return the lines on the models, their fits, and what the permutation test costs."""
-    entries = model_entries(job)
-    specs = {entry.label: make_model_spec(job, entry) for entry in entries}
-    searches, permuted = Counter[str](), Counter[str]()
-    for entry in entries:
-        for fold in outer_folds(job, entry, subjects, groups) * len(job.windows_of(entry)):
-            searches[entry.label] += 1
-            permuted[entry.label] += specs[entry.label].fits if fold.permutation else 0
-    fits = sum(count * specs[label].fits for label, count in searches.items())
-    lines = {"models": ", ".join(specs), "fits": f"{fits:,} in {searches.total():,} searches"}
+    specs = {entry.label: make_model_spec(job, entry) for entry in model_entries(job)}
+    fits, permuted, searches = _fits(job, entries)
+    lines = {"models": ", ".join(specs), "fits": f"{fits.total():,} in {searches:,} searches"}
     if any(spec.select and spec.select.method == "joint" for spec in specs.values()):
         lines["fits"] += ", and those of joint selection"
     if shares_permutations(job):
         lines["fits"] += f", and {job.evaluation.permutations:,} permutations that share their work"
-    if fits >= _LONG_RUN_FITS and not job.quick:
+    if fits.total() >= _LONG_RUN_FITS and not job.quick:
         lines["fits"] += ". This is a long run: --quick tries the job in minutes"
     if refitted := [label for label, count in permuted.items() if count and label != BASELINE]:
         sharing = [label for label in specs if label != BASELINE and label not in refitted]

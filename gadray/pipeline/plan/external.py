@@ -46,7 +46,7 @@ def find_external_entries(job: Job, name: str) -> tuple[Job, Cohort]:
             harmonize=settings.harmonize if settings.harmonize in optional else None,
             keep_together=settings.keep_together if settings.keep_together in optional else None,
         )
-        own = job.model_copy(update={"data": data, "target": target, "evaluation": evaluation})
+        own = job.model_copy(update={"data": data, "target": target, "evaluation": evaluation, "norms": None})
         return own, find_cohort(own)
 
     def is_in_table(column: str) -> bool:

@@ -12,11 +12,12 @@ from gadray.cohort.channels import with_common_channels
 from gadray.cohort.discovery.joining import find_cohort
 from gadray.cohort.entries import Cohort, Entry
 from gadray.cohort.progress import with_progress
-from gadray.errors import InputError, RecordingError
+from gadray.errors import InputError, RecordingError, in_file
 from gadray.features import registry as features
 from gadray.io import reader
 from gadray.io.sources import content_hash
 from gadray.job import quick
+from gadray.job.loading import variants
 from gadray.job.schema import READING_KEYS, Job
 from gadray.keys import derive_seed, digest
 from gadray.models import registry as models
@@ -43,6 +44,8 @@ class Plan:
     run_id: str
     external: dict[str, Plan] = field(default_factory=dict)
     """For each external cohort, the plan that prepares its recordings."""
+    variants: tuple[Plan, ...] = ()
+    """For a job with `vary`, the plan of each combination. The cohort is then the first one's."""
 
     def signal_key(self, entry: Entry) -> str:
         """Return the cache key of a recording's clean signal."""
@@ -58,15 +61,28 @@ class Plan:
 
 
 def make_plan(job: Job) -> Plan:
+    hashes: dict[str, str] = {}
+    if not job.vary:
+        return _plan_of_one(job, hashes)
+    plans = []
+    for variant in variants(job):
+        with in_file(variant.name):
+            plans.append(_plan_of_one(variant.job, hashes))
+    run = run_id(job.name, digest(list(job.vary), [plan.run_id for plan in plans]))
+    return replace(plans[0], job=job, run_id=run, external={}, variants=tuple(plans))
+
+
+def _plan_of_one(job: Job, hashes: dict[str, str]) -> Plan:
     check_subject_count(sum(job.data.simulate.groups.values()) if job.data.simulate else 0)
     cohort = find_cohort(job)
     check_subject_count(len({entry.subject for entry in cohort.usable}))
     external = {name: find_external_cohort(job, name, cohort) for name in job.evaluation.external}
     if job.data.wants_common_channels:
         job, cohort = _with_shared_channels(job, cohort, external)
-    main = hashed_plan(job, cohort)
+    main = hashed_plan(job, cohort, hashes)
     others = {
-        name: hashed_plan(_with_channels(own, job.data.channels), found) for name, (own, found) in external.items()
+        name: hashed_plan(_with_channels(own, job.data.channels), found, hashes)
+        for name, (own, found) in external.items()
     }
     # Where the files lie does not count: a cohort that was moved is the same cohort. Nor do library versions, which
     # may differ between the machine that submits and the cluster. They are in the key of each unit of work.
@@ -102,13 +118,13 @@ def _with_channels(job: Job, channels: list[str]) -> Job:
     return job.model_copy(update={"data": job.data.model_copy(update={"channels": channels})})
 
 
-def hashed_plan(job: Job, cohort: Cohort) -> Plan:
-    """Return the plan of one cohort, with its files hashed and as yet without a run id."""
+def hashed_plan(job: Job, cohort: Cohort, known: dict[str, str] | None = None) -> Plan:
+    """Return the plan of one cohort, with its files hashed and as yet without a run id. `known` remembers hashes."""
     if job.quick:
         cohort = _few_subjects(job, cohort)
     in_memory = any(entry.source and entry.source.in_memory is not None for entry in cohort.entries)
     with ThreadPoolExecutor(1 if in_memory else 8) as pool:  # Silencing MNE is not safe in several threads.
-        hashing = [pool.submit(_hash, entry) for entry in cohort.entries]
+        hashing = [pool.submit(_hash, entry, None if in_memory else known) for entry in cohort.entries]
         hashed = [each.result() for each in with_progress(hashing, "Hashing the recordings")]
     hashes = {entry.recording: content for entry, content in hashed if content}
     return Plan(job, replace(cohort, entries=tuple(entry for entry, _ in hashed)), hashes, "")
@@ -117,14 +133,19 @@ def hashed_plan(job: Job, cohort: Cohort) -> Plan:
 def _contents(plan: Plan) -> list[Any]:
     cohort = plan.cohort
     rows = [(e.recording, e.subject, e.target, e.columns, plan.input_hashes.get(e.recording)) for e in cohort.entries]
-    return [rows, cohort.classes, cohort.simulated]
+    levels = [[entry.level for entry in cohort.entries]] if plan.job.within else []
+    reference = [[entry.in_norms for entry in cohort.entries]] if plan.job.norms else []
+    return [rows, cohort.classes, cohort.simulated, *levels, *reference]
 
 
-def _hash(entry: Entry) -> tuple[Entry, str | None]:
+def _hash(entry: Entry, known: dict[str, str] | None) -> tuple[Entry, str | None]:
     if entry.reason is not None or entry.source is None:
         return entry, None
     try:
-        return entry, content_hash(entry.source)
+        known = {} if known is None else known
+        if (name := repr(entry.source)) not in known:
+            known[name] = content_hash(entry.source)
+        return entry, known[name]
     except (RecordingError, OSError) as error:
         return replace(entry, reason=str(error)), None
 

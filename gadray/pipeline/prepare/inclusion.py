@@ -12,6 +12,7 @@ import pandas as pd
 
 from gadray.cohort.duplicates import find_duplicates
 from gadray.cohort.entries import Entry
+from gadray.cohort.levels import complete_people
 from gadray.job.schema import Job
 from gadray.keys import derive_seed
 from gadray.pipeline.plan.feature_arrays import RequiredArrays
@@ -66,6 +67,8 @@ def include_recordings(plan: Plan, required: RequiredArrays, failures: Mapping[s
     files.map(look_up, _usable(candidates))
     _leave_out_duplicates(candidates)
     _leave_out_windowless(files, job, candidates)
+    for candidate, entry in zip(candidates, complete_people(job, [each.entry for each in candidates]), strict=True):
+        candidate.entry = entry
     if job.evaluation.shuffle_labels and job.target and _usable(candidates):
         _shuffle_labels(job, _usable(candidates))
 
@@ -118,7 +121,9 @@ def _leave_out_windowless(files: Files, job: Job, candidates: list[_Candidate]) 
     """Leave out each subject (or scored recording) without a window at some length, so that lengths compare fairly."""
     by_unit = defaultdict(list)
     for candidate in _usable(candidates):
-        by_unit[candidate.entry.recording if job.per_recording else candidate.entry.subject].append(candidate)
+        by_unit[candidate.entry.recording if job.per_recording or job.within else candidate.entry.subject].append(
+            candidate
+        )
     for recordings in by_unit.values():
         lacking = [s for s in job.windows.seconds if not any(len(_windows(candidate)[s]) for candidate in recordings)]
         for candidate in recordings:
@@ -175,7 +180,9 @@ def _row(plan: Plan, candidate: _Candidate) -> dict[str, Any]:
         "reference": acquisition.get("reference", ""),
         "blocks": "; ".join(acquisition.get("blocks", ())),
     }
-    return row | {f"column_{name}": entry.columns.get(name) for name in job.evaluation.table_columns}
+    row |= {"level": entry.level} if job.within else {}
+    row |= {"in_norms": entry.in_norms} if job.norms else {}
+    return row | {f"column_{name}": entry.columns.get(name) for name in job.table_columns}
 
 
 def _minutes_kept(job: Job, windows: Mapping[float, StoredWindows]) -> float:

@@ -19,7 +19,7 @@ from gadray.preprocess.spatial import LAPLACIAN_CM2
 from gadray.preprocess.windows import Cleaning, CleanSignal, screen
 from gadray.printing import listed
 from gadray.store.files import Files
-from gadray.store.reader import Store
+from gadray.store.reader import Store, one_run
 from gadray.store.recordings import StoredRecording
 
 _WINDOW_COLUMNS = ["first", "stop", "start_s", "peak_to_peak_uv", "dropped"]
@@ -40,7 +40,7 @@ def inspect_cleaning(
     external cohort to look in. Without it the main cohort comes first.
     """
     store = store if isinstance(store, Store) else Store(store)
-    info = store.info(run)
+    info = one_run(store, run)
     job, where = info.job, f"{store.path}: the run {info.id}"
     if cohort is not None and cohort not in job.evaluation.external:
         fix = suggest(cohort, job.evaluation.external) if job.evaluation.external else "Leave --cohort out."

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from gadray.features.registry import make_feature
 from gadray.features.spectra import Binned, Spectrum
 from gadray.job.schema import AUTO, BASELINE, Job, ModelEntry
 from gadray.models.inputs import ModelInput, feature_table
+from gadray.models.levels import structured
 from gadray.models.protocol import Samples
 from gadray.pipeline.results.scoring import Rows, ScoredRun
 from gadray.stats.baseline_test import ALPHA, against_baseline, gain
@@ -71,10 +73,7 @@ def _samples_by_band(dataset: Dataset, entry: ModelEntry) -> Iterator[tuple[str,
     samples = dataset.samples(inputs, job.windows_of(entry)[0])
     for band in bands:
         if views := _views(job, inputs, samples.x, band):
-            x = np.empty(len(samples), [(name, view.dtype, view.shape[1:]) for name, view in views.items()])
-            for name, view in views.items():
-                x[name] = view
-            yield band, replace(samples, x=x)
+            yield band, replace(samples, x=structured(views))
 
 
 def _labels(job: Job, feature: Feature, bands: list[str]) -> set[str]:
@@ -89,7 +88,8 @@ def _labels(job: Job, feature: Feature, bands: list[str]) -> set[str]:
 
 def _views(job: Job, inputs: ModelInput, x: NDArray[Any], band: str) -> dict[str, NDArray[Any]]:
     views = {}
-    for position, (name, entry) in enumerate(zip(inputs.names, inputs.features, strict=True)):
+    # Under within.use: views, the fields run through the features once for each level.
+    for name, (position, entry) in zip(x.dtype.names or (), cycle(enumerate(inputs.features))):
         feature = make_feature(entry)
         inside = np.isin(list(inputs.labels(position)), list(_labels(job, feature, [band])))
         if inside.any():
@@ -103,6 +103,7 @@ def _cross_validate(run: ScoredRun, dataset: Dataset, entry: ModelEntry, samples
     """Return a row for each unit and repeat, numbered as in the run's statistics."""
     job, splitter = dataset.job, make_splitter(dataset.job, "subject")
     spec = make_model_spec(job, entry.model_copy(update={"trials": 0, "select": None}))
+    spec = replace(spec, microstates=None)  # They belong to no single band.
     (most_repeats, per_repeat), parts = splitter.grid(dataset.family_count, dataset.group_count), []
     for repeat, fold in np.ndindex(min(most_repeats, math.ceil(_ENOUGH_FOLDS / per_repeat)), per_repeat):
         outer = OuterFold("subject", repeat, fold, 0)

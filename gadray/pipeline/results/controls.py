@@ -22,7 +22,11 @@ def controls(run: ScoredRun) -> Rows:
     job, used, table = run.job, run.main.used, run.tables["control_measures"]
     if table.empty or not job.evaluation.controls:
         return []
-    measures = unit_measures(table, unit_names(job, used).set_axis(used["recording"].astype(str)))
+    unit = unit_names(job, used).set_axis(used["recording"].astype(str))
+    measures = unit_measures(table, unit)
+    if job.within and job.uses("change"):  # The model sees a change, so it is their change that could mislead it.
+        is_last = (used["level"] == job.within.levels[-1]).to_numpy()
+        measures = unit_measures(table, unit[is_last]) - unit_measures(table, unit[~is_last])
     rows = []
     for control, test in control_tests(measures, permuted_targets(run.design, job.seed)).items():
         added = next(iter(added_to(run, measures[test.related], only_auto=True)), {})

@@ -6,7 +6,9 @@ import numpy as np
 import pandas as pd
 
 from gadray.job.schema import AUTO, BASELINE
+from gadray.models.microstate_step import MicrostateMaps
 from gadray.models.multiview.kernels import unit_views
+from gadray.models.protocol import Context, fit_steps
 from gadray.pipeline.results.scoring import Rows, ScoredRun
 from gadray.stats.comparisons import holm
 from gadray.stats.covariates.added_value import ConditionalTest, added_value, follows_covariate
@@ -90,6 +92,8 @@ def _features(run: ScoredRun, models: list[tuple[str, float]]) -> dict[Any, list
         for window in run.job.windows_of(entry) if inputs.kind not in ("signal", "none") else ():
             if (key := f"{inputs} {window}") not in views:
                 samples = dataset.samples(inputs, window)
+                if options := dataset.resolve(position).spec.microstates:  # The test holds nobody out.
+                    samples = fit_steps([MicrostateMaps(options, Context())], samples)
                 views[key] = unit_views(samples, unit[samples.recording])
             of_model[entry.label, window] = views[key]
     everything = [view for own in views.values() for view in own]

@@ -1,21 +1,18 @@
 """Group differences and group means, from each recording's mean of each feature."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
-from functools import partial
-from typing import TYPE_CHECKING
+from collections.abc import Iterable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from gadray.features.protocol import Feature
-from gadray.features.registry import make_feature
-from gadray.job.schema import FeatureEntry, Job
+from gadray.job.schema import Job
 from gadray.keys import derive_seed
-from gadray.models.inputs import ModelInput, feature_table
 from gadray.pipeline.results.clinical import groups_of_units
+from gadray.pipeline.results.norms import deviation_table, microstate_tables
 from gadray.printing import listed
+from gadray.report.norms import deviation_checks
 from gadray.report.sentences import unequal_lengths
 from gadray.results import TABLES
 from gadray.stats.covariates.confounds import families, unit_columns, unit_names
@@ -29,64 +26,36 @@ from gadray.stats.differences.feature_tests import (
 from gadray.stats.differences.neighbours import Neighbours
 from gadray.stats.metrics import Floats
 from gadray.stats.predictions import as_labels
+from gadray.store.feature_means import Counts, FeatureMeans, feature_means
 
 if TYPE_CHECKING:
     from gadray.store.study import Study
 
 _FEATURE = ["feature", "band", "item"]
 _STRONGEST = 3
-Counts = NDArray[np.int64]
-
-
-@dataclass(frozen=True)
-class FeatureMeans:
-    """The features of the usable recordings at one window length, on the scale that models take them."""
-
-    window: float
-    columns: Sequence[tuple[str, str, str]]
-    """Each column's feature, band and item."""
-    windows: Counts
-    """Each recording's number of windows."""
-    mean_of_first: Callable[[Counts], Floats]
-    """Given a count for each recording, returns (recording, column): the mean of that many of its first windows."""
-    features: Mapping[str, Feature] = field(default_factory=dict)
-    """Those that are gadray's own, by name."""
-
-
-def distinct_features(job: Job) -> ModelInput:
-    """Return the features whose groups are compared: the job's first entry of each."""
-    entries: dict[str, FeatureEntry] = {}
-    for entry in job.features:
-        entries.setdefault(entry.feature, entry)
-    return feature_table(job, entries.values())
 
 
 def group_tables(study: Study) -> dict[str, pd.DataFrame]:
-    """Return `group_statistics` of a stored run."""
-    if not study.job.features:
+    """Return the tables that describe a stored run's features, apart from any model."""
+    job = study.job
+    means = [feature_means(study, window) for window in job.windows.seconds if job.features]
+    return feature_tables(job, study.info.classes, study.recordings, means) | microstate_tables(study)
+
+
+def feature_tables(
+    job: Job, classes: Sequence[str], used: pd.DataFrame, means: Sequence[FeatureMeans]
+) -> dict[str, pd.DataFrame]:
+    """Return `group_statistics` if the job has a target, and the deviations from any norms at the shortest window."""
+    if not means:
         return {"checks": pd.DataFrame()}
-    inputs = distinct_features(study.job)
-    features, columns = {e.feature: make_feature(e) for e in inputs.features}, inputs.columns(study.info.channels)
-
-    def mean_of_first(window: float, windows: Counts, counts: Counts) -> Floats:
-        means = np.zeros((len(counts), len(columns)))
-        if np.array_equal(counts, windows):
-            for recording, mean, _ in study.arrays.recording_means(inputs, window):
-                means[recording] = mean
-        else:
-            for recording, table in study.arrays.tables(inputs, window):
-                means[recording] = table[: counts[recording]].sum(axis=0, dtype=np.float64) / max(counts[recording], 1)
-        return means
-
-    means = []
-    for window in study.job.windows.seconds:
-        windows = np.bincount(study.arrays.windows_of_recordings(window), minlength=len(study.recordings))
-        means.append(FeatureMeans(window, columns, windows, partial(mean_of_first, window, windows), features))
-    return group_statistics(study.job, study.info.classes, study.recordings, means)
+    tables = group_statistics(job, classes, used, means) if job.target else {"checks": pd.DataFrame()}
+    deviations = deviation_table(job, classes, used, min(means, key=lambda each: each.window))
+    checks = pd.DataFrame(deviation_checks(deviations), columns=TABLES["checks"].columns)
+    return tables | {"deviations": deviations, "checks": pd.concat([tables["checks"], checks], ignore_index=True)}
 
 
 def group_statistics(
-    job: Job, classes: Sequence[str], used: pd.DataFrame, feature_means: Iterable[FeatureMeans]
+    job: Job, classes: Sequence[str], used: pd.DataFrame, means: Iterable[FeatureMeans]
 ) -> dict[str, pd.DataFrame]:
     """Return the tables whose names start with group_, and further rows for the checks.
 
@@ -101,13 +70,17 @@ def group_statistics(
     parts: dict[str, list[pd.DataFrame]] = {f"group_{n}": [] for n in ("differences", "contrasts", "means", "values")}
     limits: dict[float, int] = {}
     whole_recording, untestable = [], False
-    for given in feature_means:
-        x, present, limit = _unit_means(given, unit_of, everyone)
+    for given in means:
+        if job.within and not job.per_recording:
+            x, present, limit = _over_levels(job, given, unit_of, used["level"].to_numpy(), everyone.labels)
+        else:
+            x, present, limit = _unit_means(given, unit_of, everyone.labels, job.classifies)
         limits |= {given.window: limit} if limit else {}
         whole_recording = [name for name, feature in given.features.items() if feature.per_recording]
         columns = pd.DataFrame(given.columns, columns=_FEATURE).assign(window=given.window)[["window", *_FEATURE]]
         for name, names in columns.groupby("feature", sort=False):
-            family, feature = x[:, names.index], given.features.get(str(name))
+            # A change stays on the scale that models take, which for power is that of a ratio's logarithm.
+            family, feature = x[:, names.index], None if job.uses("change") else given.features.get(str(name))
             tests = _tests(job, classes, groups, names.reset_index(drop=True), family, everyone.take(present))
             untestable |= bool(np.ptp(family, axis=0).any()) and tests["group_differences"]["p"].isna().all()
             natural = feature.from_table(family) if feature else family
@@ -134,15 +107,29 @@ def _units(job: Job, classes: Sequence[str], used: pd.DataFrame, first: pd.DataF
     return Units(as_labels(first["target"], classes), job.classifies, subject, family, covariates)
 
 
-def _unit_means(given: FeatureMeans, unit_of: Counts, units: Units) -> tuple[Floats, NDArray[np.bool_], int | None]:
+def _over_levels(
+    job: Job, given: FeatureMeans, unit_of: Counts, level: NDArray[Any], labels: NDArray[Any]
+) -> tuple[Floats, NDArray[np.bool_], int | None]:
+    """Return as `_unit_means` does each person's change, or mean over the levels. Everybody has windows at each."""
+    assert job.within
+    count = len(job.within.used_levels)
+    cell = unit_of * count + pd.Index(job.within.used_levels).get_indexer(level)
+    x, _, limit = _unit_means(given, cell, np.repeat(labels, count), job.classifies)
+    x = x.reshape(len(labels), count, -1)
+    return x[:, -1] - x[:, 0] if job.uses("change") else x.mean(axis=1), np.ones(len(labels), dtype=bool), limit
+
+
+def _unit_means(
+    given: FeatureMeans, unit_of: Counts, labels: NDArray[Any], classifies: bool
+) -> tuple[Floats, NDArray[np.bool_], int | None]:
     """Return the means of the units that have windows, which these are, and the limit on each one's windows."""
     windows = np.bincount(unit_of, given.windows).astype(np.int64)
     present, counts = windows > 0, given.windows
-    if limit := window_limit(windows[present], units.labels[present], units.classifies):
+    if limit := window_limit(windows[present], labels[present], classifies):
         earlier = pd.Series(counts).groupby(unit_of).cumsum().to_numpy() - counts
         counts = np.clip(limit - earlier, 0, counts)
     sums = np.zeros((len(windows), len(given.columns)))
-    np.add.at(sums, unit_of, given.mean_of_first(counts) * counts[:, None])
+    np.add.at(sums, unit_of, given.means(given.maps(), counts) * counts[:, None])
     return sums[present] / np.bincount(unit_of, counts)[present, None], present, limit
 
 

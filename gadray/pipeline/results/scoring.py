@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from gadray.job.schema import AUTO, CLASSIFICATION_METRICS, REGRESSION_METRICS, Job
+from gadray.stats.clinical import paired_accuracy
 from gadray.stats.comparisons import ModelResult, compare
 from gadray.stats.covariates.confounds import confound_tests, families, subject_facts, unit_names
 from gadray.stats.covariates.model import Design
@@ -94,6 +95,9 @@ class ScoredCohort:
         for level, pooled, by_fold in (("epoch", windows, windows), (unit_level(self.job), units, folds)):
             names = {"model": model, "window": window, "split": split, "level": level, "cohort": self.name}
             estimates = estimate(pooled, metrics, self.sampling[split], within_folds=split == "subject")
+            is_paired = level == "recording" and self.classes and split != "segment"
+            if is_paired and (paired := paired_accuracy(units, self.sampling[split])):
+                estimates["paired_accuracy"] = paired
             scores = fold_scores(by_fold, metrics)
             self.scores.append(scores.assign(**names))
             fold_std = scores.groupby("metric")["value"].std()

@@ -1,4 +1,4 @@
-"""The results stage, on the driver: reads every outer fold's result, and computes the run's tables."""
+"""The results stage: reads every outer fold's result, and computes the run's tables."""
 
 from collections.abc import Mapping
 
@@ -10,7 +10,7 @@ from gadray.pipeline.progress import Progress
 from gadray.pipeline.results.group_differences import group_tables
 from gadray.pipeline.results.tables import run_tables
 from gadray.pipeline.search.tasks import SearchTask
-from gadray.store.scratch import Scratch, decode
+from gadray.store.scratch import decode
 from gadray.store.study import Study
 from gadray.validation.evaluation import gather
 from gadray.validation.outer_fold import FoldResult
@@ -22,10 +22,11 @@ def compute_results(
     reused: Mapping[str, bytes],
     prepared: Mapping[str, pd.DataFrame],
     progress: Progress,
+    on_worker: bool = False,
 ) -> tuple[dict[str, pd.DataFrame], dict[str, bytes]]:
     """Return the tables of results, and the finished folds that later runs may reuse."""
-    info, scratch = study.info, Scratch(study.files, study.info.id)
-    shared = run_shared_fits(study, progress)
+    info, scratch = study.info, study.scratch
+    shared = run_shared_fits(study, progress, on_worker)
     stage = progress.stage("results", "steps", total=3)
     folds, results = dict(reused), {}
     for key in dict.fromkeys(search.key for search in searches):

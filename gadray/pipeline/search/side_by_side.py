@@ -23,7 +23,6 @@ from gadray.pipeline.capacity import Cluster, Placement
 from gadray.pipeline.search.stored_fold import StoredJournal
 from gadray.pipeline.search.tasks import SearchTask
 from gadray.pipeline.select import selected_columns
-from gadray.store.scratch import Scratch
 from gadray.store.study import Study
 from gadray.validation.inner_folds import FitPool, InnerFit, InnerResult
 from gadray.validation.outer_fold import OuterFit
@@ -56,7 +55,7 @@ class Helper:
         resolved = study.resolve(search.entry)
         device = gpus.device(resolved.spec.estimator_class, gpu_share)
         self._threads = resolved.entry.resources.cpu
-        journal = StoredJournal(Scratch(study.files, study.info.id), search.key, False)
+        journal = StoredJournal(study.scratch, search.key, False)
         fold = OuterFit(study, search, device, gpu_share or 1.0)
         self._folds = fold.nested_search(journal=journal, selected=selected_columns(study, search)[0]).folds
 

@@ -10,6 +10,7 @@ import sys
 import tempfile
 import warnings
 from contextlib import suppress
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, Self
 
@@ -24,7 +25,6 @@ from gadray.pipeline.search.side_by_side import ALLOWANCES
 from gadray.pipeline.search.tasks import SearchTask
 from gadray.pipeline.search.worker import SearchWorker
 from gadray.process_settings import changed
-from gadray.store.scratch import Scratch
 from gadray.store.study import Study
 from gadray.validation.model_spec import model_entries, resolve_entry
 
@@ -34,21 +34,28 @@ _MOST_REPORTS_PER_SECOND = 10
 """From all workers together. A worker waits while the driver handles its report."""
 
 
-def run_searches(
-    study: Study,
-    searches: list[SearchTask],
-    reused: list[SearchTask],
-    placements: list[capacity.Placement],
-    progress: Progress,
-    ray_lives_on: bool,
-) -> None:
-    """Run `searches`, whose results go to the store. `reused` are already there, and only count towards progress."""
-    entries = [resolve_entry(study.job, entry) for entry in model_entries(study.job)]
-    left, done = (sum(entries[search.entry].spec.fits for search in some) for some in (searches, reused))
+@dataclass(frozen=True)
+class Searches:
+    """One run's share of the stage."""
+
+    study: Study
+    todo: list[SearchTask]
+    reused: list[SearchTask]
+    """These are in the store already, and only count towards progress."""
+    placements: list[capacity.Placement]
+
+
+def run_searches(work: list[Searches], progress: Progress, ray_lives_on: bool) -> None:
+    """Run the searches of one run or of several variants. Their results go to the scratch folder that all share."""
+    entries = [[resolve_entry(each.study.job, entry) for entry in model_entries(each.study.job)] for each in work]
+    left = done = 0
+    for each, own in zip(work, entries, strict=True):
+        left += sum(own[search.entry].spec.fits for search in each.todo)
+        done += sum(own[search.entry].spec.fits for search in each.reused)
     stage = progress.stage("search", "fits", total=left + done, done=done)
-    if not searches:
+    if not left:
         return
-    cluster, scratch = capacity.find_cluster(), Scratch(study.files, study.info.id)
+    cluster, scratch = capacity.find_cluster(), work[0].study.scratch
     workers = cluster.slots(capacity.Placement(1, 0.0))
     scheduler = _FreeingScheduler(frees_after_interruption=ray_lives_on)
 
@@ -58,12 +65,18 @@ def run_searches(
             scratch.replace(ALLOWANCES, {str(batch): helpers for batch, helpers in allowances.items()})
 
     scratch.remove(ALLOWANCES)
-    batches = make_batches(searches, entries, placements, workers, len(study.recordings))
+    numbered = [
+        (number, batch)
+        for number, (each, own) in enumerate(zip(work, entries, strict=True))
+        for batch in make_batches(each.todo, own, each.placements, workers, len(each.study.recordings))
+    ]
+    numbered.sort(key=lambda item: -item[1].resolved.spec.cost)
+    batches = [batch for _, batch in numbered]
     queue = BatchQueue(batches, cluster, stage, progress, allow_helpers)
     worker = tune.with_parameters(
         SearchWorker,
-        study=study,
-        batches=[batch.searches for batch in queue.batches],
+        studies=[each.study for each in work],
+        batches=[(number, batch.searches) for number, batch in numbered],
         report_interval_s=max(1, min(workers, len(queue.batches)) / _MOST_REPORTS_PER_SECOND),
     )
     settings = {
@@ -92,7 +105,7 @@ def run_searches(
                 trial_dirname_creator=lambda trial: "searches",
             ),
             run_config=tune.RunConfig(
-                name=study.info.id,
+                name=work[0].study.info.id,
                 storage_path=folder,
                 verbose=0,
                 stop=_StopOnFatal(queue),

@@ -76,7 +76,7 @@ def run_fold(
     gpu_share: float = 1.0,
 ) -> Iterator[None]:
     """Run one search and publish its result, yielding after each trial. Finished trials are read from the store."""
-    scratch = Scratch(study.files, study.info.id)
+    scratch = study.scratch
     if scratch.read(f"folds/{search.key}"):
         return
     fold, (selected, curve) = OuterFit(study, search, device, gpu_share), selected_columns(study, search)

@@ -51,6 +51,7 @@ def with_keys(study: Study, searches: list[Search]) -> list[SearchTask]:
         [job.seed, job.balanced, job.per_recording],
         window_identity(job),
         [study.families.tolist(), job.target and job.target.range],
+        *([job.within.model_dump()] if job.within else []),
     )
     # Not their labels, which no fit sees.
     tested = digest([_unlabelled_contents(cohort) for cohort in study.external.values()])
@@ -66,7 +67,8 @@ def with_keys(study: Study, searches: list[Search]) -> list[SearchTask]:
 
 def _unlabelled_contents(study: Study) -> list[Any]:
     covariates = {name: values.tolist() for name, values in study.covariates.items()}
-    return [study.recordings["key"].tolist(), study.subject_of.tolist(), covariates]
+    levels = [study.level_of.tolist()] if study.job.within else []
+    return [study.recordings["key"].tolist(), study.subject_of.tolist(), covariates, *levels]
 
 
 def _cache_keys(job: Job, resolved: ResolvedEntry) -> tuple[str, str]:

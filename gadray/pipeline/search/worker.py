@@ -15,7 +15,6 @@ from gadray.pipeline.capacity import Placement
 from gadray.pipeline.search.side_by_side import ALLOWANCES, HelperPool, start_helper
 from gadray.pipeline.search.stored_fold import run_fold
 from gadray.pipeline.search.tasks import SearchTask
-from gadray.store.scratch import Scratch
 from gadray.store.study import Study
 from gadray.validation.inner_folds import FitPool
 
@@ -29,15 +28,21 @@ class _ExclusiveGpu(Exception):
 
 class SearchWorker(tune.Trainable):
     def setup(  # type: ignore[override]
-        self, config: dict[str, Any], study: Study, batches: list[list[SearchTask]], report_interval_s: float
+        self,
+        config: dict[str, Any],
+        studies: list[Study],
+        batches: list[tuple[int, list[SearchTask]]],
+        report_interval_s: float,
     ) -> None:
-        self._study, self._batches, self._report_interval_s = study, batches, report_interval_s
+        """Each batch comes with the position of its study."""
+        self._studies, self._batches, self._report_interval_s = studies, batches, report_interval_s
         self._retired = False
         self.reset_config(config)
 
     def reset_config(self, new_config: dict[str, Any]) -> bool:
-        self._fits = 0
-        self._work = self._run(self._batches[new_config["batch"]], new_config)
+        number, searches = self._batches[new_config["batch"]]
+        self._study, self._fits = self._studies[number], 0
+        self._work = self._run(searches, new_config)
         return True
 
     def step(self) -> dict[str, Any]:
@@ -79,7 +84,7 @@ class SearchWorker(tune.Trainable):
     def _helpers(self, search: SearchTask, config: dict[str, Any]) -> AbstractContextManager[FitPool]:
         if config["crashes"]:  # The trial that kills its worker is found by running one at a time.
             return nullcontext(FitPool())
-        scratch = Scratch(self._study.files, self._study.info.id)
+        scratch = self._study.scratch
         return HelperPool(
             partial(start_helper, self._study, search, Placement(config["cpu"], config["gpu"])),
             lambda: (scratch.load(ALLOWANCES) or {}).get(str(config["batch"]), 0),

@@ -24,6 +24,7 @@ from gadray.report.figures.topomaps import (
     project_electrodes,
     with_electrodes,
 )
+from gadray.report.levels import tested_value
 from gadray.report.methods import define_feature
 from gadray.report.run_tables import RunTables, groups, where
 from gadray.stats.baseline_test import ALPHA
@@ -112,9 +113,9 @@ def _entry(run: RunTables, feature: str) -> FeatureEntry:
 
 
 def _installed(run: RunTables, feature: str) -> Feature | None:
-    """Return None for a plug-in that this machine lacks."""
+    """Return None for a plug-in that this machine lacks, and for changes, which are not in the feature's unit."""
     try:
-        return make_feature(_entry(run, feature))
+        return None if run.job.uses("change") else make_feature(_entry(run, feature))
     except InputError:
         return None
 
@@ -138,6 +139,7 @@ def _how_tested(run: RunTables, rows: pd.DataFrame) -> str:
             tests = where(run.table("group_differences"), window=run.window, feature=rows["feature"].iloc[0])
             text += f"this feature: its {tests['p'].count():,} tests"
             text += " in each pair of classes, all pairs together. " if "reference" in rows else ". "
+    text += f"{tested_value(run.job)} ".lstrip()
     if len(where(run.table("checks"), check="lengths")):
         text += "Only each recording's start was used, since the amount of signal differs with the target. "
     return text
@@ -176,7 +178,9 @@ def _subjects(run: RunTables, differences: pd.DataFrame, values: pd.DataFrame) -
             axes.yaxis.set_major_formatter("{x:g}")
             axes.yaxis.set_minor_formatter("")
         unit = feature.unit(finding["band"]) if feature else ""
-        axes.set_ylabel(feature_name(finding["feature"]) + (f" ({unit})" if unit else ""))
+        axes.set_ylabel(
+            "change in " * run.job.uses("change") + feature_name(finding["feature"]) + (f" ({unit})" if unit else "")
+        )
         p = _CORRECTIONS[correction][0] + p_equals(finding["p_corrected"]).removeprefix("p")
         effect = f"{_effect_name(run)} = {with_interval(finding, column='effect')}"
         axes.set_title(f"{finding['band']}, {finding['item']}: {p}\n{effect}", fontsize=9)
@@ -279,6 +283,7 @@ def _means(run: RunTables, name: str, feature: str, rows: pd.DataFrame, electrod
         grid.colour_bars((change_scale, f"% change\nfrom {reference}"))
 
     caption = "Each group's mean, without any adjustment. The groups share the colour scale under each column."
+    caption += f" {tested_value(run.job)}".rstrip()
     if not len(own) and not as_edges:
         caption += " Maps show each electrode's mean over its pairs."
     if changes:

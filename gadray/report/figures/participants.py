@@ -11,6 +11,7 @@ from matplotlib.ticker import MaxNLocator
 
 from gadray.printing import counted, first_few, listed
 from gadray.report.figures.drawing import GREY, Chart, NotebookFigure, class_styles, panels
+from gadray.report.levels import lacking_sentence
 from gadray.report.run_tables import (
     OUTLIER_Z,
     RunTables,
@@ -63,6 +64,7 @@ def flow_chart(run: RunTables) -> Chart:
         )
     excludes = any((rows["status"] != "ok").any() for rows in cohorts.values())
     caption = "The table of recordings gives the reason for each exclusion." if excludes else "Nothing was excluded."
+    caption += "".join(f" {sentence}" for sentence in map(lacking_sentence, cohorts.values()) if sentence)
     if run.job.data.where:
         caption += " Rows that data.where leaves out are not counted."
     return Chart("flow", "Flow of participants", caption, figure)

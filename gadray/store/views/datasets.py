@@ -44,6 +44,11 @@ def make_dataset(
     window = study.window_length(window)
     recording = _recording_of_rows(study, window, per)
     inputs = feature_table(study.job, _stored_features(study, features, window))
+    if inputs.microstates:
+        raise study.query_error(
+            "has microstates, whose maps must be fitted within each fold. Name the other features here. "
+            "store.microstates() gives their statistics under the whole cohort's maps."
+        )
     if per == "window":
         x = np.concatenate([table for _, table in study.arrays.tables(inputs, window)])
     else:
