@@ -48,7 +48,7 @@ def make_feature(entry: FeatureEntry) -> Feature:
     name = entry.feature
     feature_class = FEATURES.load(name)
     is_feature = isinstance(feature_class, type) and issubclass(feature_class, Feature)
-    if not (FEATURES.is_built_in(name) or (is_feature and feature_class.axes in _AXES)):
+    if not (is_feature and (feature_class.axes in _AXES or is_microstates(entry))):
         raise InputError(
             f"The feature '{name}' must be a subclass of gadray.Feature whose axes are "
             f"one of {', '.join(map(str, _AXES))}. Repair its package."
@@ -61,6 +61,11 @@ def make_feature(entry: FeatureEntry) -> Feature:
         return feature_class(entry.options)
     except ValueError as error:
         raise InputError(f"features: {name}: {error}") from error
+
+
+def is_microstates(entry: FeatureEntry) -> bool:
+    """Return whether this is the built-in feature, and no older plug-in of that name."""
+    return entry.feature == "microstates" and FEATURES.is_built_in(entry.feature)
 
 
 def revision(entry: FeatureEntry) -> str:

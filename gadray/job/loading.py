@@ -86,6 +86,9 @@ def variants(job: Job) -> list[Variant]:
         variant = Variant(job, {key: label for key, (_, label) in zip(job.vary, combination, strict=True)})
         for key, (value, _) in zip(job.vary, combination, strict=True):
             _change(content, key.split("."), copy.deepcopy(value))
+        target, varies_search = content.get("target"), job.vary.keys() & {"search", "search.objective"}
+        if job.target and isinstance(target, dict) and target.get("task") != job.target.task and not varies_search:
+            content["search"]["objective"] = None  # Classes and numbers share no metric.
         own = validate(Job, content, f"vary: {variant.name}")
         variant = replace(variant, job=shrink(own) if job.quick else own)
         if not job.quick and (same := [other for other in found if other.job == variant.job]):

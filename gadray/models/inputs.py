@@ -10,8 +10,8 @@ from cachetools import LRUCache
 from numpy.typing import NDArray
 
 from gadray.features.bands import BandSignals
-from gadray.features.microstates import MICROSTATES, Microstates, Peaks
-from gadray.features.registry import make_feature
+from gadray.features.microstates import Microstates, Peaks
+from gadray.features.registry import is_microstates, make_feature
 from gadray.job.schema import BASELINE, BROADBAND, FeatureEntry, Job, ModelEntry
 from gadray.models.levels import at_level
 from gadray.models.protocol import Model
@@ -51,7 +51,7 @@ class ModelInput:
 
     @property
     def microstates(self) -> FeatureEntry | None:
-        return next((entry for entry in self.features if entry.feature == MICROSTATES), None)
+        return next((entry for entry in self.features if is_microstates(entry)), None)
 
     @property
     def names(self) -> list[str]:
@@ -147,7 +147,7 @@ class ModelInput:
         by_window = "segment" in job.evaluation.splits
         if self.kind == "signal" and job.within and job.within.combines:
             raise ValueError(f"reads the signal, and within.use: {job.within.use} needs features. Remove the model")
-        if sum(entry.feature == MICROSTATES for entry in self.features) > 1:
+        if sum(is_microstates(entry) for entry in self.features) > 1:
             raise ValueError("lists microstates twice. Give each number of classes a model of its own")
         if self.kind == "recording":
             if not self.features:

@@ -12,7 +12,7 @@ _LINE_INTERVAL_S = 20.0
 class Stage:
     def __init__(self, name: str, unit: str, total: int, done: int, show: Callable[[Stage], None]) -> None:
         self.name, self.unit, self.total, self.done = name, unit, total, done
-        self._reused, self._show = done, show
+        self._reused, self._show, self.had_nothing_to_do = done, show, done == total
         self._started = time.monotonic()
         self._first_result: float | None = None
         self._work_done = self._work_left = 0.0
@@ -36,7 +36,7 @@ class Stage:
     def timing(self) -> str:
         now = time.monotonic()
         if self.done >= self.total:
-            return "already in the store" if self._reused == self.total else f"in {_clock(now - self._started)}"
+            return "already in the store" if self.had_nothing_to_do else f"in {_clock(now - self._started)}"
         if self._first_result is None or not self._work_done:
             return f"{self._reused:,} already in the store" if self._reused else "starting"
         return f"about {_clock((now - self._first_result) * self._work_left / self._work_done)} left"
@@ -91,6 +91,8 @@ class Progress:
             self._bars.update(self._tasks[stage.name], completed=stage.done, total=stage.total, note=note)
             return
         name, printed = self._last_line
+        if name == stage.name and stage.had_nothing_to_do:  # As for most variants of a job.
+            return
         if name != stage.name or stage.done >= stage.total or time.monotonic() - printed >= _LINE_INTERVAL_S:
             self._last_line = stage.name, time.monotonic()
             self.say(f"{stage.name}: {stage.done:,}/{stage.total:,} {note}")

@@ -9,8 +9,7 @@ import pandas as pd
 
 from gadray.cohort.sufficiency import check_sufficient
 from gadray.errors import RunError, in_file
-from gadray.features.microstates import MICROSTATES
-from gadray.features.registry import current_algorithms
+from gadray.features.registry import current_algorithms, is_microstates
 from gadray.io.electrodes import standard_name
 from gadray.job.loading import variants
 from gadray.keys import digest
@@ -132,7 +131,7 @@ def _prepare(plan: Plan, scratch: Scratch, progress: Progress) -> _Prepared:
         snapshot = runs.publish_snapshot(files, run, tables, content=content, complete=False)
     check_sufficient(job, included.entries, plan.cohort.classes)
     prepared = _Prepared(job.store, run, tables, snapshot, any(failure.transient for failure in failures.values()))
-    if job.target or job.norms or any(entry.feature == MICROSTATES for entry in job.features):
+    if job.target or job.norms or any(is_microstates(entry) for entry in job.features):
         prepared.study = study = Study(files, runs.read_info(files, run), tables["recordings"], tables["packs"])
         study.scratch = scratch
         if plan.external:

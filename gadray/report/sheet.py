@@ -208,7 +208,7 @@ def _prediction(predictor: Predictor, scored: Scored) -> _Part:
                 if ok
             ]
             lead += _uncertainty(row["predicted"], kept)
-            text.append(f"A class is ruled out only if {coverage} of its held-out members looked more like it.")
+            text.append(f"A result fits a class unless {coverage} of its held-out members looked more like it.")
     else:
         target = "change in " * manifest.job.predicts_change + manifest.job.target.column
         value, label, digits = row["predicted"], f"predicted {target}", decimals([row["predicted"]], fewest=1)
@@ -235,10 +235,10 @@ def _prediction(predictor: Predictor, scored: Scored) -> _Part:
 
 def _uncertainty(answer: str, plausible: list[str]) -> str:
     if others := [name for name in plausible if name != answer]:
-        return f" It is uncertain: {listed(others)} cannot be ruled out."
+        return f" It is uncertain: the result also fits {listed(others)}."
     if plausible:
-        return " The other classes can be ruled out, as far as the cohort shows."
-    return " It is uncertain: this result is typical of no class."
+        return " The result fits no other class."
+    return " It is uncertain: the result fits no class."
 
 
 def _spectrum(predictor: Predictor, scored: Scored) -> _Part:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from gadray.features.microstates import MICROSTATES
+from gadray.features.registry import is_microstates
 from gadray.job.schema import BASELINE, Job, ModelEntry, Select
 from gadray.job.values import Dimension
 from gadray.models.inputs import ModelInput, model_input
@@ -104,7 +104,7 @@ def make_model_spec(job: Job, entry: ModelEntry) -> ModelSpec:
     smallest = dict(estimator_class.smallest) if job.quick else {}
     space = {name: dimension for name, dimension in searched.items() if name not in smallest}
     trials = job.search.trials if entry.trials is None else entry.trials
-    has_microstates = any(feature.feature == MICROSTATES for feature in entry.features or job.features)
+    has_microstates = any(is_microstates(feature) for feature in entry.features or job.features)
     return ModelSpec(
         estimator_class=estimator_class,
         fixed=entry.params | smallest,

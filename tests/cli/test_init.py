@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from gadray.cohort import inspection
+from gadray.cohort.inspection import inspect_cohort
 from gadray.job.loading import load_job
 from tests.cohort.folders import lay_out
 from tests.cohort.test_check import write_edf
@@ -154,7 +155,8 @@ def test_conditions_come_from_the_names_and_rest_is_not_the_positive_class(folde
         "info.csv",
         "Subject",
     )
-    assert (job.per_recording, job.target.positive, job.evaluation.covariates) == (True, "arithmetic", ["Age"])
+    assert (job.per_recording, job.evaluation.covariates) == (True, ["Age"])
+    assert inspect_cohort(job).cohort.classes == ("rest", "arithmetic")
     job, text = init(folder, "score")
     assert (job.data.where, "would otherwise be pooled" in text) == ({"condition": ["rest"]}, True)
 

@@ -13,7 +13,9 @@ from gadray.job.schema import DEFAULT_CHANNELS
 from gadray.preprocess.windows import cut
 from tests.features.signals import BANDS, BROADBAND, as_signal, feature, noise, split
 
-every_feature = pytest.mark.parametrize("name", FEATURES.built_in)
+# Microstates have no values until their maps are fitted: see test_microstates.py.
+COMPLETE = sorted(set(FEATURES.built_in) - {"microstates"})
+every_feature = pytest.mark.parametrize("name", COMPLETE)
 both_ways = pytest.mark.parametrize("filter_each", [False, True])
 
 
@@ -39,7 +41,7 @@ def test_values_are_finite_and_match_their_labels(name, filter_each, seconds, co
     assert np.isfinite(table).all()
 
 
-@pytest.mark.parametrize("name", sorted(set(FEATURES.built_in) - {"aperiodic", "alpha_peak", "power_share"}))
+@pytest.mark.parametrize("name", sorted(set(COMPLETE) - {"aperiodic", "alpha_peak", "power_share"}))
 @both_ways
 def test_a_value_depends_on_no_other_window_or_band(name, filter_each):
     signal = replace(as_signal(noise(16, 2500)), channels=DEFAULT_CHANNELS)

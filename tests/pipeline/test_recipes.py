@@ -21,12 +21,12 @@ from tests.jobs import run_job, write_job
 
 @pytest.fixture(scope="module")
 def store(ray_cluster, simulated_folder, tmp_path_factory):
-    """Every feature, at two window lengths, as the views of two models."""
+    """Every quick feature that four electrodes allow, at two window lengths, as the views of two models."""
     job = write_job(
         tmp_path_factory.mktemp("features"),
         data={"simulate": None, "path": str(simulated_folder), "channels": ["F3", "F4", "T7", "O1"]},
         windows={"seconds": [2, 5]},
-        features=[name for name in FEATURES.built_in if name != "fuzzy_entropy"],
+        features=[name for name in FEATURES.built_in if name not in ("fuzzy_entropy", "microstates")],
         models=["multiview", {"model": "multiview", "name": "beta", "bands": ["beta"], "windows": [5]}],
         search={"combine": "average"},
         evaluation={"permutations": 19},

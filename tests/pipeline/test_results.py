@@ -57,13 +57,18 @@ def test_selected_features_are_listed_per_fold_and_counted(store):
 
 
 def test_groups_are_compared_on_equally_many_windows_and_their_means_are_in_the_features_unit(store):
-    power = store.features("absolute_power", 4).sel(band="beta", channel="F3")
-    windows = pd.DataFrame({"subject": power["subject"].values, "log": np.log10(power.values)})
+    power = store.features("absolute_power", 4).stack(column=("band", "channel"))
+    windows = pd.DataFrame(np.log10(power.values), power["subject"].values, power.indexes["column"])
     group = store.recordings().set_index("subject")["target"]
-    logs = windows.groupby("subject").head(3).groupby("subject")["log"].mean()
+    every = windows.groupby(level=0).head(3).groupby(level=0).mean()
+    logs = every["beta", "F3"]
     wanted = "window == 4 and feature == 'absolute_power' and band == 'beta' and item == 'F3'"
-    tests = [stats.ttest_ind(logs[group == "HC"], logs[group == "GAD"], equal_var=equal) for equal in (True, False)]
-    expected = min(test.statistic**2 for test in tests)
+    student, welch = (
+        pd.Series(stats.ttest_ind(every[group == "HC"], every[group == "GAD"], equal_var=equal)[0] ** 2, every.columns)
+        for equal in (True, False)
+    )
+    inflation = max(1, (student / welch).mean(), (student / welch)["beta"].mean())
+    expected = min(welch["beta", "F3"], student["beta", "F3"] / inflation)
     assert store.group_differences().query(wanted)["statistic"].item() == pytest.approx(expected, rel=1e-3)
     means, expected = store.group_means().query(wanted), (10**logs).groupby(group).mean()[["HC", "GAD"]]
     np.testing.assert_allclose(means["mean"], expected, rtol=1e-4)

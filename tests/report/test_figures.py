@@ -48,8 +48,8 @@ def with_feature(run_with, feature, planted=lambda rows: rows.index == 0, **tabl
     return run_with(job, DEFAULT_CHANNELS, group_differences=rows.assign(effect=(p < 0.5) + 0.1, p=p, q=p), **tables)
 
 
-@pytest.mark.parametrize("feature", FEATURES.built_in)
-def test_every_feature_has_its_maps(run_with, feature):
+@pytest.mark.parametrize("feature", [name for name in FEATURES.built_in if name != "microstates"])
+def test_every_feature_of_electrodes_has_its_maps(run_with, feature):
     (chart,) = group_charts(with_feature(run_with, feature))
     titles = {"aperiodic": "exponent", "alpha_peak": "frequency", "graph": "beta clustering"}
     assert titles.get(feature, "beta (13-30 Hz)") in texts(chart)

@@ -90,6 +90,8 @@ NO_METHOD = {
     "data.matrix.channels", "data.matrix.layout", "data.matrix.variable", "windows.store_epochs", "models.resources",
     "data.pattern", "evaluation.describe",
 }  # fmt: skip
+# test_levels.py, test_norms.py and test_variants.py in tests/pipeline read these in their reports.
+OF_A_DESIGN = {"within.column", "within.levels", "within.use", "norms.where", "norms.covariates", "vary"}
 
 
 def text_of(run):
@@ -116,7 +118,7 @@ def keys_of(annotation, known, prefix=""):
 
 
 def test_no_job_key_is_forgotten():
-    known = {*DESCRIBED, *FROM_THE_RUN, *NO_METHOD}
+    known = {*DESCRIBED, *FROM_THE_RUN, *NO_METHOD, *OF_A_DESIGN}
     assert set(keys_of(Job, known)) == known, "describe each new key in gadray/report/methods, and list it above"
 
 

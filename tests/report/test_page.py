@@ -3,11 +3,13 @@ from html.parser import HTMLParser
 from pathlib import Path
 from xml.etree import ElementTree
 
+import numpy as np
 import pytest
 from matplotlib.figure import Figure
 
 import gadray
 from gadray.errors import InputError
+from gadray.job.loading import load_job
 from gadray.report.page import build_report
 from gadray.results import TABLES
 from tests.jobs import gadray_command, write_job
@@ -81,6 +83,10 @@ def test_figures_and_tables_are_saved_and_other_files_are_safe(sweep, tmp_path):
         base64.b64decode(link.partition(",")[2]) for link in Page(tmp_path / "r.html").links if "data:text" in link
     }
     saved = {path.stem: path.read_bytes() for path in (tmp_path / "t").iterdir()}
+    for_a_reviewer = {name: saved.pop(name) for name in ("job", "packages", "inputs")}
+    assert load_job(tmp_path / "t/job.yaml").models == sweep.info().job.models
+    assert f"numpy,{np.__version__}".encode() in for_a_reviewer["packages"]
+    assert all(each.encode() in for_a_reviewer["inputs"] for each in sweep.recordings()["input_hash"])
     unrounded = {name for name, content in saved.items() if content not in offered}
     assert offered <= set(saved.values()) and "characteristics" in unrounded and unrounded <= TABLES.keys()
     assert all(b"simulated" in content for content in saved.values())

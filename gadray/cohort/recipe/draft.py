@@ -5,7 +5,7 @@ import json
 import re
 import textwrap
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -46,6 +46,10 @@ class Draft:
     def unset(self, key: str) -> None:
         self.settings.pop(tuple(key.split(".")), None)
         self.guesses.pop(key, None)
+
+    def without(self, section: str) -> Draft:
+        """Return a draft that shares this one's settings, but not what --set says of a section."""
+        return replace(self, overrides=[each for each in self.overrides if parse_override(each)[0][0] != section])
 
     def is_overridden(self, key: str) -> bool:
         section, *names = key.split(".")

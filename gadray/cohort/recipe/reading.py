@@ -32,9 +32,11 @@ def choose_reading(draft: Draft, target: str) -> tuple[Inspection, str]:
     if not recording_files(folder, draft.data_only().data) and recording_files(folder, draft.data_only(matrix={}).data):
         draft.set("data.matrix", {}, "The recordings are matrices of numbers. What they do not state goes here.")
     keeps_one = not draft.is_overridden("within")  # Of the tasks, conditions and blocks.
-    if not compares_tasks(draft.data_only()):
+    if compares_tasks(draft.data_only()):
+        target = choose_layout(draft, folder, target)
+    else:
         _choose_bids(draft, bids.recordings(recording_files(folder, draft.data_only().data)), target)
-    target = choose_layout(draft, folder, target)
+        target = choose_layout(draft.without("within"), folder, target)  # Its column may come from the layout.
     if keeps_one:
         _choose_condition(draft, folder, target)
     cohort = _cohort(draft, folder)

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from gadray.features.microstates import MICROSTATES, Microstates, explained_variance, fit_maps, parameters, usual_maps
+from gadray.features.microstates import Microstates, explained_variance, fit_maps, parameters, usual_maps
+from gadray.features.registry import is_microstates
 from gadray.job.schema import Job
 from gadray.models.inputs import feature_table
 from gadray.pipeline.results.clinical import groups_of_units
@@ -35,7 +36,7 @@ def deviation_table(job: Job, classes: Sequence[str], used: pd.DataFrame, given:
 def microstate_tables(study: Study) -> dict[str, pd.DataFrame]:
     """Return the maps of the whole cohort and each recording's statistics under them. No model is given these."""
     job, channels = study.job, list(study.info.channels)
-    entry = next((entry for entry in job.all_features if entry.feature == MICROSTATES), None)
+    entry = next((entry for entry in job.all_features if is_microstates(entry)), None)
     if entry is None:
         return {}
     owner = next((model for model in job.models if entry in (model.features or [])), None)
