@@ -9,7 +9,7 @@ import argparse
 import json
 import tempfile
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
 
@@ -27,6 +27,7 @@ from sklearn.preprocessing import StandardScaler
 import gadray
 from benchmarks.planting import PLANTED
 from benchmarks.real_cohorts import as_raw, read_cohort
+from gadray.job.loading import load_job
 from gadray.launch.local import local_ray
 from gadray.preprocess.windows import cut
 from gadray.store.files import Files
@@ -124,6 +125,28 @@ def score_peers(store, run):
     return dict(zip(PEERS, np.mean(scores, axis=0), strict=True))
 
 
+def score_with(name, data, path, features):
+    """Return the recipe's score as it is, and with each of these features as a further view of its model."""
+    task, scores = TASKS[name], {}
+    (model,) = load_job(JOBS / f"{task.recipe}.yaml").model_dump(mode="json")["models"]
+    models = [model] + [model | {"name": each, "features": [*model["features"], each]} for each in features]
+    settings = *task.settings, f"models={json.dumps(models)}", "evaluation.permutations=0", "evaluation.controls=false"
+    results = run_recipe(name, replace(task, settings=settings), data, path).results(name).query("level != 'epoch'")
+    metric = "balanced_accuracy" if task.recipe == "diagnosis" else "mae"
+    means = results[results["metric"] == metric].set_index("model")["mean"]
+    for column, label in {"Recipe": "multiview", **{each: each for each in features}}.items():
+        scores[column] = means[label] / (means["baseline"] if metric == "mae" else 1)
+    return {"Task": name, "Metric": metric + " / baseline's" * (metric == "mae"), **scores}
+
+
+def print_added_features(names, data, store, features):
+    with tempfile.TemporaryDirectory() as folder, local_ray():
+        table = pd.DataFrame([score_with(name, data, store or Path(folder, "store.zarr"), features) for name in names])
+    print_table(table)
+    for metric, rows in table.groupby("Metric"):
+        print_row(["Mean", metric, *rows.mean(numeric_only=True)])
+
+
 def score_task(name, data, path):
     store = run_recipe(name, TASKS[name], data, path)
     metric = "balanced_accuracy" if TASKS[name].recipe == "diagnosis" else "mae"
@@ -213,11 +236,16 @@ def main():
     parser.add_argument("data", type=Path, help="the folder of real cohorts")
     parser.add_argument("tasks", nargs="*", help=f"some of {', '.join(known)}; default: all")
     parser.add_argument("--store", type=Path, help="where to keep the runs; default: a temporary folder")
+    parser.add_argument("--add", action="append", metavar="FEATURE", help="try the recipes with this feature added")
     arguments = parser.parse_args()
     if unknown := set(arguments.tasks) - set(known):
         parser.error(f"there is no task {min(unknown)}")
     wanted = arguments.tasks or known
-    if names := [name for name in wanted if name in TASKS]:
+    names = [name for name in wanted if name in TASKS]
+    if arguments.add:
+        print_added_features(names, arguments.data, arguments.store, arguments.add)
+        return
+    if names:
         print_tasks(names, arguments.data, arguments.store)
     for score in (PLANTED_TASKS[name] for name in wanted if name in PLANTED_TASKS):
         table = pd.DataFrame([score(arguments.data, cohort) for cohort in PLANTED_IN])

@@ -48,6 +48,14 @@ class _Rows:
         return np.zeros(len(self.x))
 
 
+def within_job(job: Job, use: str) -> Job:
+    """Return the job for a table whose column `level` holds pre and post."""
+    content = job.model_dump() | {"within": {"column": "level", "levels": ["pre", "post"], "use": use}}
+    if use == "condition":
+        content["target"] = {"column": "level", "task": "classification", "per": "recording"}
+    return Job.model_validate(content)
+
+
 def make_dataset(job: Job, scenario: Scenario, x: NDArray[np.float64], table: pd.DataFrame) -> Dataset:
     recordings = table.rename(columns={name: f"column_{name}" for name in ("family", "site", "age", "sex")})
     return Dataset(job, CLASSES[: len(scenario.shares)], recordings.assign(recording=table.index), _Rows(x))
