@@ -119,7 +119,13 @@ def find_recordings(location: Any, job: Job, position: int = 0, optional: Sequen
     path = os.fspath(location)
     if _is_cohort(path, job):
         data = job.data.model_copy(update={"path": absolute(path, Path.cwd())})
-        entries = find_unlabelled(job.model_copy(update={"data": data}), optional).entries
+        try:
+            entries = find_unlabelled(job.model_copy(update={"data": data}), optional).entries
+        except InputError as error:
+            if not (job.within and job.within.column) or data.pattern:
+                raise
+            example = f"--set \"data.pattern='{{subject}}_{{{job.within.column}}}.edf'\""
+            raise InputError(f"{error} If the paths give the levels, add an option such as {example}.") from error
         found = [
             NewRecording(e.recording, None if e.reason else e.source, e.reason or "", e.subject, e.columns, e.level)
             for e in entries

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import pandas as pd
 
-from gadray.printing import counted, first_few, listed
+from gadray.printing import counted, feature_name, first_few, listed
 from gadray.report.run_tables import RunTables, groups
 from gadray.stats.norms import BEYOND
 
@@ -44,8 +44,9 @@ def norms_methods(run: RunTables) -> Iterator[str]:
     condition = listed(f"{column} was {' or '.join(map(str, values))}" for column, values in norms.where.items())
     count = table.loc[table["in_norms"], "subject"].nunique()
     yield (
-        f"Norms of {listed(table['feature'].unique())}, with windows of {min(run.job.windows.seconds):g} s, were "
-        f"fitted on one recording from each of the {count} subjects whose {condition}. Positive features were first "
+        f"Norms of {listed(map(feature_name, table['feature'].unique()))}, with windows of "
+        f"{min(run.job.windows.seconds):g} s, were fitted on one recording from each of the {count} subjects whose "
+        f"{condition} (after Rutherford et al. 2022, doi:10.1038/s41596-022-00696-5). Positive features were first "
         "given a Box-Cox transformation, one for each band."
     )
     if norms.covariates:

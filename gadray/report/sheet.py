@@ -27,7 +27,8 @@ _HOW_SPLIT = {
     "multiview": "The matrices' parts are exact. The other features enter non-linearly, so their total is exact and "
     "its split is approximate.",
     "linear": "The model is linear, so these parts are exact.",
-    "tangent_space": "The model is linear in tangent space, so these parts are exact for the mean of its outputs.",
+    "tangent_space": "The model is linear in tangent space, so these parts are exact. If it averages the probabilities "
+    "of a fit to windows and one to recordings, their sum is approximate.",
 }
 _PROBED = "The model is not linear, so the total is exact and its split is approximate (sampled Shapley values)."
 

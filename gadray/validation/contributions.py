@@ -10,7 +10,8 @@ from gadray.models.protocol import Model, Samples
 
 _ORDERS = 3
 """Each is also taken backwards."""
-_SMALLEST_PROBABILITY = 1e-12
+_NO_VOTE = 1e-3
+"""Stands for a probability of 0, which forests and nearest neighbours give, and which has no logarithm."""
 
 
 def probed(
@@ -26,7 +27,7 @@ def probed(
     def output(given: NDArray[np.bool_]) -> float:
         x = np.where(given[group], samples.x, average).astype(np.float32)
         predicted = np.asarray(model.predict(replace(samples, x=x)))
-        values = np.log(np.maximum(predicted, _SMALLEST_PROBABILITY)) @ contrast if predicted.ndim == 2 else predicted
+        values = np.log(np.where(predicted > 0, predicted, _NO_VOTE)) @ contrast if predicted.ndim == 2 else predicted
         return float(values.mean())
 
     rng, shares = np.random.default_rng(0), np.zeros(len(sizes))

@@ -5,13 +5,14 @@ import signal
 import sys
 from types import SimpleNamespace
 
+import pandas as pd
 import psutil
 import pytest
 
 import gadray
 from gadray.launch import ray_internals
 from tests.cluster.sandbox import finish, kill, wait_until
-from tests.cluster.study import RECORDINGS
+from tests.cluster.study import FITS, RECORDINGS
 
 pytestmark = pytest.mark.cluster
 
@@ -147,6 +148,21 @@ def test_the_run_resumes_at_once_when_its_driver_is_killed_in_each_stage(study, 
     study.assert_same_as(reference)
     study.assert_no_finished_unit_was_repeated()
     assert temporary_folders(study) == of_the_shared_ray
+
+
+def test_variants_resume_after_a_kill_and_finish_as_one_slurm_job(study, reference):
+    study.write_job(vary={"seed": [0, 1]})
+    study.hold("search", after=20)
+    submission = study.start_submit()
+    study.held("search", 2, submission)
+    kill(driver_of(submission))
+    finish(submission, status=None)
+    wait_until(study.sandbox.is_quiet, "Ray to end with its driver", limit_s=30)
+    study.release("search")
+    study.submit(*ON_SLURM)
+    store = gadray.open_store(study.store)
+    assert len(study.ledger("search")) <= 2 * FITS + 2 and study.job_id()
+    pd.testing.assert_frame_equal(store.results(store.variants()["run"][0]), reference["results"], check_exact=True)
 
 
 def test_a_killed_race_resumes_to_the_same_results(study, on_shared_ray):

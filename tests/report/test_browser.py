@@ -33,22 +33,20 @@ onload = () => out.textContent = JSON.stringify([...document.querySelectorAll("i
 </script>"""
 
 
-def test_reports_of_two_classes_three_classes_and_a_continuous_target_display(clinical, every_family, sweep, tmp_path):
+def open_in_chromium(page, action):
     browser = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
     if browser is None:
         pytest.skip("Chromium is not installed")
+    command = [browser, *FLAGS, f"--user-data-dir={page.parent / 'profile'}", action, page.as_uri()]
+    return subprocess.run(command, capture_output=True, encoding="utf-8", check=True, timeout=180).stdout
+
+
+def test_reports_of_two_classes_three_classes_and_a_continuous_target_display(clinical, every_family, sweep, tmp_path):
     pages = [Path(s.path, "reports", f"{s.info().id}.html").read_text("utf-8") for s in (clinical, every_family, sweep)]
     sizes = [(pages[0], 400), *((page, 1100) for page in pages)]
     frames = [f'<iframe width="{width}" height="700" srcdoc="{html.escape(page)}"></iframe>' for page, width in sizes]
     (tmp_path / "frames.html").write_text(f'<meta charset="utf-8">{"".join(frames)}{MEASURE}', encoding="utf-8")
-    command = [
-        browser,
-        *FLAGS,
-        f"--user-data-dir={tmp_path / 'profile'}",
-        "--dump-dom",
-        (tmp_path / "frames.html").as_uri(),
-    ]
-    dom = subprocess.run(command, capture_output=True, encoding="utf-8", check=True, timeout=180).stdout
+    dom = open_in_chromium(tmp_path / "frames.html", "--dump-dom")
     measured = json.loads(html.unescape(re.search(r'<pre id="out">(.*?)</pre>', dom)[1]))
     assert len(measured) == 4
     for layout in measured:

@@ -81,7 +81,7 @@ def group_differences(
         observed = under(np.ones((1, model.blocks)))[0]
         if neighbours:
             neighbours = replace(neighbours, links=neighbours.links[np.flatnonzero(varies)])
-        p, q, corrected, cluster = _p_values(model, under, observed, correction, neighbours, seed)
+        p, q, corrected, cluster = _p_values(model, under, observed, band[varies], correction, neighbours, seed)
         effect, low, high = _effect(*((model, y) if units.is_paired else (of_units, x)), of_units, x, units.classifies)
         statistic = observed**2 if units.classifies and model.terms == 1 else observed
         table[varies] = np.column_stack([statistic, effect, p, q, low, high, corrected, cluster])
@@ -224,6 +224,7 @@ def _p_values(
     model: LinearModel,
     under: Callable[[Floats], Floats],
     observed: Floats,
+    band: NDArray[np.intp],
     correction: str,
     neighbours: Neighbours | None,
     seed: int,
@@ -232,6 +233,7 @@ def _p_values(
 
     The statistic is studentised, so the features share one null distribution (Storey and Tibshirani 2003). Their own
     would take far more flips to reach a small q, and are too narrow in the far tail when a small group varies more.
+    A band's least variance is its own, and so is its null distribution: that counts where it gives the larger p.
     """
     threshold = stats.f.isf(neighbours.threshold, model.terms, min(model.dof, model.blocks - 1)) if neighbours else 0
     threshold = np.sqrt(threshold) if model.terms == 1 else threshold
@@ -240,12 +242,15 @@ def _p_values(
     signs: Floats = np.where(np.random.default_rng(seed).integers(0, 2, (FLIPS, model.blocks), dtype=bool), 1.0, -1.0)
     signs = signs[:to_pool] if correction == "fdr" else signs
     step = max(_BATCH_VALUES // (max(len(model.basis), len(observed)) * model.basis.shape[1]), 32)
-    reached, largest = np.zeros(len(observed)), []
+    (reached, in_band), largest, bands = np.zeros((2, len(observed))), [], rows_of_each(band)
     for first in range(0, len(signs), step):
         maps = under(signs[first : first + step])
-        reached += _reaching(abs(observed), abs(maps[: max(to_pool - first, 0)]))
+        if len(pooled := abs(maps[: max(to_pool - first, 0)])):
+            reached += _reaching(abs(observed), pooled)
+            for columns in bands:
+                in_band[columns] += _reaching(abs(observed[columns]), pooled[:, columns]) / len(columns)
         largest.append((clustered.clusters(maps, threshold)[1] if clustered else abs(maps)).max(axis=1))
-    p = (1 + reached) / (1 + to_pool * len(observed))
+    p = np.maximum((1 + reached) / (1 + to_pool * len(observed)), np.minimum(in_band / to_pool, 1))
     q, size, rank = stats.false_discovery_control(p), abs(observed), np.full(len(p), np.nan)
     if correction == "fdr":
         return p, q, q, rank
