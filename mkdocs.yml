@@ -51,6 +51,8 @@ nav:
       - how-to/age.md
       - how-to/sites.md
       - how-to/eyes-open-closed.md
+      - how-to/treatment.md
+      - how-to/variants.md
       - how-to/slow-run.md
       - how-to/slurm.md
       - how-to/containers.md
@@ -75,6 +77,7 @@ nav:
       - controls.md
       - error-rates.md
       - clinical.md
+      - norms.md
       - report.md
       - predicting.md
       - python.md

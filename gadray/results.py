@@ -244,13 +244,14 @@ class Results(ABC):
     )
     deviations = Table(
         "Each recording's z-scores against the `norms`, from a fit that did not see its subject.",
-        "subject recording feature band item z group in_norms flag",
+        "subject recording feature band item z group in_norms flag", saved=False,
         group="the class, or the level of a covariate named group", in_norms="whether it meets `norms.where`",
         flag="why the norms may not hold for it, such as an age outside their range",
     )
     microstates = Table(
         "Each recording's microstate statistics under the whole cohort's maps. A model fits maps of its own.",
-        "subject recording item value", item="a class's coverage, duration or occurrence, or a transition's share",
+        "subject recording item value", saved=False,
+        item="a class's coverage, duration or occurrence, or a transition's share",
     )
     microstate_maps = Table(
         "The microstate maps of the whole cohort.", "class item value explained_variance likeness",

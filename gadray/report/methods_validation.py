@@ -19,8 +19,8 @@ _GCM = "the generalised covariance measure (Shah and Peters 2020, doi:10.1214/19
 _PAIRED_T = "a paired t-test with the same corrected variance"
 _FDR = "the false discovery rate (Benjamini and Hochberg 1995, doi:10.1111/j.2517-6161.1995.tb02031.x)"
 _CORRECTIONS = {
-    "fdr": f"{_FDR}, with p-values from the flipped statistics pooled over the family, or over a band where that gave more (Storey and Tibshirani 2003, "
-    "doi:10.1073/pnas.1530509100)",
+    "fdr": f"{_FDR}, with p-values from the flipped statistics pooled over the family or, where that gave a larger p, "
+    "over the band (Storey and Tibshirani 2003, doi:10.1073/pnas.1530509100)",
     "max_t": "the largest statistic in each of 1,999 sign flips (Nichols and Holmes 2002, doi:10.1002/hbm.1058)",
     "cluster": "the largest cluster mass in each of 1,999 sign flips. A cluster joined neighbouring electrodes and "
     "bands with uncorrected p < 0.05 (Maris and Oostenveld 2007, doi:10.1016/j.jneumeth.2007.03.024), or connections "
