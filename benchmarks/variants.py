@@ -62,7 +62,8 @@ def main():
         one, apart, killed = map(gadray.open_store, (one, apart, killed))
         pd.testing.assert_frame_equal(one.variants(), killed.variants(), check_exact=True)
         for number, run in enumerate(one.variants()["run"]):
-            pd.testing.assert_frame_equal(one.results(run), apart.results(f"job{number}"), check_exact=True)
+            tables = one.results(run), apart.results(f"job{number}")
+            pd.testing.assert_frame_equal(*(table.drop(columns="run") for table in tables), check_exact=True)
         print("All three give the same numbers.")
 
 

@@ -89,7 +89,7 @@ def test_yaml_snippets_are_valid_parts_of_a_job(page):
     for block in blocks(page, "yaml"):
         if not block.startswith("# cluster file"):
             content = {"target": {"column": "group", "task": "classification"}} | parse_yaml(block, page.name)
-            if "evaluation" in content:
+            if content.keys() & {"evaluation", "vary"}:
                 content.setdefault("models", ["linear"])
             data = content.setdefault("data", {})
             data.setdefault("path", None if "simulate" in data else "cohort")

@@ -117,6 +117,8 @@ def _choose_target(draft: Draft, target: str, column: Column | None) -> bool:
     if from_names or (column and column.changes):
         comment = "It changes within subjects, so each recording has its own."
         comment += "" if is_entity else " To use one visit, set data.session."
+        if draft.data_only().uses("change"):
+            comment = "It changes within subjects, so the model predicts its change."
         draft.set("target.per", "recording", comment, guess=not is_entity)
     return bool(draft.content({}, only="target")["target"]["task"] == "classification")
 
