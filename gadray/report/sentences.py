@@ -180,7 +180,9 @@ def _labels_are_stuck(permutation: Any) -> bool:
 
 def _setting(run: RunFacts) -> str:
     settings, subjects = run.job.evaluation, run.used["subject"].nunique()
-    on = f"On {len(run.used)} recordings of" if run.job.per_recording else "On"
+    within = run.job.within
+    scored = (run.used["level"] != within.levels[0]).sum() if within and within.use == "transfer" else len(run.used)
+    on = f"On {scored} recordings of" if run.job.per_recording else "On"
     if settings.headline_split == "segment":
         return f"{on} {subjects} subjects split by segment"
     if settings.group_by:

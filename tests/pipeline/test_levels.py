@@ -18,19 +18,22 @@ from tests.jobs import gadray_command, run_job, write_job
 
 pytestmark = pytest.mark.usefixtures("ray_cluster")
 CHANNELS = ["F3", "F4", "T7", "T8", "C3", "C4", "O1", "O2"]
+PLANTED = ["F3", "F4", "C3"]
 VISITS = {"column": "visit", "levels": ["pre", "post"], "use": "change"}
 
 
 @pytest.fixture(scope="module")
 def folder(simulated_folder, tmp_path_factory):
-    """Two visits as files of their own and as blocks. Patients gain amplitude at F3, and the last person drops out."""
+    """Two visits as files of their own and as blocks. Patients gain amplitude, and the last person drops out."""
     folder, table = tmp_path_factory.mktemp("visits"), pd.read_csv(simulated_folder / "participants.tsv", sep="\t")
     for part in ("visits", "blocks"):
         (folder / part).mkdir()
         shutil.copy(simulated_folder / "participants.tsv", folder / part)
     for name, group in zip(table["participant_id"], table["group"], strict=True):
         raw = mne.io.read_raw_edf(simulated_folder / f"{name}.edf", preload=True, verbose="error")
-        raw.apply_function(partial(np.multiply, 1 + (group == "GAD") * (raw.times >= 10)), DEFAULT_CHANNELS.index("F3"))
+        raw.apply_function(
+            partial(np.multiply, 1 + (group == "GAD") * (raw.times >= 10)), list(map(DEFAULT_CHANNELS.index, PLANTED))
+        )
         levels = VISITS["levels"][: 1 + (name != table["participant_id"].iloc[-1])]
         for start, level in zip((0, 10), levels, strict=False):
             part = raw.copy().crop(start, start + 10, include_tmax=False) if start == 0 else raw.copy().crop(start)
@@ -43,7 +46,6 @@ def folder(simulated_folder, tmp_path_factory):
 def job_in(folder, name, within=VISITS, **keys):
     data = {"path": "visits", "pattern": "{subject}_{visit}.fif"} if within["column"] else {"path": "blocks"}
     keys = {"features": ["absolute_power"], "models": ["multiview"], "search": {"trials": 0}} | keys
-    keys["evaluation"] = {"folds": 5} | keys.get("evaluation", {})
     data |= {"simulate": None, "channels": CHANNELS}
     return write_job(folder, name, data=data, within=within, windows={"seconds": [2]}, **keys)
 
@@ -55,8 +57,8 @@ def change(folder):
 
 def test_the_change_is_found_and_the_report_names_the_design_and_who_dropped_out(change):
     assert change.results("change").query("model == 'auto' and metric == 'auc'")["mean"].min() > 0.9
-    strongest = change.group_differences("change").nlargest(2, "statistic")
-    assert set(strongest["item"]) == {"F3"} and (strongest["effect"] > 0).all()
+    strongest = change.group_differences("change").nlargest(12, "statistic")
+    assert set(strongest["item"]) == set(PLANTED) and (strongest["effect"] > 0).all()
     page = html.unescape((change.path / f"reports/{change.info('change').id}.html").read_text("utf-8"))
     for words in ("from the EEG's change between pre and post", "1 subject, sub-012 (post)", "in which visit was pre"):
         assert words in page

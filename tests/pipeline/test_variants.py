@@ -19,7 +19,7 @@ KEYS = {
     "data": {"channels": ["F3", "F4", "T7", "O1"]},
     "features": ["absolute_power"],
     "models": ["multiview"],
-    "evaluation": {"permutations": 39, "controls": False},
+    "evaluation": {"permutations": 99, "controls": False},
 }
 
 
@@ -45,7 +45,7 @@ def test_a_variant_gives_the_numbers_of_its_own_job(store, tmp_path):
 def test_p_is_corrected_across_the_targets_of_each_setting(store):
     for _, rows in store.variants().groupby("preprocess.reference"):
         assert rows["p_holm"].tolist() == pytest.approx(multipletests(rows["p"], method="holm")[1])
-        assert rows["better"].tolist() == (rows["p_holm"] <= 0.05).tolist()
+        assert rows["better"].tolist() == (rows["p_holm"].round(12) < 0.05).tolist()
 
 
 def test_the_report_leads_with_the_median_and_links_to_each_variants_own(store):

@@ -68,6 +68,11 @@ def test_transfer_learns_from_the_first_level_and_is_scored_on_the_other():
     assert scores[0] > 0.9 and scores[1] < 0.1
 
 
+def test_the_answer_of_transfer_counts_only_the_recordings_that_were_tested():
+    found = evaluated(*cohort(), "transfer", target=JOB["target"] | {"per": "recording"})
+    assert "On 30 recordings of 30 held-out subjects, fitted on pre and tested on post" in repr(found)
+
+
 def test_paired_accuracy_is_the_share_of_people_whose_recordings_are_in_the_right_order():
     found = evaluated(*cohort(everybody=0.4), "condition", target={"column": "level", "task": "classification"})
     later = found.predictions().query("model == 'auto'").pivot(index="subject", columns="true", values="proba_post")

@@ -25,7 +25,7 @@ def variant_tables(job: Job, results: Results, runs: Sequence[str]) -> dict[str,
     settings = choices.drop(columns=[key for key in choices if _sets_the_target(key)])
     family = pd.factorize(np.array([repr(row) for row in settings.to_numpy().tolist()]))[0]
     table["p_holm"] = table.groupby(family)["p"].transform(lambda own: holm(own.tolist()))
-    table["better"] &= table["p_holm"].round(12) <= ALPHA
+    table["better"] &= table["p_holm"].round(12) < ALPHA
     table = choices.join(TABLES["variants"].from_rows(table))
     return {"variants": table, "checks": variant_checks(table, [results.checks(run) for run in runs])}
 
