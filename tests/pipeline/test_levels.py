@@ -55,11 +55,11 @@ def change(folder):
     return gadray.submit(job_in(folder, "change", evaluation={"permutations": 19}))
 
 
-def test_the_change_is_found_and_the_report_names_the_design_and_who_dropped_out(change):
+def test_the_change_is_found_and_the_report_names_the_design_and_who_dropped_out(change, folder):
     assert change.results("change").query("model == 'auto' and metric == 'auc'")["mean"].min() > 0.9
     strongest = change.group_differences("change").nlargest(12, "statistic")
     assert set(strongest["item"]) == set(PLANTED) and (strongest["effect"] > 0).all()
-    page = html.unescape((change.path / f"reports/{change.info('change').id}.html").read_text("utf-8"))
+    page = html.unescape((folder / f"store.zarr/reports/{change.info('change').id}.html").read_text("utf-8"))
     for words in ("from the EEG's change between pre and post", "1 subject, sub-012 (post)", "in which visit was pre"):
         assert words in page
 
