@@ -30,7 +30,8 @@ with stop.listening(), lease.held(stop), stop.interruptible():
     lease.progress("search", 3, 10)
     lease.write()
     print(flush=True)
-    time.sleep(600)
+    while True:  # As Ray waits. Python would miss a signal that came just before one long sleep.
+        time.sleep(0.1)
 """
 ELSEWHERE = Process(host="node7", machine="another", pid=os.getpid(), started=0)
 

@@ -84,7 +84,7 @@ def test_figures_and_tables_are_saved_and_other_files_are_safe(sweep, tmp_path):
     }
     saved = {path.stem: path.read_bytes() for path in (tmp_path / "t").iterdir()}
     for_a_reviewer = {name: saved.pop(name) for name in ("job", "packages", "inputs")}
-    assert load_job(tmp_path / "t/job.yaml").models == sweep.info().job.models
+    assert load_job(tmp_path / "t/job.yaml", data="cohort").models == sweep.info().job.models
     assert f"numpy,{np.__version__}".encode() in for_a_reviewer["packages"]
     assert all(each.encode() in for_a_reviewer["inputs"] for each in sweep.recordings()["input_hash"])
     unrounded = {name for name, content in saved.items() if content not in offered}
