@@ -11,7 +11,7 @@ from tests.jobs import run_job, write_job
 def test_on_macos_no_worker_searches_both_a_net_and_a_booster(ray_cluster, tmp_path, monkeypatch, clashes):
     class Noting(stage.SearchWorker):
         def reset_config(self, config):
-            (tmp_path / f"worker {os.getpid()} {self._batches[config['batch']][0].entry}").touch()
+            (tmp_path / f"worker {os.getpid()} {self._batches[config['batch']][1][0].entry}").touch()
             return super().reset_config(config)
 
     monkeypatch.setattr(stage, "SearchWorker", Noting)

@@ -14,13 +14,14 @@ from tests.stats.calibration import within_nominal
 from tests.stats.toy_runs import evaluated, make_job
 
 pytestmark = pytest.mark.slow
+FEATURES = ["pli", "relative_power"]
 
 
 def simulated_pool(effect, per_group):
     """The participants table, and PLI and relative power of one window of 16 s for each subject."""
     spec = Simulate(groups={"HC": per_group, "GAD": per_group}, seconds=16, effect=effect, age_effect=2, age_gap=20)
     job = Job(data={"path": "."}, preprocess={"artifacts": "none"})
-    inputs = feature_table(job, [FeatureEntry(feature=name) for name in ("pli", "relative_power")])
+    inputs = feature_table(job, [FeatureEntry(feature=name) for name in FEATURES])
     table, rows = simulated_table(spec, 0), []
     for row in table.index:
         recording = simulate_recording(simulated_source(spec, 0, row).simulated, DEFAULT_CHANNELS)
@@ -31,9 +32,8 @@ def simulated_pool(effect, per_group):
 
 def run(table, x, seed):
     """The row of added_value for `linear`, with the balanced accuracy of the EEG alone."""
-    job = make_job(
-        2, {"models": ["linear"], "search": {"trials": 0}, "seed": seed}, repeats=1, covariates=["age", "sex"]
-    )
+    keys = {"features": FEATURES, "models": ["linear"], "search": {"trials": 0}, "seed": seed}
+    job = make_job(2, keys, repeats=1, covariates=["age", "sex"])
     subject, covariates = np.arange(len(table)), {name: table[name].to_numpy() for name in ("age", "sex")}
     tables = evaluated(job, lambda _: Samples(x, subject, subject, (table["group"] == "GAD").to_numpy(int), covariates))
     alone = tables["results"].query("model == 'linear' and level == 'subject' and metric == 'balanced_accuracy'")
