@@ -162,7 +162,8 @@ def test_variants_resume_after_a_kill_and_finish_as_one_slurm_job(study, referen
     study.submit(*ON_SLURM)
     store = gadray.open_store(study.store)
     assert len(study.ledger("search")) <= 2 * FITS + 2 and study.job_id()
-    pd.testing.assert_frame_equal(store.results(store.variants()["run"][0]), reference["results"], check_exact=True)
+    alone = gadray.open_store(reference.store).results()
+    pd.testing.assert_frame_equal(store.results(store.variants()["run"][0]), alone, check_exact=True)
 
 
 def test_a_killed_race_resumes_to_the_same_results(study, on_shared_ray):
