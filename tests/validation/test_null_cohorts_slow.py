@@ -11,6 +11,7 @@ from tests.stats.toy_runs import evaluated, make_job
 pytestmark = pytest.mark.slow
 
 METRIC, COHORTS = "balanced_accuracy", 120
+TWELVE_FEATURES = {"data": {"path": "cohort", "channels": ["F3", "F4", "O1"]}, "features": ["relative_power"]}
 
 
 @pytest.mark.parametrize(("sizes", "windows"), [((85, 15), (5, 5)), ((30, 30), (5, 25))])
@@ -23,7 +24,8 @@ def test_the_verdict_keeps_its_rate(sizes, windows):
             ("knn", "lightgbm", "svm")[seed % 3],
         )
         model = {"model": name, "params": dict(MODELS.load(name).smallest), "trials": 0}
-        tables = evaluated(make_job(2, {"models": [model], "seed": seed}, folds=5, repeats=1), lambda _, s=samples: s)
+        job = make_job(2, TWELVE_FEATURES | {"models": [model], "seed": seed}, folds=5, repeats=1)
+        tables = evaluated(job, lambda _, s=samples: s)
         fired.append(tables["comparisons"].query("model == 'auto'")["better"].item())
         scores.append(
             tables["results"].query("model == 'auto' and level == 'subject' and metric == @METRIC")["mean"].item()
