@@ -189,11 +189,8 @@ class Predictor:
         for name in set(self._covariates) - set(known):
             fix = suggest(name, known) if known else "Leave it out."
             raise InputError(f"{path}: this model is not adjusted for '{name}'. {fix}")
-        by_covariates = self.norms.norms.by_covariates if self.norms else None
-        for name in self._covariates.keys() & {
-            *manifest.covariate_ranges,
-            *(by_covariates.ranges if by_covariates else ()),
-        }:
+        numeric = [*manifest.covariate_ranges, *(self.norms.norms.numeric_covariates if self.norms else [])]
+        for name in self._covariates.keys() & numeric:
             if isinstance(text := self._covariates[name], str):
                 with suppress(InputError):  # The adjustment refuses text, and takes an empty one as missing.
                     self._covariates[name] = covariate_number(text, name)
@@ -261,7 +258,7 @@ class Predictor:
             if peaks := inputs.peaks(values):
                 x[table["feature"] == MICROSTATES] = parameters(peaks, np.array(saved.maps))
             given = self._values(examined.recording, saved.covariates)
-            for name in saved.norms.by_covariates.ranges if saved.norms.by_covariates else ():
+            for name in saved.norms.numeric_covariates:
                 given[name] = pd.to_numeric(given[name], errors="coerce").astype(np.float64)
             (z,), (flag,) = saved.norms.deviations(x[None], given)
         return table.assign(z=z), flag

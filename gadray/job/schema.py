@@ -515,6 +515,13 @@ class Job(Section):
         return self.classifies and self.target is not None and self.target.decision == "balanced"
 
     @property
+    def outcome(self) -> str:
+        """What is predicted, in words: the target's column, or the change in it. Empty without a target."""
+        if self.target is None:
+            return ""
+        return f"change in {self.target.column}" if self.predicts_change else self.target.column
+
+    @property
     def table_columns(self) -> list[str]:
         """The table's columns that are kept with each recording."""
         return list(dict.fromkeys([*self.evaluation.table_columns, *(self.norms.covariates if self.norms else [])]))

@@ -12,10 +12,14 @@ _LINE_INTERVAL_S = 20.0
 class Stage:
     def __init__(self, name: str, unit: str, total: int, done: int, show: Callable[[Stage], None]) -> None:
         self.name, self.unit, self.total, self.done = name, unit, total, done
-        self._reused, self._show, self.had_nothing_to_do = done, show, done == total
+        self._reused, self._show = done, show
         self._started = time.monotonic()
         self._first_result: float | None = None
         self._work_done = self._work_left = 0.0
+
+    @property
+    def had_nothing_to_do(self) -> bool:
+        return self._reused == self.total
 
     def advance(self, count: int = 1, work: tuple[float, float] | None = None) -> None:
         """Count `count` more units as done.

@@ -18,7 +18,7 @@ def design_phrase(job: Job) -> str:
         return ""
     first, *others = job.within.levels
     first = f"{job.within.column or 'block'} " * first.isdigit() + first
-    of_score = f"predicting the change in {job.target.column} " * job.predicts_change
+    of_score = f"predicting the {job.outcome} " * job.predicts_change
     return {
         "change": f", {of_score}from the EEG's change between {first} and {others[-1]}",
         "views": f", from {listed(job.within.levels)} together",

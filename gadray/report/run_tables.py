@@ -55,7 +55,7 @@ class RunTables:
 
     @property
     def target(self) -> str:
-        return "change in " * self.job.predicts_change + self.job.target.column if self.job.target else ""
+        return self.job.outcome
 
     @property
     def caveats(self) -> str:

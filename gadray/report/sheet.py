@@ -189,7 +189,6 @@ def _quality(predictor: Predictor, scored: Scored) -> _Part:
 
 def _prediction(predictor: Predictor, scored: Scored) -> _Part:
     manifest, row, coverage = predictor.manifest, scored.row, f"{predictor.coverage:.0%}"
-    assert manifest.job.target
     classes, held_out = manifest.classes, manifest.cohort.held_out if manifest.cohort else {}
     interval, column, text = None, 0, []
     if classes:
@@ -211,7 +210,7 @@ def _prediction(predictor: Predictor, scored: Scored) -> _Part:
             lead += _uncertainty(row["predicted"], kept)
             text.append(f"A result fits a class unless {coverage} of its held-out members looked more like it.")
     else:
-        target = "change in " * manifest.job.predicts_change + manifest.job.target.column
+        target = manifest.job.outcome
         value, label, digits = row["predicted"], f"predicted {target}", decimals([row["predicted"]], fewest=1)
         lead = f"The predicted {target} is {number(value, digits)}"
         if np.isfinite(row["low"]):

@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from gadray.job.schema import Job
-from gadray.stats.covariates.confounds import families
+from gadray.stats.covariates.confounds import column_values, families
 from gadray.stats.metrics import Floats
 from gadray.stats.norms import Covariates, Norms
 
@@ -32,12 +32,10 @@ class ReferenceGroup:
         """Return the group among a run's usable recordings, or None if it has no norms."""
         if job.norms is None:
             return None
-        covariates, known = {}, used["in_norms"].to_numpy(dtype=bool, copy=True)
-        for name in job.norms.covariates:
-            column = used[f"column_{name}"].infer_objects()
-            is_number = pd.api.types.is_numeric_dtype(column)
-            covariates[name] = column.to_numpy(np.float64) if is_number else column.fillna("").to_numpy(dtype=str)
-            known &= np.isfinite(covariates[name]) if is_number else covariates[name] != ""
+        covariates = {name: column_values(used[f"column_{name}"]) for name in job.norms.covariates}
+        known = used["in_norms"].to_numpy(dtype=bool, copy=True)
+        for values in covariates.values():
+            known &= np.isfinite(values) if values.dtype.kind == "f" else values != ""
         subject = np.unique(used["subject"].to_numpy(str), return_inverse=True)[1]
         level = pd.Index(job.within.levels).get_indexer(used["level"]) if job.within else np.zeros(len(used))
         rows = np.flatnonzero(known)[np.argsort(level[known], kind="stable")]

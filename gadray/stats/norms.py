@@ -102,6 +102,10 @@ class Norms(BaseModel):
         by_covariates = Norm.fit(x, block, covariates) if covariates else None
         return cls(overall=Norm.fit(x, block, {}), by_covariates=by_covariates)
 
+    @property
+    def numeric_covariates(self) -> list[str]:
+        return list(self.by_covariates.ranges) if self.by_covariates else []
+
     def deviations(self, x: Floats, covariates: Covariates) -> tuple[Floats, list[str]]:
         """Return the z-scores (row, column), and for each row why they may not hold, or an empty text."""
         z, norm = self.overall.z(x, {}), self.by_covariates

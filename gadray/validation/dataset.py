@@ -13,7 +13,7 @@ from gadray.job.schema import Job, Within
 from gadray.models.inputs import ModelInput
 from gadray.models.levels import combined
 from gadray.models.protocol import Samples
-from gadray.stats.covariates.confounds import families
+from gadray.stats.covariates.confounds import column_values, families
 from gadray.stats.label_permutations import LabelPermutations
 from gadray.stats.metrics import rows_of_each
 from gadray.validation.model_spec import ResolvedEntry, model_entries, resolve_entry
@@ -109,12 +109,8 @@ class Dataset:
     @cached_property
     def covariates(self) -> dict[str, NDArray[Any]]:
         """Each recording's values in the columns that fits adjust for: numbers with NaN, or text with ""."""
-        values = {}
-        for name in self.job.evaluation.adjusted_columns:
-            column = self.recordings.get(f"column_{name}", pd.Series("", self.recordings.index)).infer_objects()
-            is_number = pd.api.types.is_numeric_dtype(column)
-            values[name] = column.to_numpy(np.float64) if is_number else column.fillna("").to_numpy(dtype=str)
-        return values
+        absent, names = pd.Series("", self.recordings.index), self.job.evaluation.adjusted_columns
+        return {name: column_values(self.recordings.get(f"column_{name}", absent)) for name in names}
 
     @cached_property
     def permutations(self) -> LabelPermutations:

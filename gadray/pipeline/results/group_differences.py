@@ -129,7 +129,7 @@ def _unit_means(
         earlier = pd.Series(counts).groupby(unit_of).cumsum().to_numpy() - counts
         counts = np.clip(limit - earlier, 0, counts)
     sums = np.zeros((len(windows), len(given.columns)))
-    np.add.at(sums, unit_of, given.means(given.maps(), counts) * counts[:, None])
+    np.add.at(sums, unit_of, given.means(given.maps(), counts if limit else None) * counts[:, None])
     return sums[present] / np.bincount(unit_of, counts)[present, None], present, limit
 
 

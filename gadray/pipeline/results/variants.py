@@ -39,11 +39,10 @@ def _main_result(job: Job, results: Results, run: str) -> dict[str, Any]:
     split, metric, recordings = job.evaluation.headline_split, headline_metric(job), results.recordings(run)
     scores = where(results.results(run), split=split, level=headline_level(job, split), metric=metric)
     auto, test = where(scores, model=AUTO).iloc[0], where(results.comparisons(run), split=split, model=AUTO).iloc[0]
-    outcome = "change in " * job.predicts_change + job.target.column
     return {name: auto[name] for name in ("mean", "ci_low", "ci_high")} | {
         "p": test["p"] if split == "subject" else np.nan,  # The segment split gives no verdict.
         "better": bool(test["better"]),
-        "outcome": outcome + (f" from {job.target.threshold:g}" if job.target.threshold is not None else ""),
+        "outcome": job.outcome + (f" from {job.target.threshold:g}" if job.target.threshold is not None else ""),
         "metric": metric,
         "baseline": where(scores, model=BASELINE)["mean"].mean(),
         "subjects": recordings.loc[recordings["status"] == "ok", "subject"].nunique(),

@@ -24,6 +24,14 @@ _STRONGEST_FEATURES = 24
 _LEAST_OVERLAP = 0.1
 
 
+def column_values(column: pd.Series) -> NDArray[Any]:
+    """Return a column of the table `recordings` as numbers with NaN, or as text with "" where a value is missing."""
+    column = column.infer_objects()
+    if pd.api.types.is_numeric_dtype(column):
+        return column.to_numpy(np.float64)
+    return column.fillna("").to_numpy(dtype=str)
+
+
 def checked_covariates(job: Job) -> list[str]:
     """Return the job's covariates, except the target itself."""
     return without_target(job, job.evaluation.covariates)
