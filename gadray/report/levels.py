@@ -62,7 +62,7 @@ def level_methods(run: RunTables) -> Iterator[str]:
         elif within.use == "transfer":
             yield f"Models were fitted on {first} alone, and tested on {listed(others)} of held-out subjects."
         if job.target and job.target.per == "recording" and within.combines:
-            yield f"The outcome was its value at {others[-1]}{f' less that at {first}' * job.predicts_change}."
+            yield f"We took {job.target.column} at {others[-1]}{f', less its value at {first}' * job.predicts_change}."
         if job.evaluation.columns and not job.per_recording:
             yield f"Covariates were taken at {first}."
     if len(where(run.table("results"), metric="paired_accuracy")):

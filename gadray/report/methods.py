@@ -61,7 +61,7 @@ def participants(run: RunTables) -> Iterator[str]:
     yield f"We analysed {size}, on {len(channels)} channels ({', '.join(channels)})."
     yield from _cohort(run, run.job.data, run.table("recordings"))
     if target:
-        outcome = f"The outcome was {target.column}"
+        outcome = f"The outcome was {run.job.outcome}"
         outcome += " (on a scale from {:g} to {:g})".format(*target.range) if target.range else ""
         outcome += (
             f", split into values under {target.threshold:g} and the rest" if target.threshold is not None else ""

@@ -104,7 +104,7 @@ def _shared_sampling(infos: tuple[RunInfo, RunInfo], units: list[Predictions], f
 
 def _headline(store: Store, info: RunInfo) -> dict[str, Any]:
     job = info.job
-    row: dict[str, Any] = {"target": job.target.column if job.target else "", "shuffled": job.evaluation.shuffle_labels}
+    row: dict[str, Any] = {"target": job.outcome, "shuffled": job.evaluation.shuffle_labels}
     row |= {"target": f"{len(info.variants)} variants"} if info.variants else {}
     row |= {"split": "", "metric": "", "mean": math.nan, "ci_low": math.nan, "ci_high": math.nan}
     if info.complete and job.target and not info.variants:

@@ -73,6 +73,14 @@ def test_the_answer_of_transfer_counts_only_the_recordings_that_were_tested():
     assert "On 30 recordings of 30 held-out subjects, fitted on pre and tested on post" in repr(found)
 
 
+def test_the_participants_table_calls_the_change_of_a_score_a_change():
+    x, table = cohort()
+    table["hama"] = np.where(table["level"] == "pre", 25, 10) + np.arange(len(table)) % 3
+    found = evaluated(x, table, "change", target={"column": "hama", "task": "regression", "per": "recording"})
+    means = found.characteristics().set_index("variable")["mean"]
+    assert "hama" not in means and means["change in hama"] == pytest.approx(-15)
+
+
 def test_paired_accuracy_is_the_share_of_people_whose_recordings_are_in_the_right_order():
     found = evaluated(*cohort(everybody=0.4), "condition", target={"column": "level", "task": "classification"})
     later = found.predictions().query("model == 'auto'").pivot(index="subject", columns="true", values="proba_post")

@@ -97,7 +97,7 @@ def _participants(cohort: ScoredCohort) -> Rows:
     variables = unit_columns(job, used, [name for name in without_target(job, list(listed)) if name != group.name])
     continuous = {}
     if job.target and not cohort.classes:
-        continuous[job.target.column] = cohort.units["label"].to_numpy()
+        continuous[job.outcome] = cohort.units["label"].to_numpy()
     if "minutes_kept" in used:
         continuous["minutes of EEG used"] = used["minutes_kept"].groupby(unit_names(job, used)).sum().to_numpy()
     independent = len(variables) == len(np.unique(cohort.families))
