@@ -2,7 +2,8 @@
 
 - Covariates: cross-validated confound regression (Snoek et al. 2019, doi:10.1016/j.neuroimage.2018.09.074).
   A number enters as a restricted cubic spline, so that a curved effect goes too.
-- Sites, in a table of features: ComBat (Johnson et al. 2007, doi:10.1093/biostatistics/kxj037).
+- Sites, in a table of features: ComBat (Johnson et al. 2007, doi:10.1093/biostatistics/kxj037), which here shrinks
+  only the variances. A shrunk mean leaves a little of the site in every feature, and a model adds those up.
 - Sites, in covariance matrices: re-centring (Zanini et al. 2018, doi:10.1109/TBME.2017.2742541).
 
 A table's features first become normal scores. Subtracting a fit from a skewed or discrete feature would write the
@@ -30,7 +31,6 @@ from gadray.models.protocol import Context, Samples, Step
 
 _Floats = NDArray[np.float64]
 _Columns = Mapping[str, NDArray[Any]]
-_COMBAT_STEPS, _COMBAT_TOLERANCE = 200, 1e-6
 _BATCH_ROWS = 1024
 _QUANTILES = np.linspace(0.5 / 64, 1 - 0.5 / 64, 64)
 """Normal scores are interpolated between these quantiles of the training rows."""
@@ -255,27 +255,17 @@ def _fit_table(x: _Floats, design: _Floats, site: NDArray[np.intp], sites: int) 
             own = residuals[site == number]
             shift[number] = own.mean(axis=0)
             if len(own) > 1 and varying.sum() > 1:
-                location, variance = _combat(own[:, varying] / spread[varying])
-                shift[number, varying], scale[number, varying] = location * spread[varying], np.sqrt(variance)
+                scale[number, varying] = np.sqrt(_shrunk_variances(own[:, varying] / spread[varying]))
     return {"mean": mean, "slopes": slopes, "shift": shift, "scale": scale}
 
 
-def _combat(standardised: _Floats) -> tuple[_Floats, _Floats]:
-    """Return one site's mean and variance of each feature, shrunk across features by parametric empirical Bayes."""
-    count = len(standardised)
-    observed_mean, observed_variance = standardised.mean(axis=0), standardised.var(axis=0, ddof=1)
-    prior_mean, prior_variance = observed_mean.mean(), observed_mean.var(ddof=1)
-    # The inverse gamma prior of the variances, by the method of moments.
-    typical, scatter = max(observed_variance.mean(), 1e-12), max(observed_variance.var(ddof=1), 1e-12)
+def _shrunk_variances(standardised: _Floats) -> _Floats:
+    """Return one site's variance of each feature, shrunk across features by parametric empirical Bayes."""
+    count, observed = len(standardised), standardised.var(axis=0, ddof=1)
+    # The inverse gamma prior, by the method of moments.
+    typical, scatter = max(observed.mean(), 1e-12), max(observed.var(ddof=1), 1e-12)
     shape, rate = 2 + typical**2 / scatter, typical + typical**3 / scatter
-    variance = np.maximum(observed_variance, 1e-12)
-    for _ in range(_COMBAT_STEPS):
-        trust = count * prior_variance
-        mean = (trust * observed_mean + variance * prior_mean) / (trust + variance)
-        previous, variance = variance, (rate + ((standardised - mean) ** 2).sum(axis=0) / 2) / (count / 2 + shape - 1)
-        if np.abs(variance / previous - 1).max() < _COMBAT_TOLERANCE:
-            break
-    return mean, variance
+    return (rate + (count - 1) * observed / 2) / (count / 2 + shape - 1)
 
 
 def _adjusted_table(x: _Floats, design: _Floats, site: NDArray[np.intp], fit: Mapping[str, _Floats]) -> _Floats:

@@ -69,9 +69,10 @@ def _adjustment(run: RunTables) -> Iterator[str]:
         form = "linear terms" if run.has_old_statistics else "restricted cubic splines with 3 to 5 knots"
         yield f"Numeric covariates entered as {form}."
     if settings.harmonize:
+        shrunk = "" if run.has_old_statistics else " with empirical Bayes estimates for the variances alone,"
         yield (
             f"Features were harmonised across {settings.harmonize} with parameters from the training subjects, by "
-            "ComBat (Johnson et al. 2007, doi:10.1093/biostatistics/kxj037) or, for covariance matrices, by "
+            f"ComBat (Johnson et al. 2007, doi:10.1093/biostatistics/kxj037){shrunk} or, for covariance matrices, by "
             "re-centring."
         )
     if settings.adjusted_columns and not run.has_old_statistics:

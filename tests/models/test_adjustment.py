@@ -51,20 +51,26 @@ def test_held_out_subjects_get_the_residuals_of_the_training_regression():
     np.testing.assert_allclose(adjusted.x, expected + TABLE[train].mean(axis=0), atol=1e-9)
 
 
-def test_combat_agrees_with_neuroharmonize():
+@pytest.mark.parametrize("covariates", [{}, {"age": AGE}], ids=["sites", "sites and age"])
+def test_harmonizing_is_neuroharmonize_with_its_observed_means_and_its_prior_of_the_variances(covariates):
     from neuroHarmonize import harmonizationLearn
 
-    _, expected = harmonizationLearn(TABLE, pd.DataFrame({"SITE": SITE}))
-    np.testing.assert_allclose(transformed([fit_adjustment(samples(), BY_SITE)], samples()).x, expected, atol=1e-3)
-
-
-def test_combat_with_a_covariate_is_neuroharmonize_less_that_covariates_effect():
-    from neuroHarmonize import harmonizationLearn
-
-    model, keeping_age = harmonizationLearn(TABLE, pd.DataFrame({"SITE": SITE, "age": AGE}))
-    expected = keeping_age - np.outer(AGE - AGE.mean(), model["B_hat"][-1])
-    adjusted = transformed([fit_adjustment(samples(), Context(adjust_for=("age",), harmonize="site"))], samples())
+    model, _ = harmonizationLearn(TABLE, pd.DataFrame({"SITE": SITE} | covariates))
+    centred = (TABLE - model["design"] @ model["B_hat"]) / np.sqrt(model["var_pooled"].T)
+    squares, counts = pd.DataFrame(centred**2).groupby(SITE).sum().to_numpy(), np.bincount(SITE_NUMBER)
+    variances = (squares.T / 2 + model["b_prior"]) / (counts / 2 + model["a_prior"] - 1)
+    expected = centred / np.sqrt(variances.T[SITE_NUMBER]) * np.sqrt(model["var_pooled"].T) + TABLE.mean(axis=0)
+    adjusted = transformed([fit_adjustment(samples(), Context(adjust_for=(*covariates,), harmonize="site"))], samples())
     np.testing.assert_allclose(adjusted.x, expected, atol=1e-3)
+
+
+def test_many_small_differences_between_sites_do_not_add_up_after_harmonizing():
+    """With ComBat's shrunk means, about half of the distance between the sites stays."""
+    rng, site = np.random.default_rng(0), np.repeat([0, 1], SUBJECTS // 2)
+    difference = rng.normal(0, 0.3, 2000)
+    train, test = (samples(rng.normal(size=(SUBJECTS, 2000)) + np.outer(site, difference), site=site) for _ in "ab")
+    along = transformed([fit_adjustment(train, BY_SITE)], test).x @ difference / (difference @ difference)
+    assert abs(along[site == 1].mean() - along[site == 0].mean()) < 0.1
 
 
 @pytest.mark.parametrize("x", [TABLE, matrices()], ids=["table", "covariance"])

@@ -52,6 +52,7 @@ def with_keys(study: Study, searches: list[Search]) -> list[SearchTask]:
         window_identity(job),
         [study.families.tolist(), job.target and job.target.range],
         *([job.within.model_dump()] if job.within else []),
+        *(["whole site means"] if job.evaluation.harmonize else []),  # Release 1.1 shrank them.
     )
     # Not their labels, which no fit sees.
     tested = digest([_unlabelled_contents(cohort) for cohort in study.external.values()])
