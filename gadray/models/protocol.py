@@ -280,6 +280,8 @@ class Model(ABC):
         What `Samples.x` holds.
     defaults : mapping
         Every hyperparameter that a job may set, with the value that `trials: 0` uses.
+    later_defaults : mapping
+        Those of `defaults` that were added after a release. At these values they leave the keys of stored fits alone.
     space : mapping
         The default search space, written as in a job file: `{"alpha": {"loguniform": [0.001, 10]}}`.
     smallest : mapping
@@ -327,6 +329,7 @@ class Model(ABC):
 
     input: ClassVar[Literal["features", "covariance", "signal", "recording"]] = "features"
     defaults: ClassVar[Mapping[str, Any]] = {}
+    later_defaults: ClassVar[Mapping[str, Any]] = {}
     space: ClassVar[Mapping[str, Dimension]] = {}
     smallest: ClassVar[Mapping[str, Any]] = {}
     gpu: ClassVar[Literal["never", "if_asked", "by_default"]] = "never"
@@ -373,6 +376,11 @@ class Model(ABC):
     @classmethod  # noqa: B027
     def check_task(cls, params: Mapping[str, Any], classifies: bool) -> None:
         """Raise ValueError if these hyperparameters cannot predict this kind of target."""
+
+    @classmethod
+    def fallbacks(cls, params: Mapping[str, Any], device: str) -> dict[str, Any]:
+        """Return the values that a fit on this machine uses in place of hyperparameters that it cannot follow."""
+        return {}
 
     @classmethod
     def screening_params(cls, params: Mapping[str, Any], share: float) -> dict[str, Any]:

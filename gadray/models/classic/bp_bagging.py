@@ -1,24 +1,20 @@
 """Shen's back-propagation (BP) bagging: many small perceptrons, each on a subset of features and subjects."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
-from sklearn.exceptions import ConvergenceWarning
-from sklearn.neural_network import MLPClassifier, MLPRegressor
 
 from gadray.job.values import Dimension
 from gadray.keys import derive_seed
 from gadray.models.classic.linear import LinearFit
+from gadray.models.classic.perceptron import train_perceptron
 from gadray.models.parameters import FRACTION, POSITIVE, integer, number
 from gadray.models.protocol import Rows, Samples
 from gadray.models.tabular import Standardizer, ThreadLimited, arrays_from_bytes, arrays_to_bytes
 from gadray.models.weights import CLASS_WEIGHT, hold_out, relative_weights, undersample
-
-_BATCH_SIZE = 200
 
 
 class BPBagging(ThreadLimited):
@@ -28,7 +24,9 @@ class BPBagging(ThreadLimited):
     Each perceptron also undersamples the windows of long recordings, and under class weights the larger classes.
     """
 
+    later_defaults: ClassVar = {"stop_loss": 0}
     defaults: ClassVar = {
+        **later_defaults,
         "n_estimators": 100,
         "num_layers": 6,
         "width": 100,
@@ -48,6 +46,7 @@ class BPBagging(ThreadLimited):
         "learning_rate": POSITIVE,
         "alpha": number(0),
         "max_epochs": integer(1),
+        "stop_loss": number(0),
         "class_weight": CLASS_WEIGHT,
     }
     space: ClassVar = {
@@ -78,24 +77,18 @@ class BPBagging(ThreadLimited):
         row_weights = np.maximum(sampled[rows], 1)
         features = max(1, round(params["max_features"] * x.shape[1]))
         columns = np.sort(np.random.default_rng(seed).choice(x.shape[1], features, replace=False))
-        perceptron = (MLPClassifier if self._classes else MLPRegressor)(
-            hidden_layer_sizes=(params["width"],) * params["num_layers"],
-            alpha=params["alpha"],
-            batch_size=min(_BATCH_SIZE, len(rows)),
-            learning_rate_init=params["learning_rate"],
-            max_iter=params["max_epochs"],
-            random_state=seed,
+        labels = samples.labels[rows]
+        layers = train_perceptron(
+            np.ascontiguousarray(x[np.ix_(rows, columns)]),
+            (np.eye(self._classes)[labels] if self._classes > 2 else labels[:, None]).astype(np.float32),
+            row_weights.astype(np.float32),
+            (params["width"],) * params["num_layers"],
+            classifies=self._classes > 0,
+            seed=seed,
+            **{name: params[name] for name in ("alpha", "learning_rate", "max_epochs", "stop_loss")},
         )
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ConvergenceWarning)
-            # scikit-learn turns Ctrl-C into this warning, and goes on with a half-trained perceptron.
-            warnings.filterwarnings("error", "Training interrupted")
-            try:
-                perceptron.fit(x[np.ix_(rows, columns)], samples.labels[rows], sample_weight=row_weights)
-            except UserWarning as warning:
-                raise warning.__context__ or warning from None
-        member = {"columns": columns}
-        for layer, (weights, biases) in enumerate(zip(perceptron.coefs_, perceptron.intercepts_, strict=True)):
+        member: dict[str, NDArray[Any]] = {"columns": columns}
+        for layer, (weights, biases) in enumerate(layers):
             member |= {f"weights{layer}": weights, f"biases{layer}": biases}
         return member
 

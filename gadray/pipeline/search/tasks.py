@@ -90,10 +90,12 @@ def _cache_keys(job: Job, resolved: ResolvedEntry) -> tuple[str, str]:
     explained = explained_share(spec, job.classifies)
     steps = [step.model_dump() for step in entry.steps]
     # These count only where they apply, so that any other fit has the key that earlier releases gave it.
-    optional = ([explained] if explained < 1 else []) + steps
+    params, later = {**estimator_class.defaults, **spec.fixed}, estimator_class.later_defaults.items()
+    fallbacks = estimator_class.fallbacks(params, "cpu")
+    optional = ([explained] if explained < 1 else []) + steps + ([fallbacks] if fallbacks else [])
     return data, digest(
         [entry.model, registry.revision(entry), library_versions(libraries)],
-        {**estimator_class.defaults, **spec.fixed},
+        {name: value for name, value in params.items() if (name, value) not in later},
         {name: dimension.model_dump() for name, dimension in spec.space.items()},
         [spec.trials, spec.trials > 0 and spec.strategy, spec.kept_columns],
         estimator_class.differs_on_gpu and bool(entry.resources.gpu),

@@ -6,16 +6,18 @@ import pytest
 import skops.io
 from sklearn.linear_model import LogisticRegression, Ridge
 from sklearn.neighbors import KNeighborsClassifier, KNeighborsRegressor
-from sklearn.neural_network import MLPClassifier
+from sklearn.neural_network import MLPClassifier, MLPRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.svm import SVC
 from sklearn.tree import DecisionTreeClassifier
 
 from gadray.models.baseline import Baseline
+from gadray.models.classic import bp_bagging
 from gadray.models.classic.bp_bagging import BPBagging
 from gadray.models.classic.knn import KNN
 from gadray.models.classic.linear import Linear
+from gadray.models.classic.perceptron import train_perceptron
 from gadray.models.classic.random_forest import RandomForest
 from gadray.models.classic.svm import SVM
 from gadray.models.protocol import Context, Samples
@@ -116,22 +118,53 @@ def test_a_damaged_forest_is_an_error_and_no_endless_loop():
         RandomForest.load({}, Context(2), files).predict(table(2))
 
 
-@pytest.mark.parametrize("classes", [2, 3])
-def test_bp_bagging_is_the_mean_of_scikit_learn_s_perceptrons(classes, monkeypatch):
-    members = watch_fits(monkeypatch, MLPClassifier)
-    samples = table(classes)
-    params = BPBagging.smallest | {"num_layers": 2, "max_features": 1}
+def watch_perceptrons(monkeypatch):
+    """Collects the arguments and the keyword arguments of every perceptron's training."""
+    calls, train = [], bp_bagging.train_perceptron
+    monkeypatch.setattr(bp_bagging, "train_perceptron", lambda *a, **k: calls.append((a, k)) or train(*a, **k))
+    return calls
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize("classes", [0, 2, 3])
+@pytest.mark.parametrize("params", [{}, {"max_epochs": 200, "learning_rate": 3e-7, "alpha": 1.0}], ids=["all", "stops"])
+def test_bp_bagging_is_the_mean_of_scikit_learn_s_perceptrons(classes, params, monkeypatch):
+    calls, samples = watch_perceptrons(monkeypatch), table(classes, subjects=48)
+    params = BPBagging.smallest | {"num_layers": 2, "max_features": 1} | params
     predicted = fitted(BPBagging, params, Context(classes), samples).predict(samples)
-    x = StandardScaler().fit_transform(samples.x)
-    np.testing.assert_allclose(predicted, np.mean([m.predict_proba(x) for m, _, _ in members], axis=0), atol=1e-5)
+    x, expected = StandardScaler().fit_transform(samples.x), []
+    for (rows, targets, weights, hidden), given in calls:
+        assert len(rows) > 200  # More than one batch.
+        settings = {"learning_rate_init": given["learning_rate"], "max_iter": given["max_epochs"]}
+        peer = (MLPClassifier if classes else MLPRegressor)(
+            hidden_layer_sizes=hidden, alpha=given["alpha"], random_state=given["seed"], **settings
+        )
+        peer.fit(rows, targets.argmax(axis=1) if classes > 2 else targets[:, 0], sample_weight=weights)
+        assert peer.n_iter_ <= 20
+        expected.append(peer.predict_proba(x) if classes else peer.predict(x) * samples.y.std() + samples.y.mean())
+    np.testing.assert_allclose(predicted, np.mean(expected, axis=0), atol=1e-5 if classes else 2e-5 * samples.y.std())
+
+
+def test_a_perceptron_stops_in_the_epoch_in_which_its_loss_is_under_stop_loss():
+    samples = table(2)
+    x, settings = samples.x.astype(np.float32), {"alpha": 0, "learning_rate": 0.01, "seed": 0, "classifies": True}
+    peer = MLPClassifier((8,), alpha=0, learning_rate_init=0.01, random_state=0, max_iter=2000).fit(x, samples.y)
+    epochs = 1 + np.argmax(np.array(peer.loss_curve_) < 0.05)
+    assert 1 < epochs < peer.n_iter_ - 10
+    data = x, samples.y[:, None].astype(np.float32), np.ones(len(x), np.float32), (8,)
+    stopped = train_perceptron(*data, max_epochs=2000, stop_loss=0.05, **settings)
+    np.testing.assert_array_equal(
+        stopped[0][0], train_perceptron(*data, max_epochs=epochs, stop_loss=0, **settings)[0][0]
+    )
 
 
 def test_bp_bagging_draws_four_fifths_of_the_features_and_of_the_subjects(monkeypatch):
-    members = watch_fits(monkeypatch, MLPClassifier)
+    calls = watch_perceptrons(monkeypatch)
     samples = table(2, subjects=20, features=10)
     samples = replace(samples, x=samples.x[::6][samples.subject])
     fitted(BPBagging, BPBagging.smallest, Context(2), samples)
-    for _, x, _ in members:
+    assert len(calls) == 3
+    for (x, *_), _ in calls:
         assert x.shape == (96, 8)
         assert np.unique(x, axis=0, return_counts=True)[1].tolist() == [6] * 16
 
@@ -140,7 +173,7 @@ def test_ctrl_c_leaves_no_half_trained_perceptron(monkeypatch):
     def interrupted(*arguments):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(MLPClassifier, "_backprop", interrupted)
+    monkeypatch.setattr("gadray.models.classic.perceptron._adam", interrupted)
     with pytest.raises(KeyboardInterrupt):
         fitted(BPBagging, BPBagging.smallest, Context(2), table(2))
 
