@@ -1,4 +1,4 @@
-"""A training step of MSTCNN and of Conv_gMLP on the CPU, against the same nets in plain layers."""
+"""A training step of MSTCNN and of Conv_gMLP on the CPU: against plain layers, and in bfloat16 against float32."""
 
 import warnings
 from functools import partial
@@ -9,14 +9,18 @@ from torch.nn import functional
 from benchmarks.timing import Row, best_times
 from gadray.models.nets.conv_gmlp import ConvGMLP
 from gadray.models.nets.mstcnn import MSTCNN
-from gadray.models.nets.runtime import torch_session
+from gadray.models.nets.runtime import half_type, torch_session
 from gadray.models.protocol import Context
 from tests.models.nets.plain import PlainConvGMLP, PlainMSTCNN, assert_same_step, copy_weights
 
+PAPERS_SIZE = {"d_channel": 64, "num_layers": 8, "d_ffn": 256}
 
-def _step(network, optimizer, x, classes):
+
+def _step(network, optimizer, x, classes, half=None):
     optimizer.zero_grad()
-    functional.cross_entropy(network(x), classes).backward()
+    with torch.autocast("cpu", half, enabled=half is not None):
+        outputs = network(x)
+    functional.cross_entropy(outputs.float(), classes).backward()
     optimizer.step()
 
 
@@ -48,6 +52,13 @@ def _conv_gmlp(name, batch_size, repeats, **sizes):
     )
 
 
+def _bfloat16(name, network, x):
+    half, optimizer = half_type("bfloat16", x.device), torch.optim.AdamW(network.parameters(), fused=True)
+    steps = [partial(_step, network, optimizer, x, torch.arange(len(x)) % 2, kind) for kind in (half, None)]
+    note = "" if half else "this processor has no bfloat16, so both sides ran in float32"
+    return Row(f"{name} with precision: bfloat16", "float32", *best_times(*steps, repeats=2), 2.5, note)
+
+
 def measure():
     with torch_session(Context(threads=1)), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Using padding='same'")
@@ -55,5 +66,7 @@ def measure():
         return [
             _mstcnn(),
             _conv_gmlp("default size", 64, repeats=5, d_channel=32, num_layers=1, d_ffn=128),
-            _conv_gmlp("the paper's size", 96, repeats=2, d_channel=64, num_layers=8, d_ffn=256),
+            _conv_gmlp("the paper's size", 96, repeats=2, **PAPERS_SIZE),
+            _bfloat16("Conv_gMLP's step", ConvGMLP(PAPERS_SIZE, Context()).build((480,), 2), torch.randn(96, 480)),
+            _bfloat16("MSTCNN's step", MSTCNN({}, Context()).build((16, 500), 2), torch.randn(32, 16, 500)),
         ]

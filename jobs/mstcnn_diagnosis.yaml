@@ -24,7 +24,7 @@ target: {column: group, task: classification, decision: most_probable}
 models:
   - mstcnn                # with squeeze-and-excitation attention
   - eegnet
-  - mrcnn
+  - {model: mrcnn, params: {head: mean}}
   - cnn_lstm
   # Attention.
   - {model: mstcnn, name: mstcnn_cbam, params: {attention: cbam}}

@@ -31,6 +31,7 @@ from gadray.report.methods_validation import (
 )
 from gadray.report.norms import norms_methods
 from gadray.report.run_tables import RunTables, class_counts, exclusions, where
+from gadray.report.sentences import fallbacks
 from gadray.stats.metrics import metric_name
 from gadray.validation.model_spec import ModelSpec, make_model_spec
 
@@ -253,7 +254,7 @@ def features_and_models(run: RunTables) -> Iterator[str]:
     yield from about(f"The input {fitted}", f"For {{labels}}, the input {fitted}", _steps)
     fixed = about("We fixed {text}.", "For {labels} we fixed {text}.", _fixed)
     tuned = about("We tuned {text}.", "For {labels} we tuned {text}.", partial(_tuned, run))
-    yield from (*fixed, *tuned)
+    yield from (*fixed, *tuned, *(message for _, _, message in fallbacks(job, run.table("fits"))))
     changed = fixed or tuned or any(model.entry.params for model in models)
     yield f"All {'other ' if changed else ''}hyperparameters kept gadray's defaults."
     yield from _search(run, models, bool(tuned))

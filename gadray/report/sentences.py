@@ -96,6 +96,7 @@ def checks(run: RunFacts, tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
             *sites(run, tables.get("sites", pd.DataFrame())),
             *hardest_pair(run, tables.get("class_pairs", pd.DataFrame())),
             *rarely_predicted(run),
+            *fallbacks(run.job, run.fits),
             *models(run, tables["comparisons"]),
             *splits(run.job, results),
             *withheld(run, tables["results"]),
@@ -470,6 +471,15 @@ def kind_of_run(run: RunFacts) -> Iterator[Check]:
     if job.evaluation.shuffle_labels:
         message = "The labels were shuffled among the subjects as a control: there is nothing real to learn."
         yield "shuffled", "warning", message
+
+
+def fallbacks(job: Job, fits: pd.DataFrame) -> Iterator[Check]:
+    """Yield a sentence for each model that asked for bfloat16, and was trained without it in some fits."""
+    for entry in (entry for entry in job.models if entry.params.get("precision") == "bfloat16"):
+        used = [json.loads(params).get("precision") for params in where(fits, model=entry.label)["params"]]
+        if count := used.count("float32"):
+            message = f"{entry.label} was trained in float32 in {count} of {counted(len(used), 'fit')}"
+            yield "precision", "info", f"{message}, since the processor has no bfloat16."
 
 
 def cohort_warnings(run: RunFacts) -> Iterator[Check]:

@@ -114,8 +114,9 @@ class OuterFit:
         fitted, winner, test = nested.refit(), nested.winner, self.test_data()
         found: dict[str, Any]
         if self._search.outer.is_reported:
+            params = {**spec.estimator_class.defaults, **winner.params}
             found = self._test_windows(fitted, test) | {
-                "params": {**spec.estimator_class.defaults, **winner.params},
+                "params": params | spec.estimator_class.fallbacks(params, self.context.device),
                 "rounds": fitted.model.rounds,
                 "node": socket.gethostname(),
                 "device": self.context.device,

@@ -9,7 +9,7 @@ from torch import nn
 from gadray.models.nets.layers.convolution import SqueezeExcitation
 from gadray.models.nets.net import SIGNAL_SPACE, TRAINING_DEFAULTS, Net
 from gadray.models.nets.training import Network
-from gadray.models.parameters import BELOW_ONE, integer
+from gadray.models.parameters import BELOW_ONE, integer, one_of
 
 _JOINED_MAPS = 30
 
@@ -44,6 +44,7 @@ class _Network(Network):
             SqueezeExcitation(_JOINED_MAPS, reduction=16),
         )
         self.shortcut = nn.Sequential(*_convolution(2 * params["filters"], _JOINED_MAPS, 1))
+        self._averages = params["head"] == "mean"
         self.eval()
         with torch.no_grad():
             self.head = nn.Linear(self._features(torch.zeros(1, *shape)).shape[1], outputs)
@@ -51,16 +52,20 @@ class _Network(Network):
 
     def _features(self, x: torch.Tensor) -> torch.Tensor:
         joined = self.dropout(torch.cat([self.fine(x), self.coarse(x)], dim=2))
-        return (self.excited(joined) + self.shortcut(joined)).relu().flatten(1)
+        maps = (self.excited(joined) + self.shortcut(joined)).relu()
+        return maps.mean(dim=2) if self._averages else maps.flatten(1)
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
         return self.head(self._features(x))
 
 
 class MRCNN(Net):
+    """With `head: flat` each moment has weights of its own, which at rest serve only to memorise windows."""
+
     input = "signal"
-    defaults: ClassVar = {**TRAINING_DEFAULTS, "filters": 64, "dropout": 0.5}
-    rules: ClassVar = {"filters": integer(1), "dropout": BELOW_ONE}
+    later_defaults: ClassVar = {**Net.later_defaults, "head": "flat"}
+    defaults: ClassVar = {**TRAINING_DEFAULTS, **later_defaults, "filters": 64, "dropout": 0.5}
+    rules: ClassVar = {"filters": integer(1), "dropout": BELOW_ONE, "head": one_of("flat", "mean")}
     space: ClassVar = SIGNAL_SPACE
     smallest: ClassVar = {"filters": 4, "max_epochs": 2}
     cost = 50.0

@@ -13,9 +13,9 @@ from safetensors import SafetensorError
 
 from gadray.job.values import Dimension
 from gadray.models.nets.batches import NetScaling, fit_scaling, ordered_buffers, read_batches
-from gadray.models.nets.runtime import seed_torch, torch_session
+from gadray.models.nets.runtime import half_type, seed_torch, torch_session
 from gadray.models.nets.training import Network, Training, copy_to_cpu
-from gadray.models.parameters import POSITIVE, Rule, check_parameters, integer, number
+from gadray.models.parameters import POSITIVE, Rule, check_parameters, integer, number, one_of
 from gadray.models.protocol import Context, Model, Rows, Samples
 from gadray.models.weights import CLASS_WEIGHT, balances_classes
 
@@ -24,7 +24,9 @@ def choice(*values: Any) -> Dimension:
     return Dimension(choice=list(values))
 
 
+_LATER_DEFAULTS = {"precision": "auto"}
 TRAINING_DEFAULTS: Mapping[str, Any] = {
+    **_LATER_DEFAULTS,
     "batch_size": 32,
     "learning_rate": 1e-3,
     "weight_decay": 0.01,
@@ -49,6 +51,7 @@ _TRAINING_RULES = {
     "patience": integer(1),
     "min_steps": integer(0),
     "class_weight": CLASS_WEIGHT,
+    "precision": one_of("auto", "bfloat16", "float32"),
 }
 
 
@@ -58,6 +61,7 @@ class Net(Model):
     gpu = "by_default"
     gpu_share = 0.25
     libraries = ("torch",)
+    later_defaults: ClassVar = _LATER_DEFAULTS
     screening_share = 0.25
     rules: ClassVar[Mapping[str, Rule]] = {}
     """The rules for the net's own hyperparameters. Those of training are checked for every net."""
@@ -82,6 +86,11 @@ class Net(Model):
                 f"({np.ceil(100 * fewest / rate_hz) / 100:g} s at {rate_hz:g} Hz). "
                 "Raise windows.seconds or preprocess.rate"
             )
+
+    @classmethod
+    def fallbacks(cls, params: Mapping[str, Any], device: str) -> dict[str, Any]:
+        lacks = params.get("precision") == "bfloat16" and half_type("bfloat16", torch.device(device)) is None
+        return {"precision": "float32"} if lacks else {}
 
     @classmethod
     def screening_params(cls, params: Mapping[str, Any], share: float) -> dict[str, Any]:

@@ -45,11 +45,21 @@ def seed_torch(context: Context, step: int) -> None:
             torch.cuda.manual_seed(seed)
 
 
-def half_type(device: torch.device) -> torch.dtype | None:
-    """Return the 16-bit type for mixed-precision training, or None on the CPU, which trains in float32."""
-    if device.type != "cuda":
+def half_type(precision: str, device: torch.device) -> torch.dtype | None:
+    """Return the 16-bit type for mixed-precision training, or None for float32. `precision` is the net's parameter."""
+    if precision == "float32":
         return None
-    return torch.bfloat16 if torch.cuda.is_bf16_supported(including_emulation=False) else torch.float16
+    if device.type != "cuda":
+        return torch.bfloat16 if precision == "bfloat16" and cpu_has_bfloat16() else None
+    if torch.cuda.is_bf16_supported(including_emulation=False):
+        return torch.bfloat16
+    return torch.float16 if precision == "auto" else None
+
+
+def cpu_has_bfloat16() -> bool:
+    """Return whether this processor multiplies in bfloat16. Elsewhere torch emulates it, 30 times slower."""
+    has = torch.cpu.get_capabilities()
+    return torch.backends.mkldnn.is_available() and any(has.get(name) for name in ("avx512_bf16", "amx_bf16", "bf16"))
 
 
 def full_precision(x: torch.Tensor) -> AbstractContextManager[Any]:

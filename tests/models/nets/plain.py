@@ -83,7 +83,7 @@ class PlainConvGMLP(nn.Module):
 
 def assert_same_step(ours, plain, x, tolerance=1e-4):
     """Outputs, running statistics and gradients agree to `tolerance` of the largest of each."""
-    outputs = [network(x) for network in (ours, plain)]
+    outputs = [network(x).float() for network in (ours, plain)]
     slope = torch.randn_like(outputs[0])
     found = []
     for network, output in zip((ours, plain), outputs, strict=True):

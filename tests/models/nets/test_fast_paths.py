@@ -67,6 +67,22 @@ def test_the_fused_step_is_the_plain_net(num_layers, features, monkeypatch):
     assert len(calls) == num_layers
 
 
+@pytest.mark.parametrize("num_layers", [1, 3])
+def test_the_fused_step_in_bfloat16_is_the_plain_net_but_for_rounding(num_layers, monkeypatch):
+    monkeypatch.setattr(gated_block, "_FUSE_FROM_VALUES", 0)
+    monkeypatch.setattr(fused_gate, "_VALUES_AT_ONCE", 3 * 20 * 13)
+    x = 2 * torch.randn(7, 13, generator=torch.Generator().manual_seed(0)) + 1
+
+    def compare(tolerance):
+        ours, plain = gmlp_pair(13, num_layers=num_layers)
+        ours.forward = torch.autocast("cpu", torch.bfloat16)(ours.forward)
+        assert_same_step(ours, plain, x, tolerance)
+
+    compare(0.03)
+    with pytest.raises(AssertionError):
+        compare(1e-4)
+
+
 def test_the_gelu_kernel_is_within_its_stated_error():
     z = torch.linspace(-20, 20, 100_001)[None]
     values, slopes = z.numpy().copy(), np.empty(z.shape, np.float32)

@@ -44,23 +44,27 @@ def test_every_ablation_learns(name, params):
 @pytest.mark.parametrize("name", SIZES)
 def test_three_classes_are_learnt(name):
     bands = ("beta",) if name in ON_SIGNAL else None
-    # MRCNN has the most weights, and needs more windows.
-    windows = {"window": 2, "seconds": 30} if name == "mrcnn" else {"window": 4, "seconds": 20}
-    model, test = fit(name, SIZES[name], groups=("HC", "GAD", "DD"), bands=bands, per_group=24, **windows)
+    model, test = fit(name, SIZES[name], groups=("HC", "GAD", "DD"), bands=bands, per_group=24, window=4, seconds=20)
     assert subjects_right(model, test) >= 0.6
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "name",
-    [
-        *(name for name in SIZES if name != "mrcnn"),
-        pytest.param("mrcnn", marks=pytest.mark.xfail(reason="reaches 0.67 on the broadband signal of 24 subjects")),
-    ],
-)
+@pytest.mark.parametrize("name", SIZES)
 def test_the_defaults_learn(name):
-    """On the broadband signal, or on PLI in the beta band."""
-    assert subjects_right(*fit(name, {}, **({"bands": None} if name in ON_SIGNAL else {}))) >= 0.75
+    """On the broadband signal, or on PLI in the beta band. MRCNN has the head of the shipped job."""
+    params = {"head": "mean"} if name == "mrcnn" else {}
+    assert subjects_right(*fit(name, params, **({"bands": None} if name in ON_SIGNAL else {}))) >= 0.75
+
+
+@pytest.mark.slow
+def test_mrcnn_s_flat_head_memorises_windows_where_the_mean_over_time_generalises():
+    train = simulated("signal", seed=0, bands=None, window=2, seconds=30).samples
+    on_new_people = {}
+    for head in ("flat", "mean"):
+        model, test = fit("mrcnn", {"head": head}, bands=None)
+        assert score("accuracy", train.y, model.predict(train)) > 0.8
+        on_new_people[head] = score("accuracy", test.samples.y, model.predict(test.samples))
+    assert on_new_people["mean"] > on_new_people["flat"] + 0.1
 
 
 @pytest.mark.parametrize("target", ["hama", "group"])

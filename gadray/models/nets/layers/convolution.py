@@ -20,7 +20,7 @@ class SameConv(nn.Conv2d):
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
         height, width = self.kernel_size
-        if not x.is_cpu or (height > 1 and self.in_channels > 1):
+        if not x.is_cpu or torch.is_autocast_enabled("cpu") or (height > 1 and self.in_channels > 1):
             return super().forward(functional.pad(x, (*_margins(width), *_margins(height))))
         if height > 1:  # Each row of the kernel sees a shifted copy of the one input.
             x = functional.pad(x[:, 0], (0, 0, *_margins(height))).unfold(1, x.shape[2], 1).transpose(2, 3)

@@ -4,7 +4,7 @@ import torch
 from torch import nn
 from torch.nn import functional
 
-from gadray.models.nets.runtime import at_least_float32
+from gadray.models.nets.runtime import at_least_float32, full_precision
 
 Lifted = tuple[torch.Tensor, torch.Tensor]
 """The net's input (window, feature), and the weights of the first layer, which lifts it to several channels."""
@@ -51,7 +51,9 @@ class GatedBlock(nn.Module):
         if self._gate_first:
             hidden = functional.gelu(_project(self.widen, self._gate(self.norm(x))))
         elif self._fuses(x):
-            return pool(x) + self._fused(x, lifted, pooled)
+            products_in = torch.get_autocast_dtype("cpu") if torch.is_autocast_enabled("cpu") else torch.float32
+            with full_precision(x):
+                return pool(x) + self._fused(x, lifted, pooled, products_in)
         else:
             hidden = self._gate(functional.gelu(_project(self.widen, self.norm(x))))
         return pool(x) + _project(self.narrow, pool(hidden))
@@ -61,7 +63,7 @@ class GatedBlock(nn.Module):
         large = self.widen.out_features * x[0].numel() >= _FUSE_FROM_VALUES
         return large and x.is_cpu and x.dtype == torch.float32 and isinstance(norm, nn.BatchNorm1d) and norm.training
 
-    def _fused(self, x: torch.Tensor, lifted: Lifted | None, pooled: bool) -> torch.Tensor:
+    def _fused(self, x: torch.Tensor, lifted: Lifted | None, pooled: bool, products_in: torch.dtype) -> torch.Tensor:
         from gadray.models.nets.layers.fused_gate import fused_gate  # Loads Numba, which small nets never need.
 
         normed, norm = self.norm(x), self.norm.layer
@@ -73,7 +75,7 @@ class GatedBlock(nn.Module):
             variance, mean = torch.var_mean(features, correction=0)
             gains = norm.weight * slopes * (slopes.square() * variance + norm.eps).rsqrt()
             normed, weight, bias = (features - mean)[None], weight @ gains[:, None], weight @ norm.bias + bias
-        return fused_gate(normed, (weight, bias), self.gate_norm.layer, self.across, self.narrow, pooled)
+        return fused_gate(normed, (weight, bias), self.gate_norm.layer, self.across, self.narrow, pooled, products_in)
 
     def _gate(self, x: torch.Tensor) -> torch.Tensor:
         passed, gate = x.chunk(2)
