@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from threadpoolctl import threadpool_limits
 
 from gadray.errors import InputError
 from gadray.export.choice import Choice
@@ -28,6 +27,7 @@ from gadray.job.schema import AUTO, BASELINE, READING_KEYS, Job
 from gadray.models.inputs import model_input
 from gadray.models.protocol import transformed
 from gadray.models.weights import subject_weights
+from gadray.process_settings import limited_threads
 from gadray.stats.calibration import learn_calibration
 from gadray.store.reader import Store, open_study
 from gadray.store.runs import RunInfo, package_versions
@@ -136,7 +136,7 @@ def _fit(study: Study, fold: pd.Series) -> tuple[Fitted, Member]:
     samples = samples.take(np.flatnonzero(study.trains_on[samples.recording]))
     context = make_context(job, entry, len(study.info.classes), export_seed(job))
     rounds = int(fold["rounds"]) if spec.trials and pd.notna(fold["rounds"]) else None
-    with threadpool_limits(context.threads):
+    with limited_threads(context.threads):
         fitted = fit_final(spec, params, samples, context, rounds=rounds, groups=study.groups)
     is_table = spec.estimator_class.input == "features" and entry.model != BASELINE
     x = transformed(fitted.steps, samples).x if is_table else None

@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
-from threadpoolctl import threadpool_limits
 
 from gadray.cohort.tables.units import covariate_number
 from gadray.errors import GadrayError, InputError, RecordingError, suggest
@@ -32,6 +31,7 @@ from gadray.models.protocol import Samples
 from gadray.preprocess.clean import clean
 from gadray.preprocess.summary import Summary, summarize
 from gadray.preprocess.windows import CleanSignal, WindowSet, screen
+from gadray.process_settings import limited_threads
 from gadray.stats.calibration import calibrate, conformal_radius
 from gadray.stats.metrics import predicted_class
 from gadray.stats.out_of_distribution import MIN_SUBJECTS
@@ -99,7 +99,7 @@ def predict(
 
 
 def clean_recording(job: Job, source: Source) -> tuple[CleanSignal, Acquisition]:
-    with threadpool_limits(1):
+    with limited_threads(1):
         raw = read_recording(source, job.data, job.preprocess.reference)
         return clean(raw, job.preprocess, job.seed), raw.acquisition
 
@@ -124,7 +124,7 @@ def window_input(
 ) -> tuple[WindowSet, NDArray[Any], Peaks | None]:
     """Return a recording's usable windows of this length, a model's input for them, and any microstates' peaks."""
     windows = usable_windows(job, signal, seconds)
-    with threadpool_limits(1):
+    with limited_threads(1):
         x, peaks = inputs.compute_with_peaks(job, signal, windows)
     if x.dtype.names is None and not np.isfinite(x).all():
         raise RecordingError("its features are not finite in some windows. Check its quality.")

@@ -10,7 +10,6 @@ from cachetools import LRUCache
 from numpy.typing import NDArray
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.utils.validation import check_is_fitted
-from threadpoolctl import threadpool_limits
 
 from gadray.cohort.entries import Cohort, Entry
 from gadray.errors import InputError, RecordingError
@@ -22,6 +21,7 @@ from gadray.job.schema import BASELINE, READING_KEYS, Job
 from gadray.keys import derive_seed, digest
 from gadray.models.inputs import ModelInput
 from gadray.models.protocol import Samples
+from gadray.process_settings import limited_threads
 from gadray.stats.metrics import Floats, by_subject, predicted_class
 from gadray.validation.auto import choose
 from gadray.validation.model_spec import make_context, resolve_entry
@@ -110,7 +110,7 @@ class _Estimator(BaseEstimator):
             for window in job.windows_of(resolved.entry):
                 rows = self._input(sources, hashes, resolved.inputs, window)
                 train = replace(rows, subject=subject[rows.recording], y=labels[rows.recording])
-                with threadpool_limits(context.threads):
+                with limited_threads(context.threads):
                     search = NestedSearch(resolved.spec, train, context)
                     list(search.run())
                     searches.append((search.winner, resolved.inputs, window, search.refit()))

@@ -10,7 +10,6 @@ from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
-from threadpoolctl import threadpool_limits
 
 from gadray.errors import InputError
 from gadray.io.electrodes import positions
@@ -25,6 +24,7 @@ from gadray.preprocess.ica import (
     only_seconds,
     seconds_to_fit,
 )
+from gadray.process_settings import limited_threads
 
 MIN_RATE_HZ, MAX_RATE_HZ = 100, 256  # Under 100 Hz, MNE-ICALabel's autocorrelation has too few points for its network.
 BAND_HZ = (1.0, 100.0)
@@ -93,7 +93,7 @@ def _fit_and_label(
 
     # The warnings are about the filter and the reference, of which this array's header knows nothing, and about
     # near-Gaussian components, which never converge.
-    with mne.use_log_level("error"), warnings.catch_warnings(action="ignore"), threadpool_limits(1):
+    with mne.use_log_level("error"), warnings.catch_warnings(action="ignore"), limited_threads(1):
         raw = mne.io.RawArray(average_uv * 1e-6, mne.create_info(list(placed), rate_hz, "eeg"))
         raw.set_montage(mne.channels.make_dig_montage(placed, coord_frame="head"))
         ica = mne.preprocessing.ICA(

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from threadpoolctl import threadpool_limits
 
 from gadray.errors import RunError
 from gadray.job.schema import BASELINE, EXTERNAL, Job, ModelEntry
+from gadray.process_settings import limited_threads
 from gadray.stats.metrics import Floats
 from gadray.validation.auto import Fit, auto_fits
 from gadray.validation.dataset import Dataset
@@ -72,7 +72,7 @@ def evaluate(dataset: Dataset) -> FoldResults:
     for search in list_searches(dataset):
         fold = OuterFit(dataset, search)  # It loads the model's library, which the limit must then reach.
         try:
-            with threadpool_limits(fold.context.threads):
+            with limited_threads(fold.context.threads):
                 results.append((search, fold.run()))
         except RunError as error:
             raise RunError(f"The model {entries[search.entry].label} cannot be fitted: {error}") from error

@@ -15,10 +15,10 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
-from threadpoolctl import threadpool_limits
 
 from gadray.job.schema import AUTO, BASELINE, LOG_LOSS, Job
 from gadray.models.protocol import fit_steps, transformed
+from gadray.process_settings import limited_threads
 from gadray.stats.metrics import Floats, WeightedMetrics, by_subject, headline_metric, higher_is_better
 from gadray.validation.auto import Fit, choose, training_units
 from gadray.validation.dataset import Dataset
@@ -83,7 +83,7 @@ def fit_label_sets(dataset: Dataset, search: Search, labels: NDArray[Any]) -> La
     """Run one of `shared_searches` for labels (unit, set)."""
     job, fold = dataset.job, OuterFit(dataset, search)
     spec, context = fold.resolved.spec, fold.context
-    with threadpool_limits(context.threads):
+    with limited_threads(context.threads):
         steps = make_steps(spec, context)
         train = fit_steps(steps, fold.training_data().unlabelled())
         test, known = transformed(steps, fold.test_data().unlabelled()), labels[dataset.unit_of[train.recording]]
@@ -91,11 +91,13 @@ def fit_label_sets(dataset: Dataset, search: Search, labels: NDArray[Any]) -> La
         found = model.predict_label_sets(train, known, test)
         null_weight = strength = None
         if explained := model.explain_label_sets(known[:, :IMPORTANCE_SETS]):
-            shares = explained[0][:, 1:] / np.maximum(explained[0][:, 1:].sum(axis=0), 1e-300)
-            columns = [importance_of_inputs(steps, x) for x in (shares.sum(axis=1), *explained[1].T)]
-            if all(column is not None for column in columns):
-                rows = _by_row(dataset, fold.resolved, np.column_stack(cast(list[Floats], columns)))
-                null_weight, strength = rows[:, 0], rows[:, 1:]
+            totals = np.maximum(explained[0][:, 1:].sum(axis=0, dtype=np.float64), 1e-300)
+            shares = np.einsum("fs,s->f", explained[0][:, 1:], 1 / totals)
+            if (of_inputs := importance_of_inputs(steps, shares)) is not None:
+                strength = explained[1]
+                if steps:
+                    strength = np.column_stack([cast(Floats, importance_of_inputs(steps, x)) for x in strength.T])
+                null_weight, strength = (_by_row(dataset, fold.resolved, x) for x in (of_inputs, strength))
     assert found is not None
     unit, scores = dataset.unit_of[test.recording], np.zeros((2, labels.shape[1]))
     units, _, predicted = by_subject(unit, unit, found[0])
@@ -175,8 +177,9 @@ def importance_tests(
 
 
 def _by_row(dataset: Dataset, resolved: ResolvedEntry, weights: Floats) -> NDArray[Any]:
-    """Return weights (column, set) summed into the rows of the table `importance`."""
-    return np.asarray(resolved.inputs.importance_rows(tuple(dataset.channels))[1] @ weights, dtype=np.float32)
+    """Return weights (column,) or (column, set) summed into the rows of the table `importance`."""
+    summing = resolved.inputs.importance_rows(tuple(dataset.channels))[1]
+    return np.asarray(summing.astype(weights.dtype) @ weights, dtype=np.float32)
 
 
 def permutation_p(metric: str, observed: float, null: Iterable[float]) -> float:

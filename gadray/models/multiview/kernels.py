@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from gadray.features.spectra import pack_hermitian, unpack_hermitian
-from gadray.matrices import inverse_root, of_eigenvalues
+from gadray.matrices import inverse_root, whitened_logarithms
 from gadray.models.adjustment import Adjustment, adjustment_steps
 from gadray.models.protocol import Context, Rows, Samples, fit_steps, transformed
 
@@ -168,9 +168,6 @@ def _vectors(view: NDArray[Any], whitening: NDArray[Any]) -> _Vectors:
 
 def _tangent_vectors(matrices: NDArray[Any], whitening: NDArray[Any]) -> _Vectors:
     # One gain for all bands keeps their relative power. The geometric mean lets no band dominate it.
-    log_gain = np.log(_powers(matrices)).mean(axis=1)[:, None, None]
-    tangent = of_eigenvalues(
-        whitening @ matrices @ whitening, lambda values: np.log(np.maximum(values, 1e-12 * values[..., -1:])) - log_gain
-    )
+    tangent = whitened_logarithms(matrices, whitening, np.log(_powers(matrices)).mean(axis=1))
     entries = pack_hermitian(tangent) if np.iscomplexobj(tangent) else tangent[..., *np.triu_indices(len(whitening[0]))]
-    return entries.reshape(len(matrices), -1).astype(np.float32)
+    return entries.reshape(len(matrices), -1).astype(np.float32, copy=False)

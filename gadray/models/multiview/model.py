@@ -24,6 +24,8 @@ _RULES = {
 }
 _BATCH_LABELS = 2**18
 """How many labels (recordings x sets) are solved for at once."""
+_FEATURES_AT_ONCE = 512
+"""Their patterns for a hundred sets of labels stay in the processor's cache."""
 
 
 class Multiview(Model):
@@ -38,6 +40,8 @@ class Multiview(Model):
     cost = 0.05
     libraries = ()
     balances_itself = validates_itself = True
+
+    _last_tested: tuple[Any, list[Floats]] = (None, [])
 
     @classmethod
     def steps_before(cls, context: Context) -> list[Step]:
@@ -93,7 +97,8 @@ class Multiview(Model):
         return self._mean_kernel(self._view_kernels(samples))
 
     def _view_kernels(self, samples: Samples) -> list[Floats]:
-        return [view(replace(samples, x=samples.x[name])) for name, view in self._views.items()]
+        self._last_tested = samples.x, [view(replace(samples, x=samples.x[name])) for name, view in self._views.items()]
+        return self._last_tested[1]
 
     def _mean_kernel(self, kernels: list[Floats]) -> Floats:
         """Return the weighted mean of the views' kernels, as (row, landmark)."""
@@ -123,7 +128,9 @@ class Multiview(Model):
 
         Each view's values are scaled to sum to the size of its contribution to the output for these recordings.
         """
-        return self._importance(self._readout, self._landmark_outputs[:, None], self._view_kernels(samples))[:, 0]
+        last_x, kernels = self._last_tested  # A fold explains the rows that it has just predicted.
+        kernels = kernels if last_x is samples.x else self._view_kernels(samples)
+        return self._importance(self._readout, self._landmark_outputs[:, None], kernels)[:, 0].astype(np.float64)
 
     def contributions(self, samples: Samples, contrast: Floats) -> Floats:
         coefficients = self._readout.coefficients[:, 0] @ contrast / sum(map(self._weight, self._views.values()))
@@ -142,24 +149,28 @@ class Multiview(Model):
         (ridge, among_landmarks, tested), classes = self._for_label_sets, self.context.classes
         readout = ridge.solve(labels, classes, self.context.balanced)[0]
         plain = np.tensordot(among_landmarks, ridge.plain_coefficients(labels, classes), 1)
-        return self._importance(readout, readout.outputs(among_landmarks), tested), np.concatenate(
-            self._patterns(plain)
-        )
+        return self._importance(readout, readout.outputs(among_landmarks), tested), self._patterns(plain)
 
-    def _patterns(self, outputs: Floats) -> list[Floats]:
-        """Return each view's squared patterns (feature, set), from the outputs (landmark, set, output)."""
-        centred = np.moveaxis(outputs - outputs.mean(axis=0), -1, 0).astype(np.float32)
-        return [np.square(view.landmarks.T @ centred).sum(axis=0) for view in self._views.values()]
+    def _patterns(self, outputs: Floats) -> NDArray[Any]:
+        """Return the squared patterns (feature, set) of all views, from the outputs (landmark, set, output)."""
+        centred = np.ascontiguousarray(np.moveaxis(outputs - outputs.mean(axis=0), -1, 0), np.float32)
+        views = [view.landmarks for view in self._views.values()]
+        patterns, first = np.empty((sum(view.shape[1] for view in views), outputs.shape[1]), np.float32), 0
+        for view in views:
+            for part in np.split(view.T, range(_FEATURES_AT_ONCE, view.shape[1], _FEATURES_AT_ONCE)):
+                np.square(part @ centred).sum(axis=0, out=patterns[first : first + len(part)])
+                first += len(part)
+        return patterns
 
-    def _importance(self, readout: Readout, outputs: Floats, tested: list[Floats]) -> Floats:
+    def _importance(self, readout: Readout, outputs: Floats, tested: list[Floats]) -> NDArray[Any]:
         """Return the patterns, scaled by each view's contribution, which comes from its kernel on the test rows."""
-        importance = []
-        for view, kernel, pattern in zip(self._views.values(), tested, self._patterns(outputs), strict=True):
-            contribution = self._weight(view) * np.sqrt(
-                np.mean(readout.outputs(kernel - view.centre) ** 2, axis=(0, 2))
-            )
-            importance.append(pattern * (contribution / np.maximum(pattern.sum(axis=0, dtype=np.float64), 1e-300)))
-        return np.concatenate(importance)
+        views, importance = self._views.values(), self._patterns(outputs)
+        by_view = np.split(importance, np.cumsum([view.landmarks.shape[1] for view in views])[:-1])
+        for view, kernel, pattern in zip(views, tested, by_view, strict=True):
+            size = self._weight(view) * np.sqrt(np.mean(readout.outputs(kernel - view.centre) ** 2, axis=(0, 2)))
+            total = pattern.sum(axis=0, dtype=np.float64)
+            pattern *= size / np.where(total > 0, total, 1)
+        return importance
 
     @classmethod
     def explanation(cls, classifies: bool) -> str:

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
-from threadpoolctl import threadpool_limits
 
 from gadray.features.protocol import Feature
 from gadray.features.registry import make_feature
@@ -19,6 +18,7 @@ from gadray.models.inputs import ModelInput, feature_table
 from gadray.models.levels import structured
 from gadray.models.protocol import Samples
 from gadray.pipeline.results.scoring import Rows, ScoredRun
+from gadray.process_settings import limited_threads
 from gadray.stats.baseline_test import ALPHA, against_baseline, gain
 from gadray.stats.comparisons import holm
 from gadray.stats.covariates.confounds import unit_names
@@ -45,7 +45,7 @@ def band_scores(run: ScoredRun) -> Rows:
     top_hz = max(dataset.resolve(position).inputs.highest_hz(job) for position in range(len(job.models)))
     by_site, rows = job.evaluation.group_by is not None, []
     for band, samples in _samples_by_band(dataset, entry):
-        with threadpool_limits(1):
+        with limited_threads(1):
             predictions = _cross_validate(run, dataset, entry, samples)
         score = estimate(predictions, [main.metric], results[AUTO].estimate.sampling)[main.metric]
         over_headline, (low, high) = gain(predictions, score, results[AUTO].estimate), job.bands[band]

@@ -16,13 +16,13 @@ from typing import Any, Self
 
 import ray
 from ray.exceptions import RayTaskError
-from threadpoolctl import threadpool_limits
 
 from gadray.pipeline import gpus
 from gadray.pipeline.capacity import Cluster, Placement
 from gadray.pipeline.search.stored_fold import StoredJournal
 from gadray.pipeline.search.tasks import SearchTask
 from gadray.pipeline.select import selected_columns
+from gadray.process_settings import limited_threads
 from gadray.store.study import Study
 from gadray.validation.inner_folds import FitPool, InnerFit, InnerResult
 from gadray.validation.outer_fold import OuterFit
@@ -63,7 +63,7 @@ class Helper:
         pass
 
     def fit(self, fit: InnerFit) -> InnerResult:
-        with threadpool_limits(self._threads):
+        with limited_threads(self._threads):
             return self._folds.fit(fit)
 
 

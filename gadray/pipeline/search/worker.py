@@ -7,7 +7,6 @@ from functools import partial
 from typing import Any
 
 from ray import tune
-from threadpoolctl import threadpool_limits
 
 from gadray.errors import GadrayError, StoreError
 from gadray.pipeline import gpus
@@ -15,6 +14,7 @@ from gadray.pipeline.capacity import Placement
 from gadray.pipeline.search.side_by_side import ALLOWANCES, HelperPool, start_helper
 from gadray.pipeline.search.stored_fold import run_fold
 from gadray.pipeline.search.tasks import SearchTask
+from gadray.process_settings import limited_threads
 from gadray.store.study import Study
 from gadray.validation.inner_folds import FitPool
 
@@ -72,7 +72,7 @@ class SearchWorker(tune.Trainable):
             raise _ExclusiveGpu(card.name)
         device = gpus.device(resolved.spec.estimator_class, share)
         # Not the cores that are reserved: after a lack of memory those are more, and results depend on the threads.
-        with threadpool_limits(resolved.entry.resources.cpu):
+        with limited_threads(resolved.entry.resources.cpu):
             for number, search in enumerate(searches, start=1):
                 with self._helpers(search, config) as pool:
                     for _ in run_fold(self._study, search, device, after_crash, pool, share or 1.0):
