@@ -98,7 +98,8 @@ def _too_few_for_the_folds(job: Job, usable: list[Entry]) -> str | None:
 
     training, inner = count - tested, job.search.inner_folds
     # Each inner fit needs two subjects of its own: one for training and one for early stopping.
-    if training < inner or training - math.ceil(training / (inner if inner > 1 else 4)) < 2:
+    held_out = math.ceil(training / (inner if inner > 1 else 4)) if inner else 0
+    if training < inner or training - held_out < 2:
         fix = "Lower search.inner_folds, or add subjects" if training >= 3 else "Add subjects"
         return (
             f"of {count} usable subjects, an outer fold leaves {counted(training, 'subject')} to train on: "

@@ -25,7 +25,7 @@ def shrink(job: Job) -> Job:
             simulate["seconds"] = min(simulate["seconds"], seconds)
         data["max_seconds"] = min(data["max_seconds"] or seconds, seconds)
 
-    content["search"].update(trials=min(job.search.trials, _TRIALS), inner_folds=1)
+    content["search"].update(trials=min(job.search.trials, _TRIALS), inner_folds=min(job.search.inner_folds, 1))
     evaluation.update(folds=2, repeats=1, permutations=min(job.evaluation.permutations, 2))
     if evaluation["scheme"] == "leave_one_out":
         evaluation["scheme"] = "kfold"

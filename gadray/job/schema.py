@@ -349,8 +349,8 @@ class ModelEntry(Named):
 class Search(Section):
     trials: Annotated[Count, Field(ge=0)] = 30
     """TPE trials per outer fold. 0 fits the defaults."""
-    inner_folds: Annotated[Count, Field(ge=1)] = 3
-    """Folds that score a trial. 1 is a single 75/25 split."""
+    inner_folds: Annotated[Count, Field(ge=0)] = 3
+    """Folds that score a trial. 1 is a single 75/25 split. 0 spares a single, untuned model its inner fits."""
     objective: str | None = None
     """The metric that the search optimises. Default: mae, or f1_macro for classes."""
     strategy: Literal["tpe", "race"] = "tpe"

@@ -4,13 +4,12 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from threadpoolctl import threadpool_limits
-
 from gadray.errors import GadrayError, RunError
 from gadray.job.schema import Select
 from gadray.models.protocol import Rows
 from gadray.pipeline.progress import Progress
 from gadray.pipeline.search.tasks import SearchTask
+from gadray.process_settings import limited_threads
 from gadray.store.study import Study
 from gadray.validation.model_spec import ResolvedEntry, model_entries, resolve_entry
 from gadray.validation.outer_fold import OuterFit
@@ -95,12 +94,13 @@ def _run_step(study: Study, step: _Step) -> str:
         return ""
     fold = OuterFit(study, step.search)
     train = fold.training_data()
-    splits = inner_splits(train, resolved.spec.inner_folds, fold.context, fold.groups)
+    parts = resolved.spec.inner_folds
+    splits = inner_splits(train, parts, fold.context, fold.groups) if parts else []
     # With fewer inner folds than asked for (few sites), the spare parts all stand for the refit.
     samples = train.take(splits[step.part][0]) if step.part < len(splits) else train
     joint = JointSelection(resolved.spec, samples, fold.context)
     try:
-        with threadpool_limits(fold.context.threads):
+        with limited_threads(fold.context.threads):
             if step.kind == "rank":
                 values: dict[str, Any] = {"ranking": joint.rank(step.number)}
             else:

@@ -88,11 +88,9 @@ class InnerFolds:
         self._train, self._selected = train, selected
         self._labels = replace(train, x=np.empty((len(train), 0)))
         everything = np.arange(len(train))
-        self._splits = (
-            [(everything, everything)]
-            if spec.leaves_one_out
-            else inner_splits(train, spec.inner_folds, context, groups)
-        )
+        self._splits = [(everything, everything)] if spec.leaves_one_out else []
+        if spec.inner_folds and not spec.leaves_one_out:
+            self._splits = inner_splits(train, spec.inner_folds, context, groups)
         self._data: dict[tuple[int, bool], _FoldData] = {}
         self._last_whole_fit: tuple[dict[str, Any], Fitted] | None = None
         self._seconds_elsewhere = 0.0
@@ -139,7 +137,9 @@ class InnerFolds:
         self.pool.offer([InnerFit(params, part) for params in needed for part in range(len(self))])
 
     def cross_validate(self, params: dict[str, Any]) -> Trial:
-        """Return the trial of these hyperparameters on every inner fold."""
+        """Return the trial of these hyperparameters on every inner fold. Without any, it has no score."""
+        if not self._splits:
+            return Trial(params, predicted=np.empty((0, self.context.classes) if self.context.classes else 0))
 
         def run() -> Trial:
             self.offer([params])

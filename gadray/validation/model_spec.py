@@ -72,7 +72,7 @@ class ModelSpec:
 
     @property
     def inner_share(self) -> float:
-        """The share of the training data that an inner fold is fitted on."""
+        """The share of the training data that an inner fold is fitted on, or would be."""
         return 1 - (1 / self.inner_folds if self.inner_folds > 1 else INNER_HOLDOUT)
 
 

@@ -10,6 +10,7 @@ from sklearn.metrics import balanced_accuracy_score
 
 import gadray
 from gadray.job.locations import remote_file_system
+from gadray.models.classic.linear import Linear
 from tests.in_memory.conftest import JOB
 
 PROBABILITY = ["subject", "repeat", "fold", "start", "proba_GAD"]
@@ -81,6 +82,32 @@ def test_a_table_of_features_keeps_people_whole_and_names_its_columns(model):
     assert score.item() == pytest.approx(balanced_accuracy_score(people["true"] == "GAD", people["proba_GAD"] > 0.5))
     assert score.item() > 0.8 and found.group_differences().query("q < 0.01")["item"].tolist() == ["c"]
     assert found.importance().sort_values("weight")["item"].iloc[-1] == "c"
+
+
+UNTUNED = {"target": JOB["target"] | {"decision": "most_probable"}, "models": ["linear"], "evaluation": {"repeats": 1}}
+
+
+def test_without_inner_folds_a_model_is_fitted_once_a_fold_and_predicts_the_same(monkeypatch):
+    fits, fit = [], Linear.fit
+    monkeypatch.setattr(Linear, "fit", lambda *given: fits.append(1) or fit(*given))
+    alone = gadray.evaluate(*features(), UNTUNED | {"search": {"trials": 0, "inner_folds": 0}})
+    assert len(fits) == 5 and alone.table("inner_predictions").empty
+    usual = gadray.evaluate(*features(), UNTUNED | {"search": {"trials": 0}})
+    pd.testing.assert_frame_equal(alone.predictions(), usual.predictions())
+    pd.testing.assert_frame_equal(alone.results().drop(columns="run"), usual.results().drop(columns="run"))
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"models": ["linear", "knn"]}, "auto chooses"),
+        ({"search": {"trials": 2, "inner_folds": 0}}, "search.trials: 0"),
+        ({"target": JOB["target"]}, "most_probable"),
+    ],
+)
+def test_what_needs_inner_folds_is_refused_without_them(change, message):
+    with pytest.raises(gadray.InputError, match=f"search.inner_folds is 0, but .*{message}"):
+        gadray.evaluate(*features(), UNTUNED | {"search": {"trials": 0, "inner_folds": 0}} | change)
 
 
 @pytest.mark.parametrize(

@@ -49,6 +49,22 @@ def check_job(job: Job) -> None:
                 _check_model(sized, entry)
             except ValueError as error:
                 raise InputError(f"models: {entry.label}: {_sentence(error)}") from error
+    if not job.search.inner_folds and (need := _need_for_inner_folds(job)):
+        raise InputError(f"search.inner_folds is 0, but {need}, or set search.inner_folds to 1 or more.")
+
+
+def _need_for_inner_folds(job: Job) -> str | None:
+    """Return what the job has to learn from inner folds, and how to do without."""
+    entries = [entry for entry in job.models if entry.model != BASELINE]
+    if sum(len(job.windows_of(entry)) for entry in entries) > 1:
+        return "auto chooses among models and window lengths by their inner scores. Keep one of each"
+    for entry in entries:
+        spec = make_model_spec(job, entry)
+        if spec.trials:
+            return "trials are scored on inner folds. Set search.trials: 0"
+        if job.balanced and not spec.estimator_class.balances_itself:
+            return "the balanced decision rule is learnt on inner folds. Set target.decision: most_probable"
+    return None
 
 
 def check_cohort(plan: Plan) -> tuple[list[Entry], float | None, list[str]]:
