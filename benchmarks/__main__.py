@@ -3,7 +3,7 @@
 import importlib
 import sys
 
-NAMES = ("kernels", "prepare", "nets", "boosters", "workers", "read_ahead", "race", "text")
+NAMES = ("kernels", "prepare", "nets", "boosters", "workers", "read_ahead", "race", "text", "heavy_jobs")
 
 
 def duration(seconds):

@@ -18,8 +18,8 @@ from gadray.validation.model_spec import ModelSpec
 from gadray.validation.trials import as_loss, score_predictions
 
 _SIGNIFICANCE = 0.05
-_RANKERS = ("lightgbm", "xgboost", "catboost")
-_HELD_OUT_SHARE = 0.25
+RANKERS = ("lightgbm", "xgboost", "catboost")
+HELD_OUT_SHARE = 0.25
 
 
 class Selection(Step):
@@ -93,7 +93,7 @@ def rank(samples: Samples, folds: int, context: Context, smallest: bool) -> NDAr
     rankings = []
     for fold, (fit_rows, held_rows) in enumerate(k_fold(samples, folds, context)):
         fit, held = samples.take(fit_rows), samples.take(held_rows)
-        for name in _RANKERS:
+        for name in RANKERS:
             seed = derive_seed(context.seed, fold, name)
             weights = _fitted(name, fit, replace(context, seed=seed), smallest).explain(held)
             # Unused features tie at 0. Left in column order, the first band would win every such place.
@@ -114,7 +114,7 @@ def held_out_predictions(
 ) -> tuple[Rows, NDArray[np.float64]]:
     """Return a held-out quarter of the rows, the same for any columns, and the ensemble's predictions for it."""
     narrowed = replace(samples, x=samples.x[:, columns])
-    fit_rows, held_rows = hold_out(narrowed, _HELD_OUT_SHARE, context, at_least=max(context.classes, 2))
+    fit_rows, held_rows = hold_out(narrowed, HELD_OUT_SHARE, context, at_least=max(context.classes, 2))
     ensemble = _fitted("ensemble", narrowed.take(fit_rows), context, smallest)
     return held_rows, ensemble.predict(narrowed.take(held_rows).unlabelled())
 

@@ -16,10 +16,11 @@ from gadray.models.boosters.booster import EarlyStopping
 from gadray.models.protocol import Context, Samples
 from gadray.models.registry import MODELS
 from gadray.pipeline.capacity import Cluster, NodeType, Placement
-from gadray.pipeline.estimate import costs, timing
+from gadray.pipeline.estimate import costs, operations, timing
 from gadray.pipeline.estimate.costs import JobCost, ModelCost, measure_job
 from gadray.pipeline.estimate.forecast import HELPER_START_S, Forecast, TimedSearch, Venue, replay, slurm_time
-from gadray.pipeline.estimate.model_timer import ModelTimer, observed_race, spread_settings, usual_race
+from gadray.pipeline.estimate.model_timer import ModelTimer
+from gadray.pipeline.estimate.searches import observed_race, spread_settings, usual_race
 from gadray.pipeline.estimate.timing import ExpectedLengths
 from gadray.validation.model_spec import ModelSpec
 from tests.conftest import ROOT
@@ -160,6 +161,55 @@ def test_a_jobs_cost_follows_from_its_folds_windows_and_trials(tmp_path, monkeyp
     assert (cost.timed_recordings, cost.recordings) == (12, 18)
     training_rows = 18 * (20 + 10) * 2 / 3
     assert cost.models[0].seconds == pytest.approx(6 * (5 * 2 + 2) * training_rows / 100, rel=0.1)
+
+
+def test_a_large_nets_step_is_counted_and_never_run(monkeypatch):
+    """A block's three products, twice more in the backward pass. Of the last projection, only a mean is needed."""
+    monkeypatch.setattr(operations, "_speeds", lambda: (1.0, 0.0))
+    net = MODELS.load("conv_gmlp")({"d_channel": 256, "num_layers": 100, "d_ffn": 768, "batch_size": 10**5}, Context())
+    by_hand = 100 * 3 * 2 * 10**5 * 480 * 768 * (2 * 256 + 480 + 256)
+    assert operations.seconds_per_step(net, (480,)) == pytest.approx(by_hand, rel=0.005)
+
+
+def test_a_counted_net_trains_for_at_least_min_steps_and_its_patience(monkeypatch):
+    monkeypatch.setattr(operations, "seconds_per_step", lambda net, shape: 10.0)
+    spec = ModelSpec(MODELS.load("conv_gmlp"), {"batch_size": 27}, {}, 0, 3, "mae")
+    timer = ModelTimer(spec, cohort(), Context(), 9000)
+    timed = timer.inner_fits([spec.fixed], budget_s=12)
+    assert timed.mean_at(9000) == pytest.approx(1.15 * 10 * 20 * 200)
+    assert timed.mean_at(9000 / 32) == pytest.approx(1.15 * 10 * (200 + 10 * 200 / 32), rel=0.01)
+    assert timer.testing([spec.fixed], 0.25, 12) is None
+
+
+def test_an_ensemble_costs_its_thirty_boosters_and_a_shared_selection_counts_once(tmp_path, monkeypatch):
+    """Each round is made to take 1 ms for each row. Many models time each booster once for each width."""
+    timed = []
+
+    def inner_fit(self, params, length, rows):
+        if length is None:  # The baseline.
+            return 0.0
+        timed.append((self._spec.estimator_class.__name__, self._samples.x.shape[1], self._context.by_subject))
+        return rows * length.trained / 1000
+
+    monkeypatch.setattr(ModelTimer, "_inner_fit", inner_fit)
+    monkeypatch.setattr(ModelTimer, "_pilots", lambda self, budget_s: [])
+    monkeypatch.setattr(ModelTimer, "_test", lambda *given: 0.0)
+    monkeypatch.setattr("gadray.pipeline.estimate.searches._SEARCH_OVERHEAD_S", 0)
+    joint = {"method": "joint", "repeats": 2, "sizes": [2]}
+    selected = [{"model": name, "name": f"{name}_selected", "select": joint} for name in ("lightgbm", "xgboost")]
+    job = write_job(
+        tmp_path,
+        data={"channels": ["F3", "F4"]},
+        target={"column": "hama", "task": "regression"},
+        models=["lightgbm", "ensemble", *selected],
+        search={"trials": 0},
+        evaluation={"splits": ["subject", "segment"]},
+    )
+    cost = measure_job(api.plan_job(job, data=None, store=None, overrides=(), quick=False), print, budget_s=1e-9)
+    booster, ensemble, first, second, _ = cost.models
+    assert ensemble.seconds == pytest.approx(30 * 0.8 * booster.seconds, rel=0.25)
+    assert first.selection_s > booster.seconds and second.selection_s == 0
+    assert len(set(timed)) == len({each[:2] for each in timed}) == 6
 
 
 @pytest.mark.parametrize(("on_workers", "steps"), [(False, [1]), (True, [6])])

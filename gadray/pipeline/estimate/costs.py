@@ -2,42 +2,38 @@
 
 import math
 import tempfile
+import time
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from gadray.cohort.sufficiency import family_sizes
 from gadray.errors import RunError
-from gadray.job.schema import Job, ModelEntry
+from gadray.job.schema import BASELINE, ModelEntry
 from gadray.keys import digest
 from gadray.models.protocol import Model
-from gadray.pipeline.estimate.model_timer import (
-    CohortSample,
-    ModelTimer,
-    TimedModel,
-    observed_race,
-    prepare_sample,
-    search_steps,
-    spread_settings,
-    usual_race,
-)
+from gadray.pipeline.estimate.model_timer import Known
+from gadray.pipeline.estimate.models import Task, time_joint_selection, time_model
+from gadray.pipeline.estimate.sample import CohortSample, prepare_sample
+from gadray.pipeline.estimate.searches import search_steps
 from gadray.pipeline.estimate.timing import Steps, busy_clock
 from gadray.pipeline.permutations import needs_workers
 from gadray.pipeline.plan.run_plan import Plan
 from gadray.pipeline.search.tasks import searches_per_batch
-from gadray.validation.decision import needs_correction
+from gadray.process_settings import limited_threads
 from gadray.validation.evaluation import outer_folds
 from gadray.validation.model_spec import ResolvedEntry, make_context, model_entries, resolve_entry
 from gadray.validation.outer_fold import Search
 from gadray.validation.permutation_test import fit_label_sets, label_sets, shared_searches, shares_permutations
-from gadray.validation.race import explained_share, has_cheaper_form
 from gadray.validation.splits import make_splitter
 
 BUDGET_S = 12.0
 """For timing one model's inner fits under one split. Its pilots, cheap fits and importance get shares of this too."""
+_BUDGETS_IN_ALL = 6
+"""All models together get so many times that. A model under one split takes about `_SPENT_PER_BUDGET` of them."""
+_SPENT_PER_BUDGET = 2.5
 
 
 @dataclass(frozen=True)
@@ -104,19 +100,41 @@ def measure_job(plan: Plan, say: Callable[[str], None], budget_s: float = BUDGET
 
 
 def _measure_one(plan: Plan, say: Callable[[str], None], budget_s: float) -> JobCost:
-    with tempfile.TemporaryDirectory() as folder, threadpool_limits(1):
+    with tempfile.TemporaryDirectory() as folder, limited_threads(1):
         say("Preparing a sample of the recordings.")
-        sample, models = prepare_sample(plan, folder, 2 * budget_s), []
-        for entry in model_entries(plan.job):
-            say(f"Timing {entry.label}.")
-            try:
-                models.append(_measure_model(plan, sample, resolve_entry(plan.job, entry), budget_s))
-            except RunError as error:
-                raise RunError(f"The model {entry.label} cannot be timed, since its fits fail with {error}") from error
+        sample = prepare_sample(plan, folder, budget_s)
+        models = _measure_models(plan, sample, say, budget_s)
         permutations = _shared_permutations(plan, sample, models) if shares_permutations(plan.job) else ()
     recordings = sum(len(each.cohort.usable) for each in (plan, *plan.external.values()))
     timed = round(sample.share * len(plan.cohort.usable))
     return JobCost(recordings, timed, sample.seconds_per_recording, models, permutations)
+
+
+def _measure_models(plan: Plan, sample: CohortSample, say: Callable[[str], None], budget_s: float) -> list[ModelCost]:
+    """Time each model. Where they are many, alike work is timed once, and the rest share the time that is left."""
+    job, ends = plan.job, time.monotonic() + _BUDGETS_IN_ALL * budget_s
+    entries = [resolve_entry(job, entry) for entry in model_entries(job)]
+    many = (len(entries) - 1) * len(job.evaluation.splits) * _SPENT_PER_BUDGET > _BUDGETS_IN_ALL
+    known: Known | None = {} if many else None
+    # Nets come first, since the large ones take no time.
+    waiting = sorted(entries, key=lambda each: each.spec.estimator_class.gpu != "by_default")
+    costs, selections = dict[str, ModelCost](), set[str]()
+    while waiting:
+        kinds = len({_kind(each) for each in waiting if each.entry.model != BASELINE}) or 1
+        share_s = min(budget_s, max((ends - time.monotonic()) / kinds / _SPENT_PER_BUDGET, budget_s / 12))
+        label = (resolved := waiting.pop(0)).entry.label
+        say(f"Timing {label}.")
+        try:
+            costs[label] = _measure_model(plan, sample, resolved, share_s if many else budget_s, known, selections)
+        except RunError as error:
+            raise RunError(f"The model {label} cannot be timed, since its fits fail with {error}") from error
+    return [costs[each.entry.label] for each in entries]
+
+
+def _kind(resolved: ResolvedEntry) -> str:
+    """Return what is the same for models that take about as long."""
+    entry = resolved.entry
+    return repr((entry.model, entry.params, len(resolved.inputs.bands), resolved.spec.kept_columns is None))
 
 
 def _shared_permutations(plan: Plan, sample: CohortSample, models: list[ModelCost]) -> Steps:
@@ -137,19 +155,33 @@ def _shared_permutations(plan: Plan, sample: CohortSample, models: list[ModelCos
     return (tuple(folds),) if needs_workers(len(plan.cohort.usable), len(folds)) else ((sum(folds),),)
 
 
-def _measure_model(plan: Plan, sample: CohortSample, resolved: ResolvedEntry, budget_s: float) -> ModelCost:
+def _measure_model(
+    plan: Plan,
+    sample: CohortSample,
+    resolved: ResolvedEntry,
+    budget_s: float,
+    known: Known | None,
+    selections: set[str],
+) -> ModelCost:
+    """`selections` names the joint selections that are counted already. Models with the same one share it."""
     job, spec, windows = plan.job, resolved.spec, sorted(plan.job.windows_of(resolved.entry))
     rows = {window: _cohort_rows(sample, resolved, window) for window in windows}
     folds = Counter(_fold_kinds(plan, resolved.entry))
     # A table of features has the same columns at every window length, but a signal has not.
     timed_windows = sorted({windows[0], windows[-1] if resolved.inputs.kind == "signal" else windows[0]})
-    timed = {}
+    timed, selecting = {}, {}
     for by_subject in {kind[0] for kind in folds}:
         largest = max(training for subject, training, _ in folds if subject == by_subject)
         tested = max(explained / training for subject, training, explained in folds if subject == by_subject)
         for window in timed_windows:
-            most_rows, budget = largest * rows[window], budget_s / len(timed_windows)
-            timed[by_subject, window] = _time(job, sample, resolved, by_subject, window, most_rows, tested, budget)
+            context = make_context(job, resolved.entry, len(sample.study.info.classes), job.seed, by_subject)
+            samples, budget = sample.study.samples(resolved.inputs, window), budget_s / len(timed_windows)
+            task = Task(spec, samples, context, largest * rows[window], tested, budget, known)
+            timed[by_subject, window] = time_model(task)
+            if spec.select and spec.select.method == "joint":
+                selecting[by_subject] = time_joint_selection(task)
+    joint = spec.select and spec.select.model_dump(exclude={"band"})
+    own = {window: repr((resolved.inputs, joint, window)) for window in windows}
     searches, selection_s, longest_trial_s = [], 0.0, 0.0
     for (by_subject, training, explained), count in folds.items():
         for window in windows:
@@ -160,14 +192,15 @@ def _measure_model(plan: Plan, sample: CohortSample, resolved: ResolvedEntry, bu
             size, scale = training * rows[window], 1.0
             if resolved.inputs.kind == "signal":
                 size = training * rows[nearest]
-                ends = [np.mean(timed[by_subject, end].full.at(training * rows[end])) for end in timed_windows]
-                scale = float(ends[0] ** (1 - longer) * ends[-1] ** longer / np.mean(found.full.at(size)))
+                ends = [timed[by_subject, end].full.mean_at(training * rows[end]) for end in timed_windows]
+                scale = float(ends[0] ** (1 - longer) * ends[-1] ** longer / found.full.mean_at(size))
             steps = search_steps(spec, found, size, explained > 0)
             searches.append((tuple(tuple(scale * seconds for seconds in step) for step in steps), count))
             longest_trial_s = max(longest_trial_s, scale * max(found.full.at(size)) * spec.fits_per_trial)
-            if found.selection:
-                inner = found.selection.at(size * spec.inner_share)[0]
-                selection_s += count * (spec.inner_folds * inner + found.selection.at(size)[0])
+            if (selection := selecting.get(by_subject)) and own[window] not in selections:
+                inner = selection.mean_at(size * spec.inner_share)
+                selection_s += count * (spec.inner_folds * inner + selection.mean_at(size))
+    selections.update(own.values())
     per_batch = searches_per_batch(spec, len(plan.cohort.usable))
     return ModelCost(resolved.entry, spec.estimator_class, searches, selection_s, longest_trial_s, per_batch)
 
@@ -190,45 +223,3 @@ def _fold_kinds(plan: Plan, entry: ModelEntry) -> Iterator[tuple[bool, float, fl
         splitter = make_splitter(plan.job, fold.split)
         tested = splitter.tested_share(subjects, groups)
         yield splitter.by_subject, (1 - tested) * fold.share, tested if fold.is_reported else 0.0
-
-
-def _time(
-    job: Job,
-    sample: CohortSample,
-    resolved: ResolvedEntry,
-    by_subject: bool,
-    window: float,
-    most_rows: float,
-    test_share: float,
-    budget_s: float,
-) -> TimedModel:
-    spec, estimator_class = resolved.spec, resolved.spec.estimator_class
-    samples = sample.study.samples(resolved.inputs, window)
-    context = make_context(job, resolved.entry, len(sample.study.info.classes), job.seed, by_subject)
-    timer, settings = ModelTimer(spec, samples, context, most_rows), spread_settings(spec)
-    timer.run_pilots(budget_s / 2)
-    full, screening, share, race = None, None, 1.0, None
-    if spec.races:
-        share = min(1.0, max(estimator_class.screening_share, 4 * len(sample.study.recordings) / len(samples)))
-        if any(has_cheaper_form(estimator_class, params) for params in settings):
-            cheap = screening = timer.screening_fits(settings, share, budget_s / 3)
-        else:
-            cheap = full = timer.inner_fits(settings, budget_s)
-        race = usual_race(spec, by_subject)
-        fits = race.trials * (1 + race.later_folds * (spec.fits_per_trial - 1))
-        if pilots := timer.pilot_races(fits * float(np.mean(cheap.at(most_rows * share))), budget_s):
-            race = observed_race(spec, pilots)
-        settings = race.finalist_settings
-        test_share *= max(explained_share(spec, job.classifies), share)
-    reuses_rounds = spec.trials or needs_correction(estimator_class, context)
-    lengths = [length for params in settings if reuses_rounds and (length := timer.lengths.of(params))]
-    joint = spec.select is not None and spec.select.method == "joint"
-    return TimedModel(
-        full or timer.inner_fits(settings, budget_s),
-        screening,
-        share,
-        race,
-        sum(length.kept for length in lengths) / sum(length.trained for length in lengths) if lengths else 1.0,
-        timer.testing(settings, test_share, budget_s / 2) if test_share else None,
-        timer.joint_selection(budget_s) if joint else None,
-    )

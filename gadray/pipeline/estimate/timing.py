@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -37,6 +37,18 @@ class Timing:
     def at(self, rows: float) -> list[float]:
         """Return each task's seconds at this number of rows."""
         return [seconds * extrapolate(self.curve, rows) / self.curve[self.rows] for seconds in self.seconds]
+
+    def mean_at(self, rows: float) -> float:
+        return float(np.mean(self.at(rows)))
+
+    def times(self, factor: float) -> Timing:
+        return replace(self, seconds=tuple(factor * seconds for seconds in self.seconds))
+
+    @classmethod
+    def of(cls, seconds: Callable[[float], Sequence[float]], most_rows: float) -> Timing:
+        """Return the timing of tasks whose seconds are known for any number of rows."""
+        sizes = [math.ceil(most_rows * 2.0**power) for power in range(-6, 2)]
+        return cls(sizes[-2], tuple(seconds(sizes[-2])), {rows: float(np.mean(seconds(rows))) for rows in sizes})
 
 
 def busy_clock() -> float:
@@ -136,7 +148,7 @@ def next_size(rows: int, most_rows: int) -> int:
 
 PATIENCES_TRAINED = {True: 2, False: 5}
 """A net is assumed to train for this many times its `patience`: under the subject split, and under the other."""
-ROUND_LIMITS, _EPOCH_LIMITS = ("max_rounds", "min_rounds", "patience"), ("max_epochs", "patience")
+ROUND_LIMITS, EPOCH_LIMITS = ("max_rounds", "min_rounds", "patience"), ("max_epochs", "patience")
 _TIMED_ROUNDS, _TIMED_EPOCHS, _MEMBERS_PER_TIMED = 10, 3, 25
 _LARGE_STEP = 0.25
 PILOT = {"learning_rate": _LARGE_STEP, "max_rounds": 160, "min_rounds": 1, "patience": 8}
@@ -177,7 +189,7 @@ class ExpectedLengths:
     def __init__(self, estimator_class: type[Model], by_subject: bool) -> None:
         self._defaults, self._by_subject = estimator_class.defaults, by_subject
         self.boosts = all(name in self._defaults for name in PILOT)
-        self.trains_in_epochs = all(isinstance(self._defaults.get(name), int) for name in _EPOCH_LIMITS)
+        self.trains_in_epochs = all(isinstance(self._defaults.get(name), int) for name in EPOCH_LIMITS)
         self._boosting = [_USUAL_BOOSTING[by_subject]]
 
     def add_pilot(self, rounds: int, share_of_rows: float) -> None:
@@ -203,7 +215,7 @@ class ExpectedLengths:
             return self._epochs(whole, cheaper["patience"])
         if not self.boosts:
             return self.of(cheaper)
-        if all(cheaper[name] == whole[name] for name in PILOT):  # An ensemble shortens its members' fits instead.
+        if all(cheaper[name] == whole[name] for name in PILOT):
             return None
         # Its steps are as large as a pilot's, and its short patience cuts off the longest fits.
         return self._rounds(cheaper, [float(np.median(self._boosting)) / _FURTHER_THAN_PILOT[self._by_subject]])
@@ -220,4 +232,4 @@ class ExpectedLengths:
     def _epochs(self, whole: Params, patience: int) -> Length:
         best = whole.get("warmup_epochs", 0) + (PATIENCES_TRAINED[self._by_subject] - 1) * whole["patience"]
         trained, kept = (min(epochs, whole["max_epochs"]) for epochs in (best + patience, best))
-        return Length(trained, kept, _TIMED_EPOCHS, _EPOCH_LIMITS)
+        return Length(trained, kept, _TIMED_EPOCHS, EPOCH_LIMITS)
