@@ -108,8 +108,8 @@ def _splits(run: RunTables) -> Iterator[str]:
     if "segment" in settings.splits:
         also = "also " if len(settings.splits) > 1 else ""
         yield (
-            f"We {also}ran {scheme} over windows, which puts the same people in training and test data and does not "
-            "estimate performance on new people."
+            f"We {also}ran {scheme}, split over windows. That puts the same people in training and test data, and "
+            "does not estimate performance on new people."
         )
 
 

@@ -136,7 +136,8 @@ def _auto(job: Job, results: pd.DataFrame, split: str) -> pd.DataFrame:
 
 
 def _against_baseline(run: RunFacts, auto: pd.Series, test: pd.Series, used: pd.DataFrame) -> str:
-    baseline = _score(auto["mean"] + test["difference"] * (-1 if run.classes else 1), auto["metric"])
+    constant = auto["mean"] + test["difference"] * (-1 if run.classes else 1)
+    baseline = _score(constant, auto["metric"])
     scores = f"the model has {_named_score(auto)} per {LEVEL_NAMES[auto['level']]}, against the baseline's {baseline}"
     if adjusted := run.job.evaluation.adjusted_columns:
         scores = f"and with the features adjusted for {listed(adjusted)}, {scores}"
@@ -147,7 +148,10 @@ def _against_baseline(run: RunFacts, auto: pd.Series, test: pd.Series, used: pd.
     p = f"{'permutation ' if test['test'] == 'permutation' else ''}{p_equals(test['p_holm'])}"
     beyond = " beyond these covariates" if adjusted else ""
     if test["better"]:
-        return f"{scores}: it beats the baseline{beyond} ({p})."
+        verdict = f"{scores}: it beats the baseline{beyond} ({p})."
+        if auto["ci_low"] < constant < auto["ci_high"]:
+            verdict += " The interval includes the baseline's score all the same: the test compares the two directly."
+        return verdict
     verdict = f"{scores}: it is not shown to beat the baseline{beyond}"
     if test["p_holm"] < ALPHA:
         return f"{verdict}. It follows the target ({p}), but a constant does as well."

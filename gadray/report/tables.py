@@ -88,7 +88,8 @@ def model_table(run: RunTables) -> Table:
         mean, low, high = (number(value, digits) for value in values[model, window, split, level, headline])
         # The baseline predicts one value per fold, so it ranks nobody.
         other = "" if model == BASELINE else number(values[model, window, split, level, secondary][0])
-        row = [model, _seconds(window), mean, "" if "n/a" in (low, high) else f"{low} to {high}", other]
+        certain = model == BASELINE and headline == "balanced_accuracy"  # Any constant has that of chance.
+        row = [model, _seconds(window), mean, "" if certain or "n/a" in (low, high) else f"{low} to {high}", other]
         if split == "subject":
             row.append(beats.get((model, window), ""))
             splits = sorted(run.job.evaluation.splits, reverse=True)
@@ -379,7 +380,10 @@ def confound_table(run: RunTables) -> Table:
         "A model that sees no EEG, with 95% intervals. Where it succeeds, an EEG model may be learning the same thing."
     )
     if any(row[0].endswith(" alone") for row in rows):
-        note += " A single predictor's p is from a permutation test of any association, with Holm's correction."
+        note += (
+            " A single predictor's p is from a permutation test of any association, with Holm's correction. That of "
+            "several is the smallest of theirs and their model's."
+        )
     return Table("confounds", "Prediction without EEG", header, rows, note)
 
 

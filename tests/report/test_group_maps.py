@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 
 from gadray.job.schema import DEFAULT_CHANNELS
@@ -25,6 +26,19 @@ def test_the_first_panel_has_every_subject_of_the_strongest_finding(charts):
     dots = {line.get_label(): line.get_ydata() for line in axes.get_lines()}
     for group in ("HC", "AD"):
         np.testing.assert_array_equal(dots[group], x[group == GROUP, 3])
+
+
+@pytest.mark.parametrize("related", [False, True])
+def test_the_strongest_findings_name_a_negative_control_that_goes_with_the_target(run_with, related):
+    columns = [("absolute_power", *column[1:]) for column in COLUMNS]
+    controls = pd.DataFrame({"control": ["eyes", "lines"], "related": [False, related]})
+    job = {
+        "data": {"path": "x"},
+        "target": {"column": "group", "task": "classification"},
+        "features": ["absolute_power"],
+    }
+    run = run_with(job, DEFAULT_CHANNELS, **tables(10 + NOISE, columns=columns) | {"controls": controls})
+    assert next(group_charts(run)).caption.endswith("go with the target too (lines).") == related
 
 
 def test_captions_name_the_model_and_the_family_and_means_have_their_unit(charts):

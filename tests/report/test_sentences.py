@@ -18,6 +18,16 @@ def test_the_answer_comes_first_with_the_figures_of_the_results():
     assert "warning" not in set(tables["checks"]["severity"])
 
 
+def test_a_verdict_says_when_the_interval_includes_the_baseline():
+    said = set()
+    for effect in (1.5, 2, 2.5, 8):
+        tables = make_run(effect=effect, subjects=50, scheme="holdout", repeats=3).aggregate()
+        auto = tables["results"].query("model == 'auto' and level == 'subject' and metric == 'balanced_accuracy'")
+        if "it beats the baseline" in (answer := tables["checks"]["message"][0]):
+            said.add((bool(auto["ci_low"].item() < 0.5), "interval includes the baseline" in answer))
+    assert said == {(True, True), (False, False)}
+
+
 def test_a_lead_that_comes_from_the_baselines_bias_is_explained():
     tables = make_run(classes=(), effect=0, scheme="leave_one_out").aggregate()
     baseline = tables["results"].query("model == 'baseline' and level == 'subject' and metric == 'mae'")

@@ -192,6 +192,10 @@ def _subjects(run: RunTables, differences: pd.DataFrame, values: pd.DataFrame) -
     caption += _how_tested(run, found)
     caption += "These findings were picked as the strongest, one at most for each feature and band, so their effects "
     caption += "are overestimates." + ("" if (found["p_corrected"] < ALPHA).any() else " None passes the correction.")
+    if related := [row["control"] for row in run.table("controls").to_dict("records") if row["related"]]:
+        caption += (
+            f" They need not come from the brain: negative controls go with the target too ({', '.join(related)})."
+        )
     return Chart("differences_subjects", "The subjects behind the strongest findings", caption, figure)
 
 
