@@ -57,9 +57,9 @@ def importance_name(method: str) -> str:
     return {"shap": "SHAP", "grad_ram": "Grad-RAM", "grad_cam": "Grad-CAM"}.get(method, method.replace("_", " "))
 
 
-def cohort_label(cohort: str) -> str:
+def cohort_label(cohort: str, scheme: str = "kfold") -> str:
     """Return the name of a test on an external cohort, or on the main cohort, whose name is empty."""
-    return f"{cohort} (external)" if cohort else "cross-validation"
+    return f"{cohort} (external)" if cohort else "holdout" if scheme == "holdout" else "cross-validation"
 
 
 def hertz(edges: tuple[float, float]) -> str:

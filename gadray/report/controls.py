@@ -15,24 +15,24 @@ _WHAT = {"filter": "Filtering", "muscle": "Muscle activity", "eyes": "Eye activi
 _REMEDIES = {
     "filter": "Keep the model to frequencies that every recording passes alike (preprocess.band, or up_to in its "
     "features), or repeat the run on the recordings with one setting.",
-    "muscle": "Keep the model below 20 Hz, or below 13 Hz to be safe (up_to in its features, or its bands), and "
-    "compare with preprocess.artifacts: ica.",
-    "eyes": "Compare with a model without the delta band (its bands), and with preprocess.artifacts: ica.",
+    "muscle": "Keep the model below 20 Hz, or below 13 Hz to be safe (up_to in its features, or its bands){ica}.",
+    "eyes": "Try a model without the delta band (its bands){ica}.",
     "lines": "Keep the model away from that frequency (its bands), and find out what differed in the room or the "
     "equipment.",
 }
 
 
-def control_checks(controls: pd.DataFrame) -> Iterator[_Check]:
+def control_checks(controls: pd.DataFrame, artifacts: str = "none") -> Iterator[_Check]:
     """Yield a warning for each control that goes with the target, or one sentence if none does."""
     if controls.empty:
         return
+    ica = ", and compare with preprocess.artifacts: ica" if artifacts == "none" else ""
     for _, row in controls[controls["related"]].iterrows():
         message = (
             f"{_WHAT[row['control']]} goes with the target (negative control {row['control']}, {p_equals(row['p'])}): "
-            f"{row['finding']}. By itself it gives {_named_score(row)}. {_added(row)}{_REMEDIES[row['control']]}"
+            f"{row['finding']}. By itself it gives {_named_score(row)}. {_added(row)}"
         )
-        yield "controls", "warning", message
+        yield "controls", "warning", message + _REMEDIES[row["control"]].format(ica=ica)
     if not controls["related"].any():
         message = f"None of the negative controls ({', '.join(controls['control'])}) is shown to go with the target."
         yield "controls", "info", message

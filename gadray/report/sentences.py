@@ -88,7 +88,7 @@ def checks(run: RunFacts, tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
             *answer(run, results, tables["comparisons"], tables["permutations"]),
             *level_checks(tables["results"], run.recordings),
             *added_value(run, tables["added_value"]),
-            *control_checks(tables["controls"]),
+            *control_checks(tables["controls"], run.job.preprocess.artifacts),
             *band_checks(tables["band_scores"], tables["controls"]),
             *rows,
             *still_carried(tables.get("adjustment_checks", pd.DataFrame())),
@@ -259,7 +259,8 @@ def rarely_predicted(run: RunFacts) -> Iterator[Check]:
         message = (
             f"{subject} almost never predicts {name}: for {predicted:.0%} of the {units}, where {true:.0%} are {name}."
         )
-        if others := list(dict.fromkeys(row[0] for row in found if row[0] != model)):
+        others = list(dict.fromkeys(row[0] for row in found if row[0] != model))
+        if others and len(set(run.fits["model"]) - {AUTO, BASELINE}) > 1:  # Otherwise that is the model itself.
             message += f" The same holds for {_some(others)}."
         if not run.job.balanced:
             message += " The most probable class favours a large one: set target.decision to balanced."

@@ -220,7 +220,10 @@ def accuracy_rows(run: RunTables) -> list[tuple[str, str, dict[str, str]]]:
 def accuracy_table(run: RunTables) -> Table:
     """Return `auto`'s sensitivity, specificity and predictive values."""
     names = list(CLASS_METRICS.values())
-    rows = [[cohort_label(cohort), name, *(cells[n] for n in names)] for cohort, name, cells in accuracy_rows(run)]
+    rows = [
+        [cohort_label(cohort, run.job.evaluation.scheme), name, *(cells[n] for n in names)]
+        for cohort, name, cells in accuracy_rows(run)
+    ]
     against = ", each class against the rest" if len(run.info.classes) > 2 else ""
     note = (
         f"Per {run.unit}, with 95% intervals{against}. The positive and negative predictive values (PPV, NPV) hold "
@@ -235,7 +238,12 @@ def pairs_table(run: RunTables) -> Table:
     for (cohort, first, second), own in groups(run.of_each_cohort("class_pairs"), "cohort", "first", "second"):
         cells = _by_metric(run, own)
         rows.append(
-            [cohort_label(cohort), f"{first} against {second}", f"{own['n'].iloc[0]:g}", *(cells[m] for m in metrics)]
+            [
+                cohort_label(cohort, run.job.evaluation.scheme),
+                f"{first} against {second}",
+                f"{own['n'].iloc[0]:g}",
+                *(cells[m] for m in metrics),
+            ]
         )
     note = (
         "Scored among the members of the two classes, by the ratio of their two probabilities, with 95% intervals. "
@@ -290,7 +298,13 @@ def calibration_table(run: RunTables) -> Table:
     metrics, rows = ["slope", "intercept", "brier"] if run.info.classes else ["slope", "intercept"], []
     for (cohort, name), own in groups(run.of_each_cohort("calibration"), "cohort", "class"):
         cells = _by_metric(run, own)
-        rows.append([cohort_label(cohort), name or run.target, *(cells.get(metric, "n/a") for metric in metrics)])
+        rows.append(
+            [
+                cohort_label(cohort, run.job.evaluation.scheme),
+                name or run.target,
+                *(cells.get(metric, "n/a") for metric in metrics),
+            ]
+        )
     header = ["test", "class" if run.info.classes else "target", *(m.replace("brier", "Brier score") for m in metrics)]
     note = "With 95% intervals. Perfect calibration has slope 1 and intercept 0."
     note += " The intercept is fitted with the slope held at 1 (calibration-in-the-large)."

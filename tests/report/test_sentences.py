@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 
 from gadray.job.schema import Job
+from gadray.report.controls import control_checks
 from gadray.report.sentences import SEGMENT_CAVEAT, RunFacts, checks
 from tests.stats.toy_runs import make_recordings, make_run
 
@@ -100,6 +101,12 @@ def test_a_class_that_is_almost_never_predicted_gets_a_warning():
     run = make_run()
     run.predictions.loc[run.predictions["model"] == "noise", ["proba_HC", "proba_GAD"]] = 0.6, 0.4
     assert messages(run.aggregate())["rare_class"].startswith("noise almost never predicts GAD: for 0% of the subjects")
+
+
+def test_a_control_advises_ica_only_to_a_job_without_it():
+    row = {"control": "muscle", "related": True, "p": 0.01, "finding": "35-45 Hz power", "added_p": np.nan}
+    controls = pd.DataFrame([row | {"metric": "mae", "score": 1.0, "mean": 1.0, "ci_low": 0.5, "ci_high": 2.0}])
+    assert ["artifacts: ica" in next(control_checks(controls, each))[2] for each in ("none", "ica")] == [True, False]
 
 
 def test_mixed_conditions_warn_unless_the_job_names_them():

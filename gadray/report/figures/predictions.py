@@ -146,16 +146,16 @@ def calibration_charts(run: RunTables) -> Iterator[Chart]:
         yield _decision_curve(run, cohorts)
 
 
-def _cohort_panels(cohorts: list[tuple[str, pd.DataFrame]], width: float) -> tuple[Any, Any]:
+def _cohort_panels(run: RunTables, cohorts: list[tuple[str, pd.DataFrame]], width: float) -> tuple[Any, Any]:
     figure, axes = panels(1, len(cohorts), min(10, 0.7 + width * len(cohorts)), 4.3, sharey=True)
     for panel, (cohort, _) in zip(axes[0], cohorts, strict=True):
         if len(cohorts) > 1:
-            panel.set_title(cohort_label(cohort))
+            panel.set_title(cohort_label(cohort, run.job.evaluation.scheme))
     return figure, axes[0]
 
 
 def _calibration(run: RunTables, cohorts: list[tuple[str, pd.DataFrame]]) -> Chart:
-    figure, axes = _cohort_panels(cohorts, 4.1)
+    figure, axes = _cohort_panels(run, cohorts, 4.1)
     for panel, (cohort, rows) in zip(axes, cohorts, strict=True):
         by_class = groups(rows, "class")
         values = rows[["predicted", "observed"]]
@@ -184,7 +184,7 @@ def _calibration(run: RunTables, cohorts: list[tuple[str, pd.DataFrame]]) -> Cha
 
 
 def _decision_curve(run: RunTables, cohorts: list[tuple[str, pd.DataFrame]]) -> Chart:
-    figure, axes = _cohort_panels(cohorts, 5)
+    figure, axes = _cohort_panels(run, cohorts, 5)
     top = max(max(rows.filter(["net_benefit", "treat_all", "ci_high"]).max(axis=None) for _, rows in cohorts), 0.01)
     for panel, (_, rows) in zip(axes, cohorts, strict=True):
         by_class, legend = groups(rows, "class"), {}
