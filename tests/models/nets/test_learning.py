@@ -16,12 +16,12 @@ from tests.models.nets.test_architectures import ABLATIONS, ON_SIGNAL
 from tests.simulated import simulated
 
 
-def fit(name, params, **settings):
-    """The model, and a cohort of other people."""
+def fit(name, params, start=0, **settings):
+    """The model, and a cohort of other people. `start` seeds the fit."""
     kind = "signal" if name in ON_SIGNAL else "pli"
     settings = {"bands": ("beta",), "window": 2, "seconds": 30, **settings}
     train, test = (simulated(kind, seed=seed, **settings) for seed in (0, 1))
-    model = MODELS.load(name)(params, Context(classes=len(train.classes)))
+    model = MODELS.load(name)(params, Context(classes=len(train.classes), seed=start))
     model.fit(train.samples)
     return model, test
 
@@ -44,8 +44,8 @@ def test_every_ablation_learns(name, params):
 @pytest.mark.parametrize("name", SIZES)
 def test_three_classes_are_learnt(name):
     bands = ("beta",) if name in ON_SIGNAL else None
-    model, test = fit(name, SIZES[name], groups=("HC", "GAD", "DD"), bands=bands, per_group=24, window=4, seconds=20)
-    assert subjects_right(model, test) >= 0.6
+    cohort = {"groups": ("HC", "GAD", "DD"), "bands": bands, "per_group": 24, "window": 4, "seconds": 20}
+    assert np.mean([subjects_right(*fit(name, SIZES[name], start, **cohort)) for start in range(3)]) >= 0.6
 
 
 @pytest.mark.slow
