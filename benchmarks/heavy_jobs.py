@@ -45,20 +45,34 @@ def scikit_learns_perceptron(x, targets, weights, hidden, *, alpha, learning_rat
 
 
 def bagging():
-    """Shen's five models on Mumtaz, on one holdout of each split, with 4 of their 100 perceptrons."""
+    """Shen's five models on Mumtaz, on one holdout of each split, with 4 of their 100 perceptrons.
+
+    Only the perceptrons are timed: selecting and scaling the features is done once for all hundred.
+    """
     job, overrides = ROOT / "jobs/multidimensional_diagnosis.yaml", ["evaluation.repeats=1"]
     plan = api.plan_job(job, data=DATA / "mumtaz-mdd", store=None, overrides=overrides, quick=False)
 
+    seconds, fit_member = [], bp_bagging.BPBagging._fit_member
+
+    def timed(*given):
+        started, member = time.process_time(), fit_member(*given)
+        seconds.append(time.process_time() - started)
+        return member
+
     def fit_all(study):
-        started, right = time.process_time(), []
+        started, right = sum(seconds), []
         for search in list_searches(study):
             if (fold := OuterFit(study, search)).resolved.entry.model == "bp_bagging":
                 spec, test = fold.resolved.spec, fold.test_data()
                 fitted = fit_final(spec, spec.fixed | {"n_estimators": 4}, fold.training_data(), fold.context)
                 right.append(np.mean(fitted.predict(test).argmax(axis=1) == test.labels))
-        return time.process_time() - started, np.mean(right)
+        return sum(seconds) - started, np.mean(right)
 
-    with tempfile.TemporaryDirectory() as folder, limited_threads(1):
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        limited_threads(1),
+        patch.object(bp_bagging.BPBagging, "_fit_member", timed),
+    ):
         study = prepare_sample(plan, folder, math.inf).study
         ours = fit_all(study)
         with patch.object(bp_bagging, "train_perceptron", scikit_learns_perceptron):

@@ -80,7 +80,9 @@ def participants(run: RunTables) -> Iterator[str]:
 
 
 def _size(run: RunTables, used: pd.DataFrame, simulated: bool) -> str:
-    counts = listed(f"{count} {name}" for name, count in class_counts(run, used).items())
+    target = run.job.target
+    of = f"with {target.column} " if target and target.threshold is not None else ""  # Such a class is "66 or more".
+    counts = listed(f"{count} {of}{name}" for name, count in class_counts(run, used).items())
     counts = f" ({counts})" if counts else ""
     recordings = counted(len(used), "simulated EEG recording" if simulated else "EEG recording")
     subjects = counted(used["subject"].nunique(), "subject")

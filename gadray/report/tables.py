@@ -169,7 +169,8 @@ def metric_tables(run: RunTables) -> Iterator[Table]:
 
 def _fold_note(results: pd.DataFrame) -> str:
     note = "± is the standard deviation over the folds, where the metric exists for a single fold."
-    return f"{note if 'fold_std' in results else ''} {results['caveat'].iloc[0]}".strip()
+    has_any = "fold_std" in results and results["fold_std"].notna().any()
+    return f"{note if has_any else ''} {results['caveat'].iloc[0]}".strip()
 
 
 def band_tables(run: RunTables) -> Iterator[Table]:

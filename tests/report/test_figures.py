@@ -14,6 +14,7 @@ from gadray.report.figures.group_maps import group_charts
 from gadray.report.figures.importance import importance_charts
 from gadray.report.figures.participants import spectrum_chart
 from gadray.report.figures.predictions import mean_roc, prediction_chart
+from gadray.report.figures.search import search_charts
 from gadray.report.figures.topomaps import HeadGrid, colour_scale, project_electrodes
 from gadray.report.run_tables import outlying_spectra
 
@@ -132,6 +133,19 @@ def test_importance_maps_show_only_what_exceeds_permuted_labels(run_with, p, sma
     if discs:
         np.testing.assert_allclose(centres, [ELECTRODES[name] for name in items[7].split("-")])
         assert [len(artist.get_segments()) for artist in drawn if isinstance(artist, LineCollection)] == [1]
+
+
+def test_the_figures_of_a_race_show_its_screened_trials_and_mark_its_finalist(run_with):
+    run, status = run_with(), ["screened", "dropped", "screened", "screened", "ok"]
+    where = {"model": run.job.models[0].label, "window": run.window, "split": "subject", "repeat": 0, "fold": 0}
+    params = [f'{{"depth": {depth}}}' for depth in (1, 2, 3, 4, 3)]
+    scores = [0.5, 0.1, 0.7, 0.6, 0.8]
+    trials = pd.DataFrame(where | {"trial": range(5), "params": params, "score": scores, "status": status})
+    charts = {chart.name: chart for chart in search_charts(run_with(trials=trials))}
+    dots, stars = (each.get_offsets().tolist() for each in charts["trials"].figure.axes[0].collections)
+    assert (dots, stars) == ([[1, 0.5], [3, 0.7], [4, 0.6]], [[5, 0.8]])
+    assert "1 trial that the race dropped" in charts["trials"].caption
+    assert charts["hyperparameters"].figure.axes[0].collections[0].get_offsets()[:, 1].tolist() == [0.5, 0.7, 0.6]
 
 
 def test_no_line_crosses_an_electrodes_name():

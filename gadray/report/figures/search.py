@@ -10,6 +10,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
+from gadray.printing import counted
 from gadray.report.figures.drawing import BLUE, GREY, VERMILION, Chart, NotebookFigure, panels
 from gadray.report.run_tables import RunTables, groups
 from gadray.stats.metrics import higher_is_better, metric_name
@@ -18,6 +19,7 @@ _PER_ROW = 4
 _MAX_MODELS = 6
 _MAX_PARAMETERS = 6
 _MAX_TICKS = 8
+_CHEAP_FITS = "The scores of a race are those of its cheaper fits."
 
 
 def search_charts(run: RunTables) -> Iterator[Chart]:
@@ -32,28 +34,35 @@ def search_charts(run: RunTables) -> Iterator[Chart]:
 def _trials(run: RunTables, trials: pd.DataFrame) -> Chart:
     figure, by_model = _model_panels(run, trials, "trial")
     for axes, rows in by_model:
-        scores = _complete(rows).pivot(index="trial", columns=["repeat", "fold"], values="score")
+        ranked = _comparable(rows)
+        scores = ranked.pivot(index="trial", columns=["repeat", "fold"], values="score")
         best = (scores.cummax() if higher_is_better(run.job.objective) else scores.cummin()).ffill()
-        axes.scatter(rows["trial"] + 1, _complete(rows)["score"], color=GREY, s=9, alpha=0.45, linewidths=0)
+        axes.scatter(ranked["trial"] + 1, ranked["score"], color=GREY, s=12, alpha=0.6, linewidths=0)
         axes.plot(best.index + 1, best.mean(axis=1), color=BLUE, linewidth=2)
+        finalists = rows[(rows["status"] == "ok") & ~rows.index.isin(ranked.index)]
+        axes.scatter(finalists["trial"] + 1, finalists["score"], color=VERMILION, marker="*", s=50, linewidths=0)
+        axes.xaxis.set_major_locator(MaxNLocator(4, integer=True))
     caption = "Dots are trials, scored on the inner folds. The line is the best so far, averaged over the outer folds."
-    if cut := (~trials["status"].isin(["ok", "failed"])).sum():
-        caption += f" Not shown are {cut} trials that the race dropped early."
+    if (trials["status"] == "screened").any():
+        caption += f" {_CHEAP_FITS} Stars are its finalists, fitted in full."
+    if cut := (trials["status"] == "dropped").sum():
+        caption += f" Not shown: {counted(cut, 'trial')} that the race dropped early."
     if failed := (trials["status"] == "failed").sum():
         caption += f" Of these trials {failed} failed: store.trials() gives the reasons."
     return Chart("trials", "The search's trials", caption, figure)
 
 
-def _complete(trials: pd.DataFrame) -> pd.DataFrame:
-    """Return the trials with a score only for those that ran on every inner fold. Other scores are not comparable."""
-    return trials.assign(score=trials["score"].where(trials["status"] == "ok"))
+def _comparable(trials: pd.DataFrame) -> pd.DataFrame:
+    """Return one model's trials that ran alike on every inner fold: a race's cheap ones, or else the full ones."""
+    screened = trials["status"] == "screened"
+    return trials[screened if screened.any() else trials["status"] == "ok"].dropna(subset="score")
 
 
 def _hyperparameters(run: RunTables, trials: pd.DataFrame) -> Iterator[Chart]:
     """Yield the trials' inner scores against each hyperparameter that varied, with a row for each model."""
     family = {entry.label: entry.model for entry in run.job.models}
     searched: list[tuple[bool, str, pd.DataFrame, pd.DataFrame]] = []
-    for model, rows in groups(_complete(trials).dropna(subset="score"), "model"):
+    for model, rows in ((model, _comparable(own)) for model, own in groups(trials, "model")):
         values = pd.DataFrame(map(json.loads, rows["params"]))
         if names := [name for name in values if values[name].astype(str).nunique() > 1][:_MAX_PARAMETERS]:
             later = any(family[model] == family[other] for _, other, *_ in searched)
@@ -81,6 +90,8 @@ def _hyperparameters(run: RunTables, trials: pd.DataFrame) -> Iterator[Chart]:
             if column == 0:
                 axes.set_ylabel(f"{model}\n{metric_name(run.job.objective)}", fontsize=8)
     caption = "Each dot is a trial of some outer fold, scored on that fold's inner folds. The star is the best trial."
+    if any((rows["status"] == "screened").any() for _, _, rows, _ in shown):
+        caption += f" {_CHEAP_FITS} Those cannot show how a booster's learning rate matters."
     if len(searched) > len(shown):
         caption += f" These are {len(shown)} of {len(searched)} models; store.trials() has them all."
     yield Chart("hyperparameters", "Score against each hyperparameter", caption, figure)
@@ -95,10 +106,10 @@ def _place_on_axis(axes: Any, values: pd.Series) -> Any:
         axes.set_xlim(-0.5, len(labels) - 0.5)
         return places
     if values.min() > 0 and values.max() > 15 * values.min() and values.dtype.kind == "f":
-        axes.xaxis.set_major_locator(MaxNLocator(4, integer=True))
+        axes.xaxis.set_major_locator(MaxNLocator(3, integer=True, min_n_ticks=1))
         axes.xaxis.set_major_formatter(FuncFormatter(lambda exponent, _: f"{10**exponent:.4g}"))
         return np.log10(values.to_numpy())
-    axes.xaxis.set_major_locator(MaxNLocator(4, integer=values.dtype.kind == "i"))
+    axes.xaxis.set_major_locator(MaxNLocator(4 if values.abs().max() > 0.01 else 2, integer=values.dtype.kind == "i"))
     return values.to_numpy()
 
 
