@@ -259,6 +259,7 @@ def features_and_models(run: RunTables) -> Iterator[str]:
     yield from (*fixed, *tuned, *(message for _, _, message in fallbacks(job, run.table("fits"))))
     changed = fixed or tuned or any(model.entry.params for model in models)
     yield f"All {'other ' if changed else ''}hyperparameters kept gadray's defaults."
+    yield from _early_stopping(run, models)
     yield from _search(run, models, bool(tuned))
 
 
@@ -391,6 +392,18 @@ def _value(value: Any) -> str:
     if isinstance(value, dict):
         return f"({', '.join(f'{name} {_value(each)}' for name, each in value.items())})"
     return f"{value:.15g}" if isinstance(value, float) else value if isinstance(value, str) else json.dumps(value)
+
+
+def _early_stopping(run: RunTables, models: list[_Model]) -> Iterator[str]:
+    """Yield how long the boosters and nets trained, in the folds of the headline split."""
+    kept = []
+    for model in models:
+        rounds = where(run.fits, model=model.entry.label)["rounds"].dropna()
+        if len(rounds) and model.spec:
+            unit = "epoch" if "max_epochs" in model.spec.estimator_class.defaults else "round"
+            kept.append(counted(round(rounds.median()), unit) + f" for {model.entry.label}" * (len(models) > 1))
+    if kept:
+        yield f"Early stopping, by the loss on a part of the training data, kept a median of {listed(kept)}."
 
 
 def _search(run: RunTables, models: list[_Model], tuned: bool) -> Iterator[str]:

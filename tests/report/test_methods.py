@@ -167,6 +167,18 @@ def test_counts_come_from_the_run(run_with):
     assert "we tuned" not in text_of(run_with(trials=pd.DataFrame()))
 
 
+def test_the_rounds_and_epochs_that_were_kept_come_from_the_fits(run_with):
+    fits = run_with().table("fits")
+    fits = fits.assign(rounds=fits["model"].map({"lightgbm": 40, "mlp": 1}).astype(float))
+    text = text_of(run_with(BASE | {"models": ["lightgbm", "knn", "mlp"]}, fits=fits))
+    assert "kept a median of 40 rounds for lightgbm and 1 epoch for mlp." in text
+    assert "Early stopping" not in text_of(run_with(BASE, fits=fits))
+
+
+def test_a_class_from_a_threshold_is_counted_with_its_column(run_with):
+    assert "(6 with group HC and 6 with group GAD)" in text_of(run_with(with_key("target.threshold", 14)))
+
+
 def test_a_released_run_is_not_credited_with_later_corrections(run_with):
     old = run_with()
     new = run_with(results=old.table("results").assign(fold_std=0.0))
