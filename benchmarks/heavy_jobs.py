@@ -21,7 +21,7 @@ from benchmarks.race import DATA
 from benchmarks.timing import Row
 from gadray import api
 from gadray.io.electrodes import electrode, standard_montage
-from gadray.models.classic import bp_bagging
+from gadray.models.classic import bp_bagging, perceptron
 from gadray.pipeline.estimate.sample import prepare_sample
 from gadray.process_settings import limited_threads
 from gadray.validation.evaluation import list_searches
@@ -75,7 +75,7 @@ def bagging():
     ):
         study = prepare_sample(plan, folder, math.inf).study
         ours = fit_all(study)
-        with patch.object(bp_bagging, "train_perceptron", scikit_learns_perceptron):
+        with patch.object(perceptron, "train_perceptron", scikit_learns_perceptron):
             peer = fit_all(study)
     scores = f"held-out windows are right in {ours[1]:.1%}, and with scikit-learn in {peer[1]:.1%}"
     return Row("bp_bagging in Shen's job", "scikit-learn's MLPClassifier", ours[0], peer[0], 5, scores)

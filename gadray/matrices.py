@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
 _SINGLE_PRECISION_FROM = 48
 """Channels. Smaller matrices cost little, and all of them go through one call."""
@@ -26,6 +25,8 @@ def whitened_logarithms(matrices: NDArray[Any], whitening: NDArray[Any], shift: 
     """
     if matrices.shape[-1] < _SINGLE_PRECISION_FROM:
         return _exact_logarithm(whitening @ matrices @ whitening, shift[:, None, None])
+    from scipy.linalg import get_blas_funcs, get_lapack_funcs  # Slow to import, and planning never needs it.
+
     size, is_complex = matrices.shape[-1], np.iscomplexobj(matrices)
     result = np.empty(matrices.shape, np.complex64 if is_complex else np.float32)
     decompose = get_lapack_funcs("heevd" if is_complex else "syevd", dtype=result.dtype)

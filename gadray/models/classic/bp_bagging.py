@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 from gadray.job.values import Dimension
 from gadray.keys import derive_seed
 from gadray.models.classic.linear import LinearFit
-from gadray.models.classic.perceptron import train_perceptron
 from gadray.models.parameters import FRACTION, POSITIVE, integer, number
 from gadray.models.protocol import Rows, Samples
 from gadray.models.tabular import Standardizer, ThreadLimited, arrays_from_bytes, arrays_to_bytes
@@ -70,6 +69,8 @@ class BPBagging(ThreadLimited):
     def _fit_member(
         self, x: NDArray[np.float32], samples: Samples, relative: NDArray[np.float64], number: int
     ) -> dict[str, NDArray[Any]]:
+        from gadray.models.classic.perceptron import train_perceptron  # Loads Numba, which predicting never needs.
+
         params = self.params
         seed = derive_seed(self.context.seed, "perceptron", number)
         sampled = undersample(relative, seed)

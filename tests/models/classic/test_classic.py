@@ -13,7 +13,7 @@ from sklearn.svm import SVC
 from sklearn.tree import DecisionTreeClassifier
 
 from gadray.models.baseline import Baseline
-from gadray.models.classic import bp_bagging
+from gadray.models.classic import perceptron
 from gadray.models.classic.bp_bagging import BPBagging
 from gadray.models.classic.knn import KNN
 from gadray.models.classic.linear import Linear
@@ -120,8 +120,10 @@ def test_a_damaged_forest_is_an_error_and_no_endless_loop():
 
 def watch_perceptrons(monkeypatch):
     """Collects the arguments and the keyword arguments of every perceptron's training."""
-    calls, train = [], bp_bagging.train_perceptron
-    monkeypatch.setattr(bp_bagging, "train_perceptron", lambda *a, **k: calls.append((a, k)) or train(*a, **k))
+    calls = []
+    monkeypatch.setattr(
+        perceptron, "train_perceptron", lambda *a, **k: calls.append((a, k)) or train_perceptron(*a, **k)
+    )
     return calls
 
 
