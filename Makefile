@@ -6,7 +6,7 @@ INSTALLED := .venv/.installed
 # Some images set this, and every process then compiles what it imports anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: install demo test test-data test-cluster test-wheel test-slow test-oldest test-ray test-windows rates lint docs bench bench-scale scoreboard
+.PHONY: install demo test test-data test-cluster test-wheel test-slow test-oldest test-ray test-windows rates papers lint docs bench bench-scale scoreboard
 
 install: $(INSTALLED)
 
@@ -68,6 +68,10 @@ bench-scale: install
 # Needs the real cohorts, as test-data does.
 scoreboard: install
 	$(BIN)/python -m benchmarks.scoreboard $(or $(GADRAY_TEST_DATA),../shared/data)
+
+# Rewrites docs/papers.md, from the real cohorts. It resumes where it was stopped.
+papers: install
+	$(BIN)/python -m benchmarks.papers $(or $(GADRAY_TEST_DATA),../shared/data)
 
 # Rewrites docs/error-rates.md. It resumes where it was stopped.
 rates: install

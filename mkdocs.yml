@@ -71,6 +71,7 @@ nav:
       - evaluation.md
       - search.md
       - methods.md
+      - papers.md
   - Output:
       - results.md
       - confounds.md

@@ -1,4 +1,4 @@
-"""`gadray estimate` against real runs of unlike jobs: `python -m benchmarks.estimate [JOB...]`.
+"""`gadray estimate` against real runs of unlike jobs: `python -m benchmarks.estimate [JOB...|papers]`.
 
 For the small jobs the estimate gets a quarter of its usual time, so that it must extrapolate as it does for a large
 one. The wide job, with PLI of all 19 channels, is too costly to time at full size even in the usual time.
@@ -8,6 +8,7 @@ import sys
 import tempfile
 
 import gadray
+from benchmarks.papers.runs import PAPERS, STORES, overrides
 from benchmarks.race import DATA
 from benchmarks.watching import submit, write_job
 from gadray import api
@@ -69,7 +70,20 @@ def compare(name):
         print(f"| {name} | {part} | {seconds:.0f} s | {true[part]:.0f} s | {seconds / true[part]:.2f} |", flush=True)
 
 
+def compare_papers():
+    """Estimate the runs that `make papers` has left in its stores."""
+    for paper in reversed(PAPERS):
+        store = gadray.open_store(STORES / f"{paper.name.lower()}.zarr")
+        for name, (job, settings) in paper.runs().items():
+            if not name.endswith(("_shuffled", "_recipe")):
+                changes = overrides(name, settings)
+                plan = api.plan_job(job, data=DATA / paper.cohort, store=None, overrides=changes, quick=False)
+                seconds = sum(model.seconds - model.selection_s for model in measure_job(plan, lambda _: None).models)
+                true = store.fits(name)["seconds"].sum()
+                print(f"| {name} | all models | {seconds:.0f} s | {true:.0f} s | {seconds / true:.2f} |", flush=True)
+
+
 if __name__ == "__main__":
     print("| Job | Part | Estimate | Run | Ratio (target 0.5 to 2) |\n|---|---|---|---|---|")
     for job_name in sys.argv[1:] or JOBS:
-        compare(job_name)
+        compare_papers() if job_name == "papers" else compare(job_name)

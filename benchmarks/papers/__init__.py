@@ -1,0 +1,1 @@
+"""The five papers' jobs on the real cohorts: `make papers`."""
