@@ -99,8 +99,8 @@ PAPERS = (
         _AVERAGE | _HOLDOUT | {"windows.seconds": [12]},
         {"model": "ensemble", "select": {"method": "joint", "repeats": 1, "sizes": [120, 235]}},
         ["lightgbm", "xgboost", "catboost"],
-        "One holdout instead of 5 x 5 folds. Only 12 s windows, and no single bands. The ensemble is not tuned, and its "
-        "selection ranks once instead of 100 times, and tries two sizes.",
+        "One holdout instead of 5 x 5 folds. Only 12 s windows, and no single bands. The ensemble is not tuned, and "
+        "its selection ranks once instead of 100 times, and tries two sizes.",
     ),
     Paper(
         "Liu",
@@ -134,7 +134,7 @@ PAPERS = (
         _AVERAGE | _HOLDOUT | {"windows.seconds": [10]},
         {"model": "conv_gmlp", "params": _BEST_CONV_GMLP | _NET_EPOCHS},
         ["lightgbm", "xgboost", "catboost", "mlp", "cnn1d"],
-        f"One holdout instead of 3 x 5 folds. Only 10 s windows, and no ablations. Conv_gMLP has the paper's best settings "
-        f"in place of a search, and at most {EPOCHS} epochs.",
+        "One holdout instead of 3 x 5 folds. Only 10 s windows, and no ablations. Conv_gMLP has the paper's best "
+        f"settings in place of a search, and at most {EPOCHS} epochs.",
     ),
 )
