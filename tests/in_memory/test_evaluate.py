@@ -103,11 +103,15 @@ def test_without_inner_folds_a_model_is_fitted_once_a_fold_and_predicts_the_same
         ({"models": ["linear", "knn"]}, "auto chooses"),
         ({"search": {"trials": 2, "inner_folds": 0}}, "search.trials: 0"),
         ({"target": JOB["target"]}, "most_probable"),
+        ({"evaluation": {"adjust_for": ["age"]}}, "beyond the covariates"),
     ],
 )
 def test_what_needs_inner_folds_is_refused_without_them(change, message):
+    x, table = features()
     with pytest.raises(gadray.InputError, match=f"search.inner_folds is 0, but .*{message}"):
-        gadray.evaluate(*features(), UNTUNED | {"search": {"trials": 0, "inner_folds": 0}} | change)
+        gadray.evaluate(
+            x, table.assign(age=40 + x["b"]), UNTUNED | {"search": {"trials": 0, "inner_folds": 0}} | change
+        )
 
 
 @pytest.mark.parametrize(

@@ -62,6 +62,8 @@ def _need_for_inner_folds(job: Job) -> str | None:
         spec = make_model_spec(job, entry)
         if spec.trials:
             return "trials are scored on inner folds. Set search.trials: 0"
+        if job.evaluation.adjusted_columns and not spec.leaves_one_out:
+            return "the verdict beyond the covariates is tested on inner predictions. Remove adjust_for and harmonize"
         if job.balanced and not spec.estimator_class.balances_itself:
             return "the balanced decision rule is learnt on inner folds. Set target.decision: most_probable"
     return None
