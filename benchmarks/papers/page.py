@@ -41,7 +41,8 @@ the diagnosis, which can raise any score there.
 {tasks}
 
 Miltiadous is re-referenced to the average, which the papers do not do. A large signal is common to its channels and
-hides their phase lags, and gadray flags most of its recordings for that.
+hides their phase lags, and gadray flags most of its recordings for that. The choice was made with the scores
+by window of both references in view, for MMSE.
 
 ## Every model
 
