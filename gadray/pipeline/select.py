@@ -94,8 +94,7 @@ def _run_step(study: Study, step: _Step) -> str:
         return ""
     fold = OuterFit(study, step.search)
     train = fold.training_data()
-    parts = resolved.spec.inner_folds
-    splits = inner_splits(train, parts, fold.context, fold.groups) if parts else []
+    splits = inner_splits(train, resolved.spec.inner_folds, fold.context, fold.groups)
     # With fewer inner folds than asked for (few sites), the spare parts all stand for the refit.
     samples = train.take(splits[step.part][0]) if step.part < len(splits) else train
     joint = JointSelection(resolved.spec, samples, fold.context)

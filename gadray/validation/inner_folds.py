@@ -88,9 +88,11 @@ class InnerFolds:
         self._train, self._selected = train, selected
         self._labels = replace(train, x=np.empty((len(train), 0)))
         everything = np.arange(len(train))
-        self._splits = [(everything, everything)] if spec.leaves_one_out else []
-        if spec.inner_folds and not spec.leaves_one_out:
-            self._splits = inner_splits(train, spec.inner_folds, context, groups)
+        self._splits = (
+            [(everything, everything)]
+            if spec.leaves_one_out
+            else inner_splits(train, spec.inner_folds, context, groups)
+        )
         self._data: dict[tuple[int, bool], _FoldData] = {}
         self._last_whole_fit: tuple[dict[str, Any], Fitted] | None = None
         self._seconds_elsewhere = 0.0

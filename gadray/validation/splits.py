@@ -192,6 +192,8 @@ def inner_splits(
     train: Samples, folds: int, context: Context, groups: NDArray[Any] | None = None
 ) -> list[tuple[Rows, Rows]]:
     """Return (rows to fit on, rows to score) for each inner fold. `groups` is indexed by subject."""
+    if not folds:
+        return []
     if groups is not None:
         names, group = np.unique(groups[train.subject], return_inverse=True)
         parts = min(folds if folds > 1 else 4, len(names))

@@ -21,7 +21,7 @@ from gadray.models.tabular import Tabular
 from gadray.models.weights import k_fold
 
 BOOSTERS: dict[str, type[Booster]] = {"lightgbm": LightGBM, "xgboost": XGBoost, "catboost": CatBoost}
-_LEVELS = 2
+LEVELS = 2
 _OWN_PARAMETERS = Rule("a mapping of that booster's parameters", lambda value: isinstance(value, dict))
 
 
@@ -84,7 +84,7 @@ class Ensemble(Tabular):
         folds = k_fold(samples, self.params["folds"], self.context)
         self._bags: list[list[Booster]] = []
         out_of_fold: list[NDArray[np.float64]] = []
-        for level in range(_LEVELS):
+        for level in range(LEVELS):
             inputs = _with_predictions(samples, out_of_fold)
             for name, estimator_class in BOOSTERS.items():
                 bag = []
@@ -148,7 +148,7 @@ class Ensemble(Tabular):
                 estimator_class.load({}, context, _files_with_prefix(f"{number}-{fold}-", files))
                 for fold in range(layout["folds"])
             ]
-            for number, estimator_class in enumerate([*BOOSTERS.values()] * _LEVELS)
+            for number, estimator_class in enumerate([*BOOSTERS.values()] * LEVELS)
         ]
 
 

@@ -1,6 +1,6 @@
 """Trains one multilayer perceptron as scikit-learn does, with the same random numbers, in a fraction of the time.
 
-All weights lie in one vector, so that a step of Adam is one pass, and no step allocates memory.
+All weights lie in one vector, so that Adam updates them in place, in one pass.
 """
 
 import math

@@ -16,9 +16,6 @@ from gadray.validation.model_spec import ModelSpec
 from gadray.validation.race import explained_share, has_cheaper_form
 from gadray.validation.selection import HELD_OUT_SHARE, RANKERS, subset_sizes
 
-_LEVELS, _SCREENING_FOLDS = 2, 2
-"""Of the ensemble."""
-
 
 @dataclass(frozen=True)
 class Task:
@@ -76,25 +73,25 @@ def time_joint_selection(task: Task) -> Timing:
 
 
 def _time_ensemble(task: Task) -> TimedModel:
+    from gadray.models.boosters.ensemble import BOOSTERS, LEVELS  # Loads all three libraries.
+
     spec, members = task.spec, []
     whole: Params = {**spec.estimator_class.defaults, **spec.fixed}
     space = {name: each for name, each in spec.space.items() if name in SHARED_DEFAULTS}
-    for name in RANKERS:
+    for name, booster in BOOSTERS.items():
         fixed = {key: spec.fixed[key] for key in SHARED_DEFAULTS if key in spec.fixed} | whole[name]
-        own = replace(
-            spec, estimator_class=MODELS.load(name), fixed=fixed, space=space or dict(spec.estimator_class.space)
-        )
-        members.append(_time_fits(replace(task, spec=own, budget_s=task.budget_s / len(RANKERS))))
+        own = replace(spec, estimator_class=booster, fixed=fixed, space=space or dict(spec.estimator_class.space))
+        members.append(_time_fits(replace(task, spec=own, budget_s=task.budget_s / len(BOOSTERS))))
 
     def bagged(part: Callable[[TimedModel], Timing | None], folds: int, trained: float) -> Timing | None:
         timings = [timing for member in members if (timing := part(member))]
-        return _sum(timings, _LEVELS * folds, trained, task.most_rows) if timings else None
+        return _sum(timings, LEVELS * folds, trained, task.most_rows) if timings else None
 
-    folds = whole["folds"]
+    folds, fewer = whole["folds"], spec.estimator_class.screening_params(whole, 1.0)["folds"]
     return replace(
         members[0],
-        full=_sum([member.full for member in members], _LEVELS * folds, 1 - 1 / folds, task.most_rows),
-        screening=bagged(lambda member: member.screening, _SCREENING_FOLDS, 1 - 1 / _SCREENING_FOLDS),
+        full=_sum([member.full for member in members], LEVELS * folds, 1 - 1 / folds, task.most_rows),
+        screening=bagged(lambda member: member.screening, fewer, 1 - 1 / fewer),
         testing=bagged(lambda member: member.testing, folds, 1),
         refit_share=1.0,
     )

@@ -9,9 +9,7 @@ import numpy as np
 
 from gadray.cohort.entries import Entry
 from gadray.features.registry import warm_up
-from gadray.pipeline.estimate.timing import (
-    busy_clock,
-)
+from gadray.pipeline.estimate.timing import busy_clock
 from gadray.pipeline.plan.feature_arrays import required_arrays
 from gadray.pipeline.plan.run_plan import Plan
 from gadray.pipeline.prepare.here import LocalPreparation

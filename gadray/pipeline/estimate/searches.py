@@ -11,11 +11,7 @@ from scipy.stats import qmc
 
 from gadray.job.values import Dimension
 from gadray.pipeline.estimate.model_timer import PilotRace
-from gadray.pipeline.estimate.timing import (
-    Params,
-    Steps,
-    Timing,
-)
+from gadray.pipeline.estimate.timing import Params, Steps, Timing
 from gadray.validation.model_spec import ModelSpec
 from gadray.validation.race import RUNNER_UP, most_finalists
 from gadray.validation.tpe import random_trials
