@@ -41,8 +41,6 @@ class Multiview(Model):
     libraries = ()
     balances_itself = validates_itself = True
 
-    _last_tested: tuple[Any, list[Floats]] = (None, [])
-
     @classmethod
     def steps_before(cls, context: Context) -> list[Step]:
         """Return none: each view has steps of its own, since matrices are adjusted in their tangent space."""
@@ -97,8 +95,7 @@ class Multiview(Model):
         return self._mean_kernel(self._view_kernels(samples))
 
     def _view_kernels(self, samples: Samples) -> list[Floats]:
-        self._last_tested = samples.x, [view(replace(samples, x=samples.x[name])) for name, view in self._views.items()]
-        return self._last_tested[1]
+        return [view(replace(samples, x=samples.x[name])) for name, view in self._views.items()]
 
     def _mean_kernel(self, kernels: list[Floats]) -> Floats:
         """Return the weighted mean of the views' kernels, as (row, landmark)."""
@@ -128,8 +125,7 @@ class Multiview(Model):
 
         Each view's values are scaled to sum to the size of its contribution to the output for these recordings.
         """
-        last_x, kernels = self._last_tested  # A fold explains the rows that it has just predicted.
-        kernels = kernels if last_x is samples.x else self._view_kernels(samples)
+        kernels = self._view_kernels(samples)
         return self._importance(self._readout, self._landmark_outputs[:, None], kernels)[:, 0].astype(np.float64)
 
     def contributions(self, samples: Samples, contrast: Floats) -> Floats:

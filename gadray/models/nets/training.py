@@ -108,7 +108,7 @@ class Training:
         self._network, self._samples, self._scaling = network, samples, scaling
         self._params, self._context, self._learning_rate = params, context, learning_rate
         self._device = torch.device(context.device)
-        self._half = half_type(params.get("precision", "auto"), self._device)
+        self._half = half_type(params["precision"], self._device)
         self._targets = scaling.targets(samples, context)
         self._weights = torch.tensor(training_weights(samples, context, params["class_weight"]), dtype=torch.float32)
         if context.rounds is None:
